@@ -1,0 +1,4 @@
+//! x
+pub mod sketch;
+#[cfg(test)]
+mod testing;

@@ -1,0 +1,48 @@
+//! What sketches answer with.
+
+/// The least probability that a key's true count lies within its bounds.
+pub const CONFIDENCE: f64 = 0.99;
+
+/// How often a key occurred. A bound that a kind cannot give is absent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Estimate {
+    /// The best guess.
+    pub estimate: i64,
+    /// The true count is at least this, at the stated [`CONFIDENCE`].
+    pub lower: Option<i64>,
+    /// The true count is at most this. For `compact` and `cms` that is certain while no count is negative.
+    pub upper: Option<i64>,
+}
+
+/// The heaviest keys at one moment.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Top {
+    /// Heaviest first.
+    pub keys: Vec<TopKey>,
+    /// Every key whose count is above this is listed, as surely as [`Estimate::upper`] holds.
+    pub cutoff: i64,
+}
+
+/// One row of a [`Top`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct TopKey {
+    /// The key, whole.
+    pub key: Vec<u8>,
+    /// What a query for it gives.
+    pub count: Estimate,
+}
+
+/// The inner product of two sketches. It can pass 2^63, so it is a float.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct InnerProduct {
+    /// The best guess.
+    pub estimate: f64,
+    /// The true product is at least this, at the stated [`CONFIDENCE`].
+    pub lower: Option<f64>,
+    /// The true product is at most this.
+    pub upper: Option<f64>,
+}

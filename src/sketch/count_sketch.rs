@@ -1,0 +1,71 @@
+//! `count-sketch`: Count Sketch (Charikar, Chen and Farach-Colton, 2002).
+//!
+//! Each row adds a key's weight with a sign of its own, so collisions cancel on average, and the estimate is
+//! the median of the rows. It is unbiased, and may be negative for a rare key.
+
+use super::kind::Family;
+use super::linear::{self, Estimator};
+use super::noise::{Noise, RISK, Sample, Tail, power};
+use super::rows::MAX_DEPTH;
+use super::{InnerProduct, Totals};
+
+pub(super) static FAMILY: Family = Family {
+    name: "count-sketch",
+    code: 3,
+    linear: true,
+    default_depth: 3,
+    counting: linear::counting::<Median>,
+};
+
+struct Median(Tail);
+
+impl Estimator for Median {
+    const SIGNED: bool = true;
+
+    /// The median is off only if half the rows are off in the same direction.
+    fn new(depth: u32) -> Self {
+        Self(Tail::with_risk(RISK, |share| 2.0 * at_least(depth.div_ceil(2), depth, share / 2.0)))
+    }
+
+    #[inline(always)]
+    fn combine(readings: &[i64], estimates: &mut [i64]) {
+        let len = estimates.len();
+        if readings.len() == 3 * len {
+            let rows = readings[..len].iter().zip(&readings[len..]).zip(&readings[2 * len..]);
+            for (estimate, ((&a, &b), &c)) in estimates.iter_mut().zip(rows) {
+                *estimate = a.min(b).max(a.max(b).min(c));
+            }
+            return;
+        }
+        let column = &mut [0; MAX_DEPTH][..readings.len() / len];
+        for (index, estimate) in estimates.iter_mut().enumerate() {
+            for (row, reading) in column.iter_mut().enumerate() {
+                *reading = readings[row * len + index];
+            }
+            *estimate = median(column, i64::midpoint);
+        }
+    }
+
+    fn noise(&self, _totals: Totals, cells_at: impl Fn(usize) -> Sample) -> Noise {
+        let level = self.0.level(&mut cells_at(0).map(i64::abs));
+        Noise { too_high: level, too_low: level }
+    }
+
+    fn inner_product(products: &mut [i128], _columns: u32, _totals: [Totals; 2]) -> InnerProduct {
+        InnerProduct { estimate: median(products, i128::midpoint) as f64, lower: None, upper: None }
+    }
+}
+
+fn median<T: Ord + Copy>(values: &mut [T], midpoint: fn(T, T) -> T) -> T {
+    values.sort_unstable();
+    midpoint(values[(values.len() - 1) / 2], values[values.len() / 2])
+}
+
+/// The binomial tail.
+fn at_least(successes: u32, trials: u32, chance: f64) -> f64 {
+    let ways =
+        |count| (0..count).fold(1.0, |ways, step| ways * f64::from(trials - step) / f64::from(step + 1));
+    (successes..=trials)
+        .map(|count| ways(count) * power(chance, count) * power(1.0 - chance, trials - count))
+        .sum()
+}

@@ -1,0 +1,291 @@
+//! The export format, written and read in pieces. `docs/formats.md` gives the layout.
+
+use bytes::{Buf, BufMut, Bytes};
+
+use super::spec::MAX_KEY_TEXT;
+use super::words::Frozen;
+use super::{Contents, Error, KeyTable, Sketch, Spec, Totals};
+
+const MAGIC: &[u8; 8] = b"OFTENERS";
+const VERSION: u16 = 1;
+/// Magic, version and the header's length.
+const PREFIX_BYTES: usize = 14;
+const CHECKSUM_BYTES: usize = 4;
+const MAX_HEADER_BYTES: usize = MAX_KEY_TEXT as usize + (256 << 10);
+/// The largest piece that an encoder gives.
+const CHUNK_BYTES: usize = 256 << 10;
+
+/// Writes a sketch as it was when the encoder was made, however it changes meanwhile.
+pub(crate) struct Encoder {
+    header: Bytes,
+    words: Frozen,
+    len: u64,
+    /// Taken when it has been written.
+    checksum: Option<crc32fast::Hasher>,
+}
+
+impl Encoder {
+    pub fn new(sketch: &Sketch) -> Self {
+        let mut header = MAGIC.to_vec();
+        header.put_u16_le(VERSION);
+        header.put_u32_le(0);
+        sketch.spec.encode(&mut header);
+        header.put_u64_le(sketch.totals().added);
+        header.put_u64_le(sketch.totals().removed);
+        sketch.contents.table.encode(&mut header);
+        let header_len = (header.len() + CHECKSUM_BYTES) as u32;
+        header[PREFIX_BYTES - 4..PREFIX_BYTES].copy_from_slice(&header_len.to_le_bytes());
+        header.put_u32_le(crc32fast::hash(&header));
+
+        // Starting from the header's checksum ties the counters to this header.
+        let checksum =
+            crc32fast::Hasher::new_with_initial((&header[header.len() - CHECKSUM_BYTES..]).get_u32_le());
+        Self {
+            len: (header.len() + CHECKSUM_BYTES) as u64 + 8 * sketch.spec.words() as u64,
+            header: header.into(),
+            words: sketch.contents.words.freeze(),
+            checksum: Some(checksum),
+        }
+    }
+
+    /// The length of all chunks together.
+    pub fn len(&self) -> u64 {
+        self.len
+    }
+
+    /// `sketch` must be the one that the encoder was made from.
+    pub fn next_chunk(&mut self, sketch: &Sketch) -> Option<Bytes> {
+        if !self.header.is_empty() {
+            return Some(self.header.split_to(self.header.len().min(CHUNK_BYTES)));
+        }
+        match self.words.next_block(&sketch.contents.words) {
+            Some(block) => {
+                let chunk = Bytes::from_owner(Block(block));
+                self.checksum.as_mut()?.update(&chunk);
+                Some(chunk)
+            }
+            None => Some(Bytes::copy_from_slice(&self.checksum.take()?.finalize().to_le_bytes())),
+        }
+    }
+}
+
+struct Block(Vec<u64>);
+
+impl AsRef<[u8]> for Block {
+    fn as_ref(&self) -> &[u8] {
+        bytemuck::cast_slice(&self.0)
+    }
+}
+
+/// Reads an export in pieces of any size. Counters take memory as they arrive, not as the header claims.
+#[derive(Default)]
+pub(crate) struct Decoder {
+    /// The header until it is whole, then the final checksum.
+    pending: Vec<u8>,
+    body: Option<Body>,
+}
+
+struct Body {
+    spec: Spec,
+    totals: Totals,
+    table: KeyTable,
+    words: Vec<u64>,
+    bytes_filled: usize,
+    checksum: crc32fast::Hasher,
+}
+
+fn invalid(reason: impl Into<String>) -> Error {
+    Error::Encoding(reason.into())
+}
+
+impl Decoder {
+    /// Known once the header is in.
+    pub fn spec(&self) -> Option<&Spec> {
+        self.body.as_ref().map(|body| &body.spec)
+    }
+
+    pub fn push(&mut self, mut input: &[u8]) -> Result<(), Error> {
+        if self.spec().is_none() {
+            if !self.fill_to(PREFIX_BYTES, &mut input)
+                || !self.fill_to(header_len(&self.pending)?, &mut input)
+            {
+                return Ok(());
+            }
+            self.body = Some(Body::from_header(&std::mem::take(&mut self.pending))?);
+        }
+        if let Some(body) = &mut self.body {
+            body.fill(&mut input)?;
+        }
+        self.fill_to(CHECKSUM_BYTES, &mut input);
+        if input.is_empty() { Ok(()) } else { Err(invalid("there are bytes after its end")) }
+    }
+
+    fn fill_to(&mut self, len: usize, input: &mut &[u8]) -> bool {
+        let taken = len.saturating_sub(self.pending.len()).min(input.len());
+        self.pending.put((&mut *input).take(taken));
+        self.pending.len() >= len
+    }
+
+    pub fn finish(self) -> Result<Sketch, Error> {
+        let body = match self.body {
+            Some(body) if self.pending.len() == CHECKSUM_BYTES => body,
+            None if !MAGIC.starts_with(&self.pending[..self.pending.len().min(MAGIC.len())]) => {
+                return Err(foreign());
+            }
+            _ => return Err(invalid("it is cut short")),
+        };
+        if body.checksum.finalize() != self.pending.as_slice().get_u32_le() {
+            return Err(invalid("the checksum of its counters is wrong"));
+        }
+        let contents = Contents { words: body.words.into(), table: body.table, totals: body.totals };
+        let sketch = Sketch::assemble(body.spec, contents);
+        if !sketch.counting.is_sound(&sketch.contents) {
+            return Err(invalid("its counters do not fit its totals"));
+        }
+        Ok(sketch)
+    }
+}
+
+fn foreign() -> Error {
+    invalid("it does not begin as an export does")
+}
+
+fn header_len(prefix: &[u8]) -> Result<usize, Error> {
+    let mut fields = prefix.strip_prefix(MAGIC).ok_or_else(foreign)?;
+    let (version, len) = (fields.try_get_u16_le()?, fields.try_get_u32_le()? as usize);
+    if version != VERSION {
+        return Err(invalid(format!(
+            "its format version is {version}, and this oftener reads only {VERSION}"
+        )));
+    }
+    if !(PREFIX_BYTES + CHECKSUM_BYTES..=MAX_HEADER_BYTES).contains(&len) {
+        return Err(invalid(format!("its header claims {len} bytes")));
+    }
+    Ok(len)
+}
+
+impl Body {
+    fn from_header(header: &[u8]) -> Result<Self, Error> {
+        let (header, mut trailer) = header.split_at(header.len() - CHECKSUM_BYTES);
+        let header_checksum = trailer.get_u32_le();
+        if crc32fast::hash(header) != header_checksum {
+            return Err(invalid("the checksum of its header is wrong"));
+        }
+        let input = &mut &header[PREFIX_BYTES..];
+        let spec = Spec::decode(input)?;
+        let totals = Totals::new(input.try_get_u64_le()?.into(), input.try_get_u64_le()?.into())
+            .ok_or_else(|| invalid("its totals overflow"))?;
+        let table = KeyTable::decode(input, &spec, totals.volume())?;
+        if !input.is_empty() {
+            return Err(invalid("its header is longer than its fields"));
+        }
+        let checksum = crc32fast::Hasher::new_with_initial(header_checksum);
+        Ok(Self { spec, totals, table, words: Vec::new(), bytes_filled: 0, checksum })
+    }
+
+    fn fill(&mut self, input: &mut &[u8]) -> Result<(), Error> {
+        let bytes;
+        (bytes, *input) = input.split_at(input.len().min(8 * self.spec.words() - self.bytes_filled));
+        let end = self.bytes_filled + bytes.len();
+        let len = end.div_ceil(8);
+        if len > self.words.capacity() {
+            let capacity = (2 * len).min(self.spec.words());
+            let more = capacity - self.words.len();
+            self.words.try_reserve_exact(more).map_err(|_| Error::OutOfMemory(8 * capacity as u64))?;
+        }
+        self.words.resize(len, 0);
+        bytemuck::cast_slice_mut(&mut self.words)[self.bytes_filled..end].copy_from_slice(bytes);
+        self.checksum.update(bytes);
+        self.bytes_filled = end;
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::sketch::{Batch, Kind, Settings, Size};
+    use crate::testing::{self, mutations};
+
+    fn numbered(keys: std::ops::Range<u32>, weight: i64) -> Batch {
+        Batch::from_weighted(keys.map(|key| (key.to_le_bytes(), weight))).unwrap()
+    }
+
+    #[test]
+    fn an_encoder_gives_the_sketch_as_it_was_while_writes_go_on() {
+        for &kind in Kind::ALL {
+            // Light writes save single words, heavy ones whole blocks, and a huge weight rewrites every word.
+            for (keys, weight) in [(500, 1), (60_000, 1), (10, 1 << 40)] {
+                let mut sketch = Sketch::new(&Settings::default().kind(kind)).unwrap();
+                sketch.insert(&numbered(0..20_000, 3)).unwrap();
+                let before = sketch.to_bytes();
+                let mut encoder = Encoder::new(&sketch);
+                let mut written = Vec::new();
+                while let Some(chunk) = encoder.next_chunk(&sketch) {
+                    written.extend_from_slice(&chunk);
+                    let first = written.len() as u32 / 100;
+                    sketch.insert(&numbered(first..first + keys, weight)).unwrap();
+                }
+                assert!(written == before, "{kind}, {keys} keys of weight {weight}");
+                assert_eq!(encoder.len(), before.len() as u64);
+            }
+        }
+    }
+
+    fn small_export(kind: Kind) -> Vec<u8> {
+        let settings = Settings::default().kind(kind).size(Size::Shape { width: 4, depth: 2 }).top_k(3);
+        let mut sketch = Sketch::new(&settings).unwrap();
+        sketch.insert(&numbered(0..40, 7)).unwrap();
+        sketch.to_bytes()
+    }
+
+    /// Makes both checksums right again, as a hostile writer would.
+    fn reseal(bytes: &mut [u8]) {
+        let Ok(len) = header_len(bytes) else { return };
+        let Some((header, body)) = bytes.split_at_mut_checked(len) else { return };
+        let header_checksum = crc32fast::hash(&header[..len - 4]);
+        header[len - 4..].copy_from_slice(&header_checksum.to_le_bytes());
+        if let Some((words, trailer)) = body.split_last_chunk_mut() {
+            let mut checksum = crc32fast::Hasher::new_with_initial(header_checksum);
+            checksum.update(words);
+            *trailer = checksum.finalize().to_le_bytes();
+        }
+    }
+
+    #[test]
+    fn a_header_that_claims_gigabytes_allocates_only_what_arrives() {
+        let sketch = Sketch::new(&Settings::default().memory(1 << 30)).unwrap();
+        let mut decoder = Decoder::default();
+        decoder.push(&Encoder::new(&sketch).next_chunk(&sketch).unwrap()).unwrap();
+        decoder.push(&[0; 800]).unwrap();
+        assert_eq!(decoder.body.as_ref().unwrap().words.capacity(), 200);
+        assert_eq!(decoder.finish().unwrap_err(), invalid("it is cut short"));
+    }
+
+    proptest! {
+        #![proptest_config(testing::seeded(2_000))]
+
+        #[test]
+        fn pieces_of_any_size_decode_alike(kind in prop::sample::select(Kind::ALL), piece in 1usize..40) {
+            let (bytes, mut decoder) = (small_export(kind), Decoder::default());
+            bytes.chunks(piece).try_for_each(|piece| decoder.push(piece)).unwrap();
+            prop_assert_eq!(decoder.finish().unwrap().to_bytes(), bytes);
+        }
+
+        #[test]
+        fn fuzzed_exports_are_refused_or_safe_to_use(kind in prop::sample::select(Kind::ALL), edits in mutations()) {
+            let whole = small_export(kind);
+            let mut bytes = testing::mutate(&whole, &edits);
+            prop_assert_eq!(Sketch::from_bytes(&bytes).is_ok(), bytes == whole);
+            reseal(&mut bytes);
+            if let Ok(mut sketch) = Sketch::from_bytes(&bytes) {
+                let copy = sketch.clone();
+                let _ = (sketch.insert(&numbered(30..60, 1 << 57)), sketch.merge(&copy, 3));
+                let _ = (sketch.top(3), sketch.inner_product(&copy), sketch.query(&numbered(0..60, 1)));
+                prop_assert!(Sketch::from_bytes(&sketch.to_bytes()).is_ok());
+            }
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! Why a sketch refuses.
+
+/// A refusal. The sketch is unchanged.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A setting is out of range, or conflicts with another.
+    #[error("{setting} {reason}")]
+    Setting {
+        /// Its name, such as `memory`.
+        setting: &'static str,
+        /// What would work.
+        reason: String,
+    },
+    /// An entry of a batch is not valid.
+    #[error("entry {index} {reason}")]
+    Entry {
+        /// Its place in the batch, from 0.
+        index: usize,
+        /// What is wrong with it.
+        reason: String,
+    },
+    /// The absolute weights would add up to more than `i64::MAX`.
+    #[error(
+        "{} would overflow the total: a sketch's absolute weights may add up to {} at most",
+        .index.map_or("the merge".into(), |index| format!("entry {index}")),
+        i64::MAX
+    )]
+    Overflow {
+        /// The entry that passes the limit, from 0; absent for a merge.
+        index: Option<usize>,
+    },
+    /// Two sketches differ in a parameter that they must share.
+    #[error("the sketches differ in {parameter}: {ours} and {theirs}")]
+    Unlike {
+        /// Its name, such as `seed`.
+        parameter: &'static str,
+        /// Its value in the destination, or the first sketch.
+        ours: String,
+        /// Its value in the other.
+        theirs: String,
+    },
+    /// This sketch cannot do what was asked.
+    #[error("{0}")]
+    Unsupported(String),
+    /// The bytes are not a whole export.
+    #[error("not a valid sketch export: {0}")]
+    Encoding(String),
+    /// The allocator refused this many bytes.
+    #[error("could not allocate {0} bytes")]
+    OutOfMemory(u64),
+}
+
+impl From<bytes::TryGetError> for Error {
+    fn from(_: bytes::TryGetError) -> Self {
+        Self::Encoding("its header is cut short".into())
+    }
+}

@@ -1,0 +1,292 @@
+//! The heaviest keys with their text, in a fixed number of bytes.
+//!
+//! The table knows a `cutoff` that no unlisted key's count has passed. What it does next depends only on
+//! which entries it holds, never on their order, so a decoded table behaves like the original.
+
+use bytes::{Buf, BufMut};
+use hashbrown::HashTable;
+
+use super::{Error, Spec, rows};
+
+/// Entries that share one floor.
+const GROUP: usize = 32;
+
+#[derive(Clone, Copy)]
+pub(super) struct Entry<'a> {
+    pub key: &'a [u8],
+    pub hash: u64,
+    pub count: i64,
+}
+
+/// Count, then hash, so that exactly one entry is the lightest.
+type Rank = (i64, u64);
+
+pub(super) struct KeyTable {
+    capacity: usize,
+    key_bytes: usize,
+    hashes: Vec<u64>,
+    counts: Vec<i64>,
+    starts: Vec<u32>,
+    lengths: Vec<u16>,
+    /// Evicted keys leave gaps, which are closed when the end is reached.
+    text: Vec<u8>,
+    live_text: usize,
+    slots: HashTable<u16>,
+    /// No entry of a group ranks below its floor. Counts rise without touching it.
+    floors: Vec<Rank>,
+    /// A key whose estimate is no higher than this need not be offered.
+    bar: i64,
+    /// The most that was left out for any other reason than being under the bar.
+    left_out: i64,
+}
+
+impl KeyTable {
+    pub fn new(top_k: u32, key_bytes: u32) -> Self {
+        let (capacity, key_bytes) = (top_k as usize, key_bytes as usize);
+        Self {
+            capacity,
+            key_bytes,
+            hashes: Vec::with_capacity(capacity),
+            counts: Vec::with_capacity(capacity),
+            starts: Vec::with_capacity(capacity),
+            lengths: Vec::with_capacity(capacity),
+            text: Vec::with_capacity(with_slack((capacity * key_bytes) as u64) as usize),
+            live_text: 0,
+            slots: HashTable::with_capacity(with_slack(top_k.into()) as usize),
+            floors: Vec::with_capacity(capacity.div_ceil(GROUP)),
+            bar: if capacity == 0 { i64::MAX } else { 0 },
+            left_out: 0,
+        }
+    }
+
+    /// At least what [`KeyTable::new`] allocates. It decides widths, so it is part of the stored format.
+    pub fn bytes(top_k: u32, key_bytes: u32) -> u64 {
+        let top_k = u64::from(top_k);
+        if top_k == 0 {
+            return 0;
+        }
+        let buckets = (with_slack(top_k) * 8).div_ceil(7).next_power_of_two().max(16);
+        let text = with_slack(top_k * u64::from(key_bytes));
+        22 * top_k + text + 3 * buckets + 16 + 16 * top_k.div_ceil(GROUP as u64)
+    }
+
+    #[inline(always)]
+    pub fn bar(&self) -> i64 {
+        self.bar
+    }
+
+    pub fn cutoff(&self) -> i64 {
+        self.bar.max(self.left_out)
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        (0..self.hashes.len()).map(|slot| Entry {
+            key: &self.text[self.starts[slot] as usize..][..self.lengths[slot].into()],
+            hash: self.hashes[slot],
+            count: self.counts[slot],
+        })
+    }
+
+    #[inline(always)]
+    pub fn find(&self, hash: u64) -> Option<usize> {
+        self.slots.find(hash, |&slot| self.hashes[usize::from(slot)] == hash).map(|&slot| slot.into())
+    }
+
+    #[inline(always)]
+    pub fn count(&self, slot: usize) -> i64 {
+        self.counts[slot]
+    }
+
+    /// `weight` must not be negative.
+    #[inline(always)]
+    pub fn add(&mut self, slot: usize, weight: i64) {
+        self.counts[slot] = self.counts[slot].saturating_add(weight);
+    }
+
+    #[inline(always)]
+    pub fn set(&mut self, slot: usize, count: i64) {
+        let fell = count < self.counts[slot];
+        self.counts[slot] = count;
+        if fell {
+            self.lower_floor(slot);
+            self.left_out = self.cutoff();
+            self.bar = self.bar.min(count.max(0));
+        }
+    }
+
+    /// Lists a new key if it is heavier than those that must make room, and says whether it did.
+    #[inline(never)]
+    pub fn offer(&mut self, entry: Entry<'_>, mut evicted: impl FnMut(u64, i64)) -> bool {
+        let text_limit = self.capacity * self.key_bytes;
+        // One huge key may not push out most of the others.
+        if self.capacity == 0 || entry.key.len() > (text_limit / 4).max(self.key_bytes) {
+            self.left_out = self.left_out.max(entry.count);
+            return false;
+        }
+        while self.hashes.len() == self.capacity || self.live_text + entry.key.len() > text_limit {
+            let slot = self.lightest();
+            self.bar = self.bar.max(self.counts[slot].min(entry.count));
+            if self.counts[slot] >= entry.count {
+                return false;
+            }
+            evicted(self.hashes[slot], self.counts[slot]);
+            self.remove(slot);
+        }
+        self.push(entry);
+        true
+    }
+
+    /// The table of a merged sketch. `count` gives a key's merged count, and `dropped` is told of each key
+    /// that either side listed and the result does not.
+    pub fn merged(
+        &self,
+        source: &Self,
+        weight: i64,
+        mut count: impl FnMut(u64) -> i64,
+        mut dropped: impl FnMut(u64, i64),
+    ) -> Self {
+        let candidates =
+            self.entries().chain(source.entries().filter(|entry| self.find(entry.hash).is_none()));
+        let mut candidates: Vec<_> =
+            candidates.map(|entry| Entry { count: count(entry.hash), ..entry }).collect();
+        candidates.sort_unstable_by_key(|entry| std::cmp::Reverse((entry.count, entry.hash)));
+
+        let mut table = Self::new(self.capacity as u32, self.key_bytes as u32);
+        // A key that neither side listed may have been just under both cutoffs.
+        table.left_out = self.cutoff().saturating_add(source.cutoff().saturating_mul(weight.max(0)));
+        for entry in candidates {
+            if !table.offer(entry, &mut dropped) {
+                dropped(entry.hash, entry.count);
+            }
+        }
+        table
+    }
+
+    fn rank(&self, slot: usize) -> Rank {
+        (self.counts[slot], self.hashes[slot])
+    }
+
+    fn lower_floor(&mut self, slot: usize) {
+        self.floors[slot / GROUP] = self.floors[slot / GROUP].min(self.rank(slot));
+    }
+
+    /// The table must not be empty.
+    fn lightest(&mut self) -> usize {
+        loop {
+            let group = (0..self.floors.len()).min_by_key(|&group| self.floors[group]).unwrap_or(0);
+            let members = group * GROUP..self.hashes.len().min((group + 1) * GROUP);
+            let slot = members.min_by_key(|&slot| self.rank(slot)).unwrap_or(0);
+            if self.floors[group] == self.rank(slot) {
+                return slot;
+            }
+            self.floors[group] = self.rank(slot);
+        }
+    }
+
+    fn push(&mut self, entry: Entry<'_>) {
+        if self.text.len() + entry.key.len() > self.text.capacity() {
+            self.close_gaps();
+        }
+        let slot = self.hashes.len();
+        self.hashes.push(entry.hash);
+        self.counts.push(entry.count);
+        self.starts.push(self.text.len() as u32);
+        self.lengths.push(entry.key.len() as u16);
+        self.text.extend_from_slice(entry.key);
+        self.live_text += entry.key.len();
+        if slot.is_multiple_of(GROUP) {
+            self.floors.push(self.rank(slot));
+        }
+        self.lower_floor(slot);
+
+        // Removals leave markers that would make the index grow, so it is refilled instead.
+        let unindexed = if self.slots.len() == self.slots.capacity() { 0 } else { slot };
+        if unindexed == 0 {
+            self.slots.drain();
+        }
+        for slot in unindexed..=slot {
+            self.slots.insert_unique(self.hashes[slot], slot as u16, |&slot| self.hashes[usize::from(slot)]);
+        }
+    }
+
+    fn remove(&mut self, slot: usize) {
+        let last = self.hashes.len() - 1;
+        if let Ok(found) = self.slots.find_entry(self.hashes[slot], |&other| usize::from(other) == slot) {
+            found.remove();
+        }
+        if let Some(moved) = self.slots.find_mut(self.hashes[last], |&other| usize::from(other) == last) {
+            *moved = slot as u16;
+        }
+        self.hashes.swap_remove(slot);
+        self.counts.swap_remove(slot);
+        self.starts.swap_remove(slot);
+        self.live_text -= usize::from(self.lengths.swap_remove(slot));
+        self.floors.truncate(last.div_ceil(GROUP));
+        if slot < last {
+            self.lower_floor(slot);
+        }
+    }
+
+    fn close_gaps(&mut self) {
+        let mut order: Vec<usize> = (0..self.hashes.len()).collect();
+        order.sort_unstable_by_key(|&slot| self.starts[slot]);
+        let mut end = 0;
+        for slot in order {
+            let (start, length) = (self.starts[slot] as usize, usize::from(self.lengths[slot]));
+            self.text.copy_within(start..start + length, end);
+            self.starts[slot] = end as u32;
+            end += length;
+        }
+        self.text.truncate(end);
+    }
+
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        let mut entries: Vec<_> = self.entries().collect();
+        entries.sort_unstable_by_key(|entry| entry.key);
+        out.put_i64_le(self.bar);
+        out.put_i64_le(self.left_out);
+        out.put_u32_le(entries.len() as u32);
+        for entry in entries {
+            out.put_i64_le(entry.count);
+            out.put_u16_le(entry.key.len() as u16);
+            out.put_slice(entry.key);
+        }
+    }
+
+    /// No count may be further from 0 than `volume`.
+    pub fn decode(input: &mut &[u8], spec: &Spec, volume: u64) -> Result<Self, Error> {
+        let unsound = || Error::Encoding("its key table does not fit its settings and totals".into());
+        let mut table = Self::new(spec.top_k, spec.key_bytes);
+        (table.bar, table.left_out) = (input.try_get_i64_le()?, input.try_get_i64_le()?);
+        let len = input.try_get_u32_le()?;
+        if len > spec.top_k || table.bar < 0 || table.left_out < 0 {
+            return Err(unsound());
+        }
+        for _ in 0..len {
+            let (count, length) = (input.try_get_i64_le()?, input.try_get_u16_le()?);
+            let key = input.split_off(..usize::from(length)).ok_or_else(unsound)?;
+            let hash = rows::hash(key, spec.seed);
+            let has_room = table.live_text + key.len() <= table.capacity * table.key_bytes;
+            let is_possible = count.unsigned_abs() <= volume && (count >= 0 || spec.kind.is_linear());
+            if !has_room || !is_possible || table.find(hash).is_some() {
+                return Err(unsound());
+            }
+            table.push(Entry { key, hash, count });
+        }
+        Ok(table)
+    }
+}
+
+impl Clone for KeyTable {
+    /// A derived clone would lose the vectors' capacities.
+    fn clone(&self) -> Self {
+        let mut table = Self::new(self.capacity as u32, self.key_bytes as u32);
+        self.entries().for_each(|entry| table.push(entry));
+        Self { bar: self.bar, left_out: self.left_out, ..table }
+    }
+}
+
+/// An eighth more, so that tidying up is rare even when the table is full.
+fn with_slack(size: u64) -> u64 {
+    size + size.div_ceil(8)
+}

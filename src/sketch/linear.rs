@@ -1,0 +1,267 @@
+//! What the linear kinds share: rows of counters to which weights are simply added.
+//!
+//! A sketch sized by memory keeps two 32-bit counters in each word for as long as its absolute weights add
+//! up to less than 2^31, when none can overflow. Then each pair is summed into one 64-bit counter, which is
+//! exactly the sketch of half the width. As that moment depends on the totals alone, the counters depend
+//! only on what was counted, in whatever order and through whatever merges.
+
+use std::marker::PhantomData;
+
+use super::kernel::{Cpu, prefetch};
+use super::key_table::Entry;
+use super::kind::{Contents, Counting};
+use super::noise::{self, Noise};
+use super::rows::{self, Chunk, MAX_CHUNK, MAX_PLACES, Place, Rows};
+use super::{Batch, InnerProduct, KeyTable, Spec, Totals};
+
+/// What tells one linear kind from another.
+pub(super) trait Estimator: Send + Sync + 'static {
+    /// Whether each row gives a key a sign.
+    const SIGNED: bool;
+
+    fn new(depth: u32) -> Self;
+
+    /// Turns the keys' readings, row after row, into their estimates.
+    fn combine(readings: &[i64], estimates: &mut [i64]);
+
+    /// `cells_at(n)` is the nth fixed sample of the cells.
+    fn noise(&self, totals: Totals, cells_at: impl Fn(usize) -> noise::Sample) -> Noise;
+
+    /// Turns the rows' dot products into the inner product.
+    fn inner_product(products: &mut [i128], columns: u32, totals: [Totals; 2]) -> InnerProduct;
+}
+
+pub(super) fn counting<E: Estimator>(spec: &Spec) -> Box<dyn Counting> {
+    Box::new(Linear { spec: *spec, estimator: E::new(spec.depth) })
+}
+
+struct Linear<E> {
+    spec: Spec,
+    estimator: E,
+}
+
+trait Cell: bytemuck::Pod + Into<i64> {
+    const PER_WORD: usize = 8 / size_of::<Self>();
+
+    /// The totals guarantee that the value fits.
+    fn narrow(value: i64) -> Self;
+}
+
+impl Cell for i32 {
+    #[inline(always)]
+    fn narrow(value: i64) -> Self {
+        value as i32
+    }
+}
+
+impl Cell for i64 {
+    #[inline(always)]
+    fn narrow(value: i64) -> Self {
+        value
+    }
+}
+
+/// The batch kernels for one cell size.
+struct Grid<C, E> {
+    rows: Rows,
+    types: PhantomData<(C, E)>,
+}
+
+impl<C: Cell, E: Estimator> Grid<C, E> {
+    fn new(spec: &Spec) -> Self {
+        Self {
+            rows: Rows { columns: spec.width * C::PER_WORD as u32, depth: spec.depth as usize },
+            types: PhantomData,
+        }
+    }
+
+    #[inline(always)]
+    fn sign(place: Place) -> i64 {
+        if E::SIGNED { place.sign() } else { 1 }
+    }
+
+    #[inline(always)]
+    fn locate<'a>(&self, words: &[u64], hashes: &[u64], buffer: &'a mut [Place; MAX_PLACES]) -> &'a [Place] {
+        let places = self.rows.locate(hashes, buffer);
+        places.iter().for_each(|place| prefetch(words, place.cell() / C::PER_WORD));
+        places
+    }
+
+    fn insert(&self, spec: &Spec, contents: &mut Contents, batch: &Batch) {
+        let mut buffer = [Place::default(); MAX_PLACES];
+        let (mut readings, mut estimates) = ([0; MAX_PLACES], [0; MAX_CHUNK]);
+        Cpu::best().run(
+            #[inline(always)]
+            |_| {
+                rows::for_each_chunk(
+                    batch,
+                    spec,
+                    #[inline(always)]
+                    |chunk| {
+                        let len = chunk.hashes.len();
+                        let places = self.locate(contents.words.get(), chunk.hashes, &mut buffer);
+                        let words =
+                            contents.words.edit(places.iter().map(|place| place.cell() / C::PER_WORD));
+                        let cells: &mut [C] = bytemuck::cast_slice_mut(words);
+                        for (places, readings) in places.chunks(len).zip(readings.chunks_mut(len)) {
+                            for ((&place, reading), &weight) in places.iter().zip(readings).zip(chunk.weights)
+                            {
+                                let cell = &mut cells[place.cell()];
+                                let value = (*cell).into() + Self::sign(place) * weight;
+                                *cell = C::narrow(value);
+                                *reading = Self::sign(place) * value;
+                            }
+                        }
+                        if spec.top_k > 0 {
+                            E::combine(&readings[..places.len()], &mut estimates[..len]);
+                            list_heavy_keys(&mut contents.table, &chunk, &estimates[..len]);
+                        }
+                    },
+                );
+            },
+        );
+    }
+
+    fn read(&self, words: &[u64], hashes: &[u64], estimates: &mut [i64]) {
+        Cpu::best().run(
+            #[inline(always)]
+            |_| {
+                let (mut buffer, mut readings) = ([Place::default(); MAX_PLACES], [0; MAX_PLACES]);
+                let places = self.locate(words, hashes, &mut buffer);
+                let cells: &[C] = bytemuck::cast_slice(words);
+                for (reading, &place) in readings.iter_mut().zip(places) {
+                    *reading = Self::sign(place) * cells[place.cell()].into();
+                }
+                E::combine(&readings[..places.len()], estimates);
+            },
+        );
+    }
+
+    fn sample(&self, words: &[u64], number: usize) -> noise::Sample {
+        let cells: &[C] = bytemuck::cast_slice(words);
+        noise::sample(self.rows, number, |place| cells[place.cell()].into())
+    }
+}
+
+/// Brings the key table up to date with a chunk's estimates.
+#[inline(always)]
+fn list_heavy_keys(table: &mut KeyTable, chunk: &Chunk<'_>, estimates: &[i64]) {
+    // Picked out without a branch, as on a skewed stream it would be a coin toss.
+    let (mut notable, mut len) = ([0u8; MAX_CHUNK], 0);
+    for (index, (&estimate, &weight)) in estimates.iter().zip(chunk.weights).enumerate() {
+        notable[len % MAX_CHUNK] = index as u8;
+        len += usize::from((estimate > table.bar()) | (weight < 0));
+    }
+    for index in notable[..len].iter().map(|&index| usize::from(index)) {
+        let (hash, count) = (chunk.hashes[index], estimates[index]);
+        if let Some(slot) = table.find(hash) {
+            table.set(slot, count);
+        } else if count > table.bar() && chunk.weights[index] > 0 {
+            table.offer(Entry { key: chunk.keys[index], hash, count }, |_, _| {});
+        }
+    }
+}
+
+fn halves(word: u64) -> [i64; 2] {
+    bytemuck::cast::<u64, [i32; 2]>(word).map(i64::from)
+}
+
+/// A word's value as one counter.
+fn whole(word: u64, is_split: bool) -> i64 {
+    if is_split { halves(word).iter().sum() } else { word as i64 }
+}
+
+impl<E: Estimator> Linear<E> {
+    fn is_split(&self, totals: Totals) -> bool {
+        self.spec.sized_by_memory && totals.volume() <= i32::MAX as u64
+    }
+
+    fn make_room(&self, contents: &mut Contents, after: Totals) {
+        if self.is_split(contents.totals) && !self.is_split(after) {
+            for word in contents.words.edit_all().iter_mut().filter(|word| **word != 0) {
+                *word = whole(*word, true) as u64;
+            }
+        }
+    }
+
+    fn read_words(&self, words: &[u64], totals: Totals, hashes: &[u64], estimates: &mut [i64]) {
+        match self.is_split(totals) {
+            true => Grid::<i32, E>::new(&self.spec).read(words, hashes, estimates),
+            false => Grid::<i64, E>::new(&self.spec).read(words, hashes, estimates),
+        }
+    }
+}
+
+impl<E: Estimator> Counting for Linear<E> {
+    fn insert(&self, contents: &mut Contents, batch: &Batch, after: Totals) {
+        self.make_room(contents, after);
+        match self.is_split(after) {
+            true => Grid::<i32, E>::new(&self.spec).insert(&self.spec, contents, batch),
+            false => Grid::<i64, E>::new(&self.spec).insert(&self.spec, contents, batch),
+        }
+    }
+
+    fn read(&self, contents: &Contents, hashes: &[u64], estimates: &mut [i64]) {
+        self.read_words(contents.words.get(), contents.totals, hashes, estimates);
+    }
+
+    fn noise(&self, contents: &Contents) -> Noise {
+        let cells_at = |number| match self.is_split(contents.totals) {
+            true => Grid::<i32, E>::new(&self.spec).sample(contents.words.get(), number),
+            false => Grid::<i64, E>::new(&self.spec).sample(contents.words.get(), number),
+        };
+        self.estimator.noise(contents.totals, cells_at)
+    }
+
+    fn merge(&self, contents: &mut Contents, source: &Contents, weight: i64, after: Totals) {
+        self.make_room(contents, after);
+        let (is_split, source_is_split) = (self.is_split(after), self.is_split(source.totals));
+        for (ours, &theirs) in contents.words.edit_all().iter_mut().zip(source.words.get()) {
+            *ours = if is_split {
+                let (ours, theirs) = (halves(*ours), halves(theirs));
+                bytemuck::cast([0, 1].map(|half| (ours[half] + weight * theirs[half]) as i32))
+            } else {
+                (*ours as i64 + weight * whole(theirs, source_is_split)) as u64
+            };
+        }
+        let merged_count = |hash| {
+            let mut estimate = [0];
+            self.read_words(contents.words.get(), after, &[hash], &mut estimate);
+            estimate[0]
+        };
+        contents.table = contents.table.merged(&source.table, weight, merged_count, |_, _| {});
+    }
+
+    fn inner_product(&self, left: &Contents, right: &Contents) -> Option<InnerProduct> {
+        let splits = [left, right].map(|side| self.is_split(side.totals));
+        let both_split = splits == [true, true];
+        let product = |(&left, &right): (&u64, &u64)| match both_split {
+            true => halves(left)
+                .into_iter()
+                .zip(halves(right))
+                .map(|(left, right)| i128::from(left * right))
+                .sum(),
+            false => i128::from(whole(left, splits[0])) * i128::from(whole(right, splits[1])),
+        };
+        let width = self.spec.width as usize;
+        let rows = left.words.get().chunks(width).zip(right.words.get().chunks(width));
+        let mut products: Vec<i128> =
+            rows.map(|(left, right)| left.iter().zip(right).map(product).sum()).collect();
+        Some(E::inner_product(
+            &mut products,
+            self.spec.width << u32::from(both_split),
+            [left.totals, right.totals],
+        ))
+    }
+
+    /// Each weight went to one cell of a row, so a row's magnitudes add up to the volume at most.
+    fn is_sound(&self, contents: &Contents) -> bool {
+        let is_split = self.is_split(contents.totals);
+        let magnitude = |&word: &u64| match is_split {
+            true => halves(word).iter().map(|half| half.unsigned_abs()).sum(),
+            false => (word as i64).unsigned_abs(),
+        };
+        let mut rows = contents.words.get().chunks(self.spec.width as usize);
+        rows.all(|row| row.iter().map(magnitude).fold(0, u64::saturating_add) <= contents.totals.volume())
+    }
+}

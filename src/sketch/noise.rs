@@ -1,0 +1,79 @@
+//! Bounds from the collision noise that the counters themselves show (after Ting, KDD 2018).
+//!
+//! What other keys add to a key's cell is distributed like a cell picked at random. So a fixed sample of
+//! cells gives the noise of one row, and the estimator says how many rows must be noisy for it to be off.
+
+use super::rows::{Place, Rows, splitmix};
+use super::{CONFIDENCE, Estimate, Totals};
+
+const SAMPLES: usize = 512;
+
+pub(super) type Sample = [i64; SAMPLES];
+
+/// The chance that may be spent on bounds that fail.
+pub(super) const RISK: f64 = 1.0 - CONFIDENCE;
+
+/// How far a reading may be from the true count.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Noise {
+    pub too_high: i64,
+    pub too_low: i64,
+}
+
+impl Noise {
+    #[inline]
+    pub fn bound(self, estimate: i64, totals: Totals) -> Estimate {
+        let (least, most) = (-(totals.removed as i64), totals.added as i64);
+        let lower = estimate.saturating_sub(self.too_high).clamp(least, most).min(estimate);
+        let upper = estimate.saturating_add(self.too_low).clamp(least, most).max(estimate);
+        Estimate { estimate, lower: Some(lower), upper: Some(upper) }
+    }
+}
+
+/// The same cells for the same `number`, so that bounds depend on the counters alone.
+#[inline(always)]
+pub(super) fn sample(rows: Rows, number: usize, mut read: impl FnMut(Place) -> i64) -> Sample {
+    let mut cells = [0; SAMPLES];
+    let mut row = 0;
+    for (index, cell) in cells.iter_mut().enumerate() {
+        *cell = read(rows.place(splitmix((number * SAMPLES + index) as u64), row));
+        row = if row + 1 == rows.depth { 0 } else { row + 1 };
+    }
+    cells
+}
+
+/// A level that no more than a given share of all cells exceeds.
+#[derive(Clone, Copy)]
+pub(super) struct Tail {
+    samples_above: usize,
+}
+
+impl Tail {
+    /// The largest share for which `failure(share)` stays within `risk`. `failure` must be increasing.
+    pub fn with_risk(risk: f64, failure: impl Fn(f64) -> f64) -> Self {
+        let (mut share, mut step) = (0.0, 0.5);
+        for _ in 0..16 {
+            if failure(share + step) <= risk {
+                share += step;
+            }
+            step /= 2.0;
+        }
+        // Three standard errors allow for an unlucky sample.
+        let expected = share * SAMPLES as f64;
+        Self { samples_above: (expected - 3.0 * (expected * (1.0 - share)).sqrt()).max(0.0) as usize }
+    }
+
+    /// For the smallest of `depth` cells, which is too high only if all are.
+    pub fn of_minimum(risk: f64, depth: u32) -> Self {
+        Self::with_risk(risk, |share| power(share, depth))
+    }
+
+    pub fn level(self, cells: &mut Sample) -> i64 {
+        *cells.select_nth_unstable(SAMPLES - 1 - self.samples_above).1
+    }
+}
+
+/// Unlike `powi`, the same on every machine.
+pub(super) fn power(base: f64, exponent: u32) -> f64 {
+    (0..exponent).fold(1.0, |product, _| product * base)
+}

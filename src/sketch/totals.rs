@@ -1,0 +1,65 @@
+//! The weight that a sketch has taken in, and the checks that keep every counter from overflowing.
+
+use super::{Batch, Error, Kind};
+
+/// No counter's magnitude can pass `added + removed`, and that sum is kept within `i64`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Totals {
+    pub(super) added: u64,
+    pub(super) removed: u64,
+}
+
+impl Totals {
+    pub(super) fn new(added: u128, removed: u128) -> Option<Self> {
+        (added + removed <= i64::MAX as u128).then_some(Self { added: added as u64, removed: removed as u64 })
+    }
+
+    pub(super) fn net(self) -> i64 {
+        self.added as i64 - self.removed as i64
+    }
+
+    pub(super) fn volume(self) -> u64 {
+        self.added + self.removed
+    }
+
+    /// The totals once the batch is in, or the first entry that a sketch of this kind must refuse.
+    pub(crate) fn after_batch(self, kind: Kind, batch: &Batch) -> Result<Self, Error> {
+        let (mut added, mut removed) = (u128::from(self.added), u128::from(self.removed));
+        let room = (i64::MAX as u64 - self.volume()) as usize;
+        if batch.weights.is_empty() {
+            return Self::new(added + batch.len() as u128, removed)
+                .ok_or(Error::Overflow { index: Some(room) });
+        }
+        let mut totals = self;
+        for (index, &weight) in batch.weights.iter().enumerate() {
+            if weight >= 0 {
+                added += weight as u128;
+            } else if kind.is_linear() {
+                removed += u128::from(weight.unsigned_abs());
+            } else {
+                return Err(Error::Entry {
+                    index,
+                    reason: format!("has weight {weight}, but {}", only_adds(kind)),
+                });
+            }
+            totals = Self::new(added, removed).ok_or(Error::Overflow { index: Some(index) })?;
+        }
+        Ok(totals)
+    }
+
+    pub(super) fn after_merge(self, kind: Kind, source: Self, weight: i64) -> Result<Self, Error> {
+        let (more, less) = match weight {
+            0.. => (source.added, source.removed),
+            _ if kind.is_linear() => (source.removed, source.added),
+            _ => return Err(Error::Unsupported(only_adds(kind))),
+        };
+        let scaled = |ours: u64, theirs: u64| {
+            u128::from(ours) + u128::from(theirs) * u128::from(weight.unsigned_abs())
+        };
+        Self::new(scaled(self.added, more), scaled(self.removed, less)).ok_or(Error::Overflow { index: None })
+    }
+}
+
+fn only_adds(kind: Kind) -> String {
+    format!("{kind} takes no negative weights; use cms or count-sketch")
+}
