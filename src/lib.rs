@@ -1,4 +1,36 @@
-//! x
+//! How often did a key occur, and which keys occur most? A frequency-estimation service in fixed memory.
+//!
+//! [`sketch`] counts in process, and `client` talks to a server. Imports point only down this list:
+//!
+//! | Module | Job | Feature |
+//! |---|---|---|
+//! | `cli` | One file per command; reading users' files; output | `server` |
+//! | `server` | The gRPC services, their limits, and the admin port | `server` |
+//! | `client` | Batches, streams and retries safely | `client` |
+//! | `api` | The protobuf messages, to and from the types below | `client` |
+//! | `engine` | Named sketches: turns a command into a log record and applies it | `server` |
+//! | `store` | The log, snapshots in sled, and migrations | `server` |
+//! | `resource` | Names, and what callers know about a sketch | `client` |
+//! | [`sketch`] | The kinds, and the parts they share | always |
+
+// Without the server, the parts of the lower modules that only it uses lie idle.
+#![cfg_attr(not(feature = "server"), allow(dead_code))]
+
+#[cfg(feature = "client")]
+mod api;
+#[cfg(feature = "server")]
+#[doc(hidden)]
+pub mod cli;
+#[cfg(feature = "client")]
+pub mod client;
+#[cfg(feature = "server")]
+mod engine;
+#[cfg(feature = "client")]
+mod resource;
+#[cfg(feature = "server")]
+mod server;
 pub mod sketch;
+#[cfg(feature = "server")]
+mod store;
 #[cfg(test)]
 mod testing;

@@ -147,7 +147,11 @@ impl Sketch {
         let left_out = ranked.get(listed).map_or(0, |(_, count)| count.estimate).max(table.cutoff());
         Ok(Top {
             keys: ranked[..listed].iter().map(|&(key, count)| TopKey { key: key.to_vec(), count }).collect(),
-            cutoff: self.noise().bound(left_out, self.totals()).upper.unwrap_or(i64::MAX),
+            cutoff: self
+                .noise()
+                .bound(left_out.min(self.totals().added as i64), self.totals())
+                .upper
+                .unwrap_or(i64::MAX),
         })
     }
 

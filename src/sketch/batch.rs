@@ -3,7 +3,7 @@
 use super::Error;
 
 /// Keys to insert or query, each with a weight.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Batch {
     /// The keys back to back.
     pub(crate) text: Vec<u8>,

@@ -118,8 +118,11 @@ impl KeyTable {
     #[inline(never)]
     pub fn offer(&mut self, entry: Entry<'_>, mut evicted: impl FnMut(u64, i64)) -> bool {
         let text_limit = self.capacity * self.key_bytes;
+        if self.capacity == 0 {
+            return false;
+        }
         // One huge key may not push out most of the others.
-        if self.capacity == 0 || entry.key.len() > (text_limit / 4).max(self.key_bytes) {
+        if entry.key.len() > (text_limit / 4).max(self.key_bytes) {
             self.left_out = self.left_out.max(entry.count);
             return false;
         }
@@ -153,7 +156,9 @@ impl KeyTable {
 
         let mut table = Self::new(self.capacity as u32, self.key_bytes as u32);
         // A key that neither side listed may have been just under both cutoffs.
-        table.left_out = self.cutoff().saturating_add(source.cutoff().saturating_mul(weight.max(0)));
+        if self.capacity > 0 {
+            table.left_out = self.cutoff().saturating_add(source.cutoff().saturating_mul(weight.max(0)));
+        }
         for entry in candidates {
             if !table.offer(entry, &mut dropped) {
                 dropped(entry.hash, entry.count);

@@ -146,11 +146,14 @@ impl<C: Cell, E: Estimator> Grid<C, E> {
 /// Brings the key table up to date with a chunk's estimates.
 #[inline(always)]
 fn list_heavy_keys(table: &mut KeyTable, chunk: &Chunk<'_>, estimates: &[i64]) {
+    // A negative weight may lower a listed key, and with it the bar.
+    let bar =
+        if chunk.weights.iter().fold(0, |all, weight| all | weight) < 0 { i64::MIN } else { table.bar() };
     // Picked out without a branch, as on a skewed stream it would be a coin toss.
     let (mut notable, mut len) = ([0u8; MAX_CHUNK], 0);
-    for (index, (&estimate, &weight)) in estimates.iter().zip(chunk.weights).enumerate() {
+    for (index, &estimate) in estimates.iter().enumerate() {
         notable[len % MAX_CHUNK] = index as u8;
-        len += usize::from((estimate > table.bar()) | (weight < 0));
+        len += usize::from(estimate > bar);
     }
     for index in notable[..len].iter().map(|&index| usize::from(index)) {
         let (hash, count) = (chunk.hashes[index], estimates[index]);

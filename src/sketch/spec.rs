@@ -16,7 +16,7 @@ const MAX_TOP_K: u32 = 10_000;
 /// Keeps a whole top-k reply under the 4 MiB that gRPC clients take by default.
 pub(super) const MAX_KEY_TEXT: u64 = 3 << 20;
 /// The struct itself and the headers of its vectors.
-const FIXED_BYTES: u64 = 384;
+const FIXED_BYTES: u64 = 512;
 /// The least room per listed key that a default may leave.
 const MIN_DEFAULT_KEY_BYTES: u32 = 16;
 

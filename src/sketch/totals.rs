@@ -14,7 +14,7 @@ impl Totals {
         (added + removed <= i64::MAX as u128).then_some(Self { added: added as u64, removed: removed as u64 })
     }
 
-    pub(super) fn net(self) -> i64 {
+    pub(crate) fn net(self) -> i64 {
         self.added as i64 - self.removed as i64
     }
 

@@ -1,0 +1,101 @@
+//! A Redis server on loopback, and just enough of its protocol to send it prepared commands.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpStream;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+
+use anyhow::{Context, Result, bail};
+use oftener::sketch::Batch;
+use rustix::process::Pid;
+use tempfile::TempDir;
+
+use crate::server::{free_port, wait_until};
+
+/// Four rows of 32-bit counters. The few bytes that Redis keeps beside them are not held against it.
+pub const COLUMN_BYTES: u64 = 16;
+
+pub struct Redis {
+    child: Child,
+    socket: BufReader<TcpStream>,
+    _dir: TempDir,
+}
+
+impl Redis {
+    /// With `appendfsync always`. Rewriting the log is turned off, which only helps Redis.
+    pub fn start(module: &Path) -> Result<Self> {
+        let (dir, port) = (TempDir::new_in(env!("CARGO_TARGET_TMPDIR"))?, free_port());
+        let mut child = Command::new("redis-server")
+            .args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", "", "--appendonly", "yes"])
+            .args(["--appendfsync", "always", "--auto-aof-rewrite-percentage", "0", "--loadmodule"])
+            .arg(module.canonicalize().with_context(|| format!("cannot find {}", module.display()))?)
+            .current_dir(&dir)
+            .stdout(Stdio::null())
+            .spawn()
+            .context("cannot start redis-server")?;
+        let connect = || TcpStream::connect(("127.0.0.1", port));
+        wait_until("Redis listens", || connect().is_ok() || child.try_wait().unwrap().is_some());
+        let socket = connect().context("Redis did not start; is the module executable?")?;
+        socket.set_nodelay(true)?;
+        Ok(Self { child, socket: BufReader::with_capacity(1 << 16, socket), _dir: dir })
+    }
+
+    pub fn pid(&self) -> Pid {
+        Pid::from_child(&self.child)
+    }
+
+    /// Makes the one sketch that commands go to an empty one.
+    pub fn reset(&mut self, bytes: u64) -> Result<()> {
+        let width = (bytes / COLUMN_BYTES).to_string();
+        self.call(&encode(["DEL", "s"].map(str::as_bytes).into()))?;
+        self.call(&encode(["CMS.INITBYDIM", "s", &width, "4"].map(str::as_bytes).into())).map(drop)
+    }
+
+    pub fn call(&mut self, command: &[u8]) -> Result<Vec<i64>> {
+        self.send(command)?;
+        self.receive()
+    }
+
+    pub fn send(&mut self, command: &[u8]) -> Result<()> {
+        Ok(self.socket.get_mut().write_all(command)?)
+    }
+
+    /// The integers of the next reply.
+    pub fn receive(&mut self) -> Result<Vec<i64>> {
+        let (mut integers, mut line, mut lines_left) = (Vec::new(), String::new(), 1);
+        while lines_left > 0 {
+            line.clear();
+            self.socket.read_line(&mut line)?;
+            lines_left -= 1;
+            match line.trim_end().split_at_checked(1) {
+                Some(("*", len)) => lines_left += len.parse::<usize>()?,
+                Some((":", integer)) => integers.push(integer.parse()?),
+                Some(("+", _)) => {}
+                _ => bail!("Redis said {line:?}"),
+            }
+        }
+        Ok(integers)
+    }
+}
+
+impl Drop for Redis {
+    fn drop(&mut self) {
+        let _ = (self.child.kill(), self.child.wait());
+    }
+}
+
+fn encode(words: Vec<&[u8]>) -> Vec<u8> {
+    let encoded =
+        words.iter().flat_map(|word| [format!("${}\r\n", word.len()).as_bytes(), word, b"\r\n"].concat());
+    format!("*{}\r\n", words.len()).bytes().chain(encoded).collect()
+}
+
+pub fn increment(batch: &Batch) -> Vec<u8> {
+    encode(
+        [&b"CMS.INCRBY"[..], b"s"].into_iter().chain(batch.iter().flat_map(|(key, _)| [key, b"1"])).collect(),
+    )
+}
+
+pub fn query(batch: &Batch) -> Vec<u8> {
+    encode([&b"CMS.QUERY"[..], b"s"].into_iter().chain(batch.iter().map(|(key, _)| key)).collect())
+}

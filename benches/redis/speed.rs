@@ -1,0 +1,106 @@
+//! Durable inserts: keys per second of server CPU, and of wall-clock time.
+
+use std::path::Path;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use oftener::client::Client;
+use oftener::sketch::{Batch, Kind, Settings};
+use rustix::process::Pid;
+
+use crate::Stream;
+use crate::peer::{self, Redis};
+use crate::process::cpu_seconds;
+use crate::server::Server;
+
+const BYTES: u64 = 256 << 10;
+/// A stream is repeated to this length, which is enough for each of our runs to include a checkpoint.
+const BATCHES: usize = 7_000;
+const ROUNDS: usize = 3;
+/// As many batches as the client keeps in flight.
+const PIPELINE: usize = 32;
+const KINDS: [Kind; 2] = [Kind::Compact, Kind::Cms];
+
+/// Millions of keys per second of server CPU, and of wall-clock time.
+type Rates = [f64; 2];
+
+pub async fn compare(streams: &[Stream], module: &Path) -> Result<()> {
+    println!(
+        "| Stream | Batches in flight | Redis, CPU | `compact`, CPU | `cms`, CPU | Redis, wall | `compact`, wall | `cms`, wall |"
+    );
+    println!("|---|--:|--:|--:|--:|--:|--:|--:|");
+    for stream in streams {
+        let batches = || stream.batches.iter().cycle().take(BATCHES);
+        let commands: Vec<_> = stream.batches.iter().map(peer::increment).collect();
+        let keys: usize = batches().map(Batch::len).sum();
+        for in_flight in [1, PIPELINE] {
+            let mut runs: [Vec<Rates>; 3] = Default::default();
+            for _ in 0..ROUNDS {
+                let mut redis = Redis::start(module)?;
+                redis.reset(BYTES)?;
+                runs[0].push(
+                    measure(redis.pid(), keys, async { pipeline(&mut redis, &commands, in_flight) }).await?,
+                );
+                for (kind, runs) in KINDS.into_iter().zip(&mut runs[1..]) {
+                    let server = Server::start();
+                    let client = server.client().await;
+                    client.create("s", Settings::default().kind(kind).memory(BYTES)).await?;
+                    let work = async {
+                        if in_flight == 1 {
+                            call_all(&client, batches()).await
+                        } else {
+                            stream_all(&client, batches()).await
+                        }
+                    };
+                    runs.push(measure(server.pid(), keys, work).await?);
+                    ensure!(client.describe("s").await?.total_weight == keys as i64, "keys went missing");
+                }
+            }
+            print!("| {} | {in_flight} |", stream.name);
+            for measure in 0..2 {
+                let [theirs, ours @ ..] =
+                    runs.each_ref().map(|runs| median(runs.iter().map(|rates| rates[measure]).collect()));
+                print!(" {theirs:.2} |");
+                ours.iter().for_each(|ours| print!(" {ours:.1} ({:.1}x) |", ours / theirs));
+            }
+            println!();
+        }
+    }
+    Ok(())
+}
+
+async fn measure(server: Pid, keys: usize, work: impl Future<Output = Result<()>>) -> Result<Rates> {
+    let (cpu, began) = (cpu_seconds(server), Instant::now());
+    work.await?;
+    Ok([cpu_seconds(server) - cpu, began.elapsed().as_secs_f64()].map(|seconds| keys as f64 / seconds / 1e6))
+}
+
+fn pipeline(redis: &mut Redis, commands: &[Vec<u8>], in_flight: usize) -> Result<()> {
+    for (sent, command) in (1..=BATCHES).zip(commands.iter().cycle()) {
+        redis.send(command)?;
+        if sent >= in_flight {
+            redis.receive()?;
+        }
+    }
+    (1..in_flight).try_for_each(|_| redis.receive().map(drop))
+}
+
+async fn call_all(client: &Client, batches: impl Iterator<Item = &Batch>) -> Result<()> {
+    for batch in batches {
+        client.insert("s", batch).await?;
+    }
+    Ok(())
+}
+
+pub async fn stream_all(client: &Client, batches: impl Iterator<Item = &Batch>) -> Result<()> {
+    let mut stream = client.insert_stream("s")?;
+    for batch in batches {
+        stream.send(batch.clone()).await?;
+    }
+    Ok(stream.flush().await?)
+}
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}

@@ -1,0 +1,33 @@
+//! The messages of `oftener.v1`, and their translation to and from the crate's own types.
+
+mod convert;
+mod key_batch;
+
+pub use convert::*;
+pub use key_batch::KeyBatch;
+
+#[allow(clippy::enum_variant_names, clippy::large_enum_variant)]
+pub mod pb {
+    tonic::include_proto!("oftener.v1");
+}
+
+/// A field of a message that makes no sense.
+#[derive(Debug, PartialEq)]
+pub struct Invalid {
+    pub field: &'static str,
+    pub reason: String,
+    /// For a batch, the entry at fault.
+    pub entry: Option<usize>,
+}
+
+impl Invalid {
+    pub fn new(field: &'static str, reason: impl Into<String>) -> Self {
+        Self { field, reason: reason.into(), entry: None }
+    }
+}
+
+impl std::fmt::Display for Invalid {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} is not valid: {}", self.field, self.reason)
+    }
+}

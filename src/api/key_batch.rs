@@ -1,0 +1,268 @@
+//! `KeyBatch`, coded by hand. Generated code would allocate for each key, and before any limit is checked.
+
+use bytes::{Buf, BufMut};
+use prost::DecodeError;
+use prost::encoding::{self as wire, DecodeContext, WireType};
+
+use super::Invalid;
+use crate::resource::MAX_BATCH_KEYS;
+use crate::sketch::Batch;
+
+const KEYS: u32 = 1;
+const PACKED_KEYS: u32 = 2;
+const PACKED_LENGTHS: u32 = 3;
+const WEIGHTS: u32 = 4;
+
+/// While it is decoded the batch may be inconsistent, so it leaves only through [`KeyBatch::into_batch`].
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct KeyBatch {
+    batch: Batch,
+    has_listed_keys: bool,
+    has_packed_keys: bool,
+    /// The first fault and its entry. It is kept for later, because an error in decoding would reach the
+    /// caller as INTERNAL.
+    fault: Option<(String, Option<usize>)>,
+}
+
+impl From<Batch> for KeyBatch {
+    fn from(batch: Batch) -> Self {
+        Self { batch, ..Self::default() }
+    }
+}
+
+impl KeyBatch {
+    pub fn into_batch(self) -> Result<Batch, Invalid> {
+        let Batch { text, lengths, weights } = &self.batch;
+        let text_len: usize = lengths.iter().map(|&length| usize::from(length)).sum();
+        let reason = match self.fault {
+            Some((reason, entry)) => return Err(Invalid { field: "batch", reason, entry }),
+            None if self.has_listed_keys && self.has_packed_keys => {
+                "it has both keys and packed keys; use one or the other".into()
+            }
+            None if text_len != text.len() => {
+                format!("packed_lengths add up to {text_len}, but packed_keys has {} bytes", text.len())
+            }
+            None if !weights.is_empty() && weights.len() != lengths.len() => {
+                format!(
+                    "it has {} keys and {} weights; give one for each key, or none",
+                    lengths.len(),
+                    weights.len()
+                )
+            }
+            None => return Ok(self.batch),
+        };
+        Err(Invalid::new("batch", reason))
+    }
+
+    #[inline]
+    fn has_room(&mut self, len: usize) -> bool {
+        if len >= MAX_BATCH_KEYS {
+            self.fault.get_or_insert_with(|| {
+                (format!("it has more than {MAX_BATCH_KEYS} entries; split it"), None)
+            });
+        }
+        self.fault.is_none()
+    }
+
+    #[inline]
+    fn push_length(&mut self, length: u64) {
+        if self.has_room(self.batch.len()) {
+            match Batch::key_length(self.batch.len(), length) {
+                Ok(length) => self.batch.lengths.push(length),
+                Err(error) => self.fault = Some((error.to_string(), Some(self.batch.len()))),
+            }
+        }
+    }
+
+    fn push_weight(&mut self, zigzag: u64) {
+        if self.has_room(self.batch.weights.len()) {
+            self.batch.weights.push((zigzag >> 1) as i64 ^ -((zigzag & 1) as i64));
+        }
+    }
+
+    fn merge_lengths(&mut self, mut packed: &[u8]) -> Result<(), DecodeError> {
+        // Keys under 128 bytes have one-byte lengths, and those widen in bulk.
+        if packed.is_ascii() && self.batch.len() + packed.len() <= MAX_BATCH_KEYS {
+            self.batch.lengths.extend(packed.iter().map(|&length| u16::from(length)));
+            return Ok(());
+        }
+        while !packed.is_empty() {
+            self.push_length(wire::decode_varint(&mut packed)?);
+        }
+        Ok(())
+    }
+
+    fn lengths_len(&self) -> usize {
+        self.batch
+            .lengths
+            .iter()
+            .map(|&length| 1 + usize::from(length >= 1 << 7) + usize::from(length >= 1 << 14))
+            .sum()
+    }
+}
+
+/// Gives `visit` the contents of a length-delimited field, without copying them.
+#[inline]
+fn delimited(
+    wire_type: WireType,
+    input: &mut impl Buf,
+    context: DecodeContext,
+    visit: impl FnOnce(&[u8]) -> Result<(), DecodeError>,
+) -> Result<(), DecodeError> {
+    wire::check_wire_type(WireType::LengthDelimited, wire_type)?;
+    let mut rest = input.chunk();
+    if let Some(contents) =
+        wire::decode_varint(&mut rest).ok().and_then(|len| rest.get(..usize::try_from(len).ok()?))
+    {
+        let len = input.chunk().len() - rest.len() + contents.len();
+        visit(contents)?;
+        input.advance(len);
+        return Ok(());
+    }
+    // It is cut short or lies in several chunks, and prost deals with both.
+    let mut contents = Vec::new();
+    wire::bytes::merge(wire_type, &mut contents, input, context)?;
+    visit(&contents)
+}
+
+impl prost::Message for KeyBatch {
+    fn encode_raw(&self, out: &mut impl BufMut) {
+        let Batch { text, lengths, weights } = &self.batch;
+        wire::bytes::encode(PACKED_KEYS, text, out);
+        wire::encode_key(PACKED_LENGTHS, WireType::LengthDelimited, out);
+        let lengths_len = self.lengths_len();
+        wire::encode_varint(lengths_len as u64, out);
+        if lengths_len == lengths.len() {
+            out.put_slice(&lengths.iter().map(|&length| length as u8).collect::<Vec<_>>());
+        } else {
+            lengths.iter().for_each(|&length| wire::encode_varint(length.into(), out));
+        }
+        wire::sint64::encode_packed(WEIGHTS, weights, out);
+    }
+
+    fn encoded_len(&self) -> usize {
+        let lengths_len = self.lengths_len();
+        wire::bytes::encoded_len(PACKED_KEYS, &self.batch.text)
+            + (wire::key_len(PACKED_LENGTHS) + wire::encoded_len_varint(lengths_len as u64) + lengths_len)
+            + wire::sint64::encoded_len_packed(WEIGHTS, &self.batch.weights)
+    }
+
+    fn merge_field(
+        &mut self,
+        tag: u32,
+        wire_type: WireType,
+        input: &mut impl Buf,
+        context: DecodeContext,
+    ) -> Result<(), DecodeError> {
+        match (tag, wire_type) {
+            (KEYS, _) => delimited(wire_type, input, context, |key| {
+                self.has_listed_keys = true;
+                self.push_length(key.len() as u64);
+                self.batch.text.extend_from_slice(key);
+                Ok(())
+            }),
+            (PACKED_KEYS, _) => delimited(wire_type, input, context, |text| {
+                // As with any singular field, the last one counts.
+                self.has_packed_keys |= !text.is_empty();
+                if !self.has_listed_keys {
+                    text.clone_into(&mut self.batch.text);
+                }
+                Ok(())
+            }),
+            (PACKED_LENGTHS, WireType::Varint) => {
+                self.has_packed_keys = true;
+                wire::decode_varint(input).map(|length| self.push_length(length))
+            }
+            (PACKED_LENGTHS, _) => delimited(wire_type, input, context, |packed| {
+                self.has_packed_keys |= !packed.is_empty();
+                self.merge_lengths(packed)
+            }),
+            (WEIGHTS, WireType::Varint) => wire::decode_varint(input).map(|weight| self.push_weight(weight)),
+            (WEIGHTS, _) => delimited(wire_type, input, context, |mut packed| {
+                while !packed.is_empty() {
+                    self.push_weight(wire::decode_varint(&mut packed)?);
+                }
+                Ok(())
+            }),
+            _ => wire::skip_field(wire_type, tag, input, context),
+        }
+    }
+
+    fn clear(&mut self) {
+        *self = Self::default();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use prost::Message;
+
+    use super::*;
+    use crate::testing;
+
+    /// The message as prost would generate it.
+    #[derive(Clone, Message)]
+    struct Generated {
+        #[prost(bytes = "vec", repeated, tag = "1")]
+        keys: Vec<Vec<u8>>,
+        #[prost(bytes = "vec", tag = "2")]
+        packed_keys: Vec<u8>,
+        #[prost(uint32, repeated, tag = "3")]
+        packed_lengths: Vec<u32>,
+        #[prost(sint64, repeated, tag = "4")]
+        weights: Vec<i64>,
+    }
+
+    impl Generated {
+        fn entries(&self) -> Vec<(Vec<u8>, i64)> {
+            let mut text = self.packed_keys.as_slice();
+            let unpacked =
+                self.packed_lengths.iter().map(|&length| text.split_off(..length as usize).unwrap().to_vec());
+            self.keys
+                .iter()
+                .cloned()
+                .chain(unpacked)
+                .zip(self.weights.iter().copied().chain(std::iter::repeat(1)))
+                .collect()
+        }
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Vec<(Vec<u8>, i64)>> {
+        let batch = KeyBatch::decode(bytes).ok()?.into_batch().ok()?;
+        Some(batch.iter().map(|(key, weight)| (key.to_vec(), weight)).collect())
+    }
+
+    fn entries() -> impl Strategy<Value = Vec<(Vec<u8>, i64)>> {
+        let key = prop_oneof![9 => prop::collection::vec(any::<u8>(), 0..4), 1 => Just(vec![7; 200])];
+        prop::collection::vec((key, prop_oneof![Just(1), any::<i64>()]), 0..6)
+    }
+
+    #[test]
+    fn millions_of_empty_keys_are_refused_without_being_stored() {
+        let decoded = KeyBatch::decode([10, 0].repeat(2_000_000).as_slice()).unwrap();
+        assert_eq!(decoded.batch.len(), MAX_BATCH_KEYS);
+        assert!(decoded.into_batch().unwrap_err().reason.contains("more than 100000"));
+    }
+
+    proptest! {
+        #![proptest_config(testing::seeded(3_000))]
+
+        #[test]
+        fn it_agrees_with_generated_code_also_when_fuzzed(entries in entries(), is_packed: bool, edits in testing::mutations()) {
+            let bytes = if is_packed {
+                KeyBatch::from(Batch::from_weighted(entries.clone()).unwrap()).encode_to_vec()
+            } else {
+                let (keys, weights) = entries.iter().cloned().unzip();
+                Generated { keys, weights, ..Generated::default() }.encode_to_vec()
+            };
+            prop_assert_eq!(&Generated::decode(bytes.as_slice()).unwrap().entries(), &entries);
+            prop_assert_eq!(decode(&bytes), Some(entries));
+
+            let fuzzed = testing::mutate(&bytes, &edits);
+            if let Some(decoded) = decode(&fuzzed) {
+                prop_assert_eq!(Generated::decode(fuzzed.as_slice()).unwrap().entries(), decoded);
+            }
+        }
+    }
+}

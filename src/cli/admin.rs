@@ -1,0 +1,135 @@
+//! `oftener admin`
+
+use std::io::{self, BufReader, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use clap::{Args, Subcommand};
+use serde_json::json;
+
+use super::export::Target;
+use super::output::{grouped, note, print_json};
+use super::{Globals, input, progress, serve};
+use crate::engine::backup::{self, Summary};
+use crate::engine::offline;
+use crate::store::RealDisk;
+
+/// Back up, restore, check and salvage a server's data
+#[derive(Subcommand)]
+#[command(
+    after_help = "When a sketch reports DATA_LOSS, the others are still served. Replace it with `import --replace`, \
+                        `reset` or `delete` it, restore a backup, or stop the server and accept the loss with `admin salvage`."
+)]
+pub enum Admin {
+    /// Write every sketch of a running server to a file, as of one moment
+    #[command(after_help = "Example:\n  oftener admin backup nightly.backup")]
+    Backup {
+        /// Replaced only once the backup is whole; - for standard output
+        file: PathBuf,
+    },
+    /// Fill an empty data directory from a backup
+    #[command(after_help = "Example:\n  oftener admin restore nightly.backup --data-dir restored")]
+    Restore {
+        /// The backup; - for standard input
+        file: PathBuf,
+        #[command(flatten)]
+        dir: DataDir,
+    },
+    /// Verify a stopped server's data directory, without changing it
+    #[command(after_help = "Example:\n  oftener admin check --data-dir oftener-data")]
+    Check(DataDir),
+    /// Accept a loss: serve damaged sketches with the counts that remain, and delete those with none
+    #[command(after_help = "Example:\n  oftener admin salvage --data-dir oftener-data")]
+    Salvage(DataDir),
+}
+
+#[derive(Args)]
+pub struct DataDir {
+    /// The data directory, which no server may be using
+    #[arg(long, env = "OFTENER_DATA_DIR", value_name = "DIR", default_value = serve::DEFAULT_DATA_DIR)]
+    data_dir: PathBuf,
+}
+
+impl Admin {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        match self {
+            Admin::Backup { file } => back_up(&file, globals).await,
+            Admin::Restore { file, dir: DataDir { data_dir } } => {
+                let (source, size) = input::open_file(&file)?;
+                let mut source = BufReader::new(progress::bytes(size).wrap_read(source));
+                let restored = RealDisk::at(&data_dir)
+                    .map_err(Into::into)
+                    .and_then(|disk| offline::restore(disk, &mut source));
+                drop(source);
+                let summary = restored.with_context(|| {
+                    format!("cannot restore {} into {}", file.display(), data_dir.display())
+                })?;
+                report("restored", &summary, &[], globals)
+            }
+            Admin::Check(DataDir { data_dir }) => {
+                let checked = offline::check(&*RealDisk::existing(&data_dir));
+                let (summary, findings) =
+                    checked.with_context(|| format!("cannot check {}", data_dir.display()))?;
+                report("checked", &summary, &findings, globals)
+            }
+            Admin::Salvage(DataDir { data_dir }) => salvage(&data_dir, globals),
+        }
+    }
+}
+
+async fn back_up(path: &Path, globals: &Globals) -> Result<()> {
+    let (client, target) = (globals.connect().await?, Target::create(path)?);
+    client.backup(progress::bytes(None).wrap_async_write(target.writer()?)).await?;
+    let Some(written) = target.reader()? else { return Ok(()) };
+    let summary =
+        backup::verify(&mut BufReader::new(written)).context("the backup did not read back whole")?;
+    target.keep()?;
+    report("backed up", &summary, &[], globals)
+}
+
+/// Fails if there is any damage to report.
+fn report(
+    done: &str,
+    Summary { sketches, damaged }: &Summary,
+    findings: &[String],
+    globals: &Globals,
+) -> Result<()> {
+    let mut out = io::stdout().lock();
+    if globals.json {
+        let damaged = damaged.iter().map(
+            |(name, reason)| json!({ "tenant": name.tenant(), "name": name.sketch(), "reason": reason }),
+        );
+        print_json(
+            &json!({ "sketches": sketches, "damaged": damaged.collect::<Vec<_>>(), "findings": findings }),
+        )?;
+    } else {
+        findings.iter().try_for_each(|finding| writeln!(out, "{finding}"))?;
+        damaged.iter().try_for_each(|(name, reason)| writeln!(out, "DATA_LOSS: {name}: {reason}"))?;
+        writeln!(out, "{done} {} sketches, of which {} are damaged", grouped(*sketches), damaged.len())?;
+    }
+    ensure!(
+        damaged.is_empty() && findings.is_empty(),
+        "there is damage; `oftener admin --help` says how to go on"
+    );
+    Ok(())
+}
+
+fn salvage(data_dir: &Path, globals: &Globals) -> Result<()> {
+    let salvaged = offline::salvage(RealDisk::existing(data_dir))
+        .with_context(|| format!("cannot salvage {}", data_dir.display()))?;
+    if salvaged.is_empty() {
+        note("no sketch is damaged");
+    }
+    for (name, is_kept) in salvaged {
+        match (globals.json, is_kept) {
+            (true, _) => {
+                print_json(&json!({ "tenant": name.tenant(), "name": name.sketch(), "kept": is_kept }))?
+            }
+            (false, true) => {
+                writeln!(io::stdout(), "kept {name}; it may lack some counts, so it may now read too low")?
+            }
+            (false, false) => writeln!(io::stdout(), "deleted {name}; nothing of it could be read")?,
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,135 @@
+//! Reading keys from users' files, in bounded memory. Every command that takes keys comes through here.
+
+mod lines;
+mod sink;
+mod source;
+mod table;
+mod words;
+
+use std::cell::RefCell;
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use encoding_rs::Encoding;
+use indicatif::ProgressBar;
+use tokio::sync::mpsc;
+
+use sink::Sink;
+pub use sink::{Chunk, Origin};
+
+use super::output::{grouped, note};
+
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Input options")]
+pub struct Format {
+    /// Take the lower-cased words of a text
+    #[arg(long, conflicts_with_all = ["column", "raw"])]
+    words: bool,
+    /// Read CSV, and take keys from this column: a heading, or a number from 1
+    #[arg(long, value_name = "C")]
+    column: Option<String>,
+    /// Take each key's weight from this column
+    #[arg(long, value_name = "C", requires = "column")]
+    weight_column: Option<String>,
+    /// The CSV has no row of headings
+    #[arg(long, requires = "column")]
+    no_header: bool,
+    /// What separates the CSV's fields [default: comma, semicolon or tab, as found]
+    #[arg(long, value_name = "CHAR", requires = "column", value_parser = delimiter)]
+    delimiter: Option<u8>,
+    /// Convert the text to UTF-8 from this encoding, such as windows-1252
+    #[arg(long, value_name = "NAME", conflicts_with = "raw", value_parser = encoding)]
+    encoding: Option<&'static Encoding>,
+    /// Take each line's bytes as they are: empty lines, carriage returns and byte-order marks too
+    #[arg(long, conflicts_with = "column")]
+    raw: bool,
+}
+
+fn delimiter(text: &str) -> Result<u8, &'static str> {
+    match text.as_bytes() {
+        b"tab" | b"\\t" => Ok(b'\t'),
+        &[byte] => Ok(byte),
+        _ => Err("expected one ASCII character, or `tab`"),
+    }
+}
+
+fn encoding(name: &str) -> Result<&'static Encoding, &'static str> {
+    Encoding::for_label_no_replacement(name.as_bytes())
+        .ok_or("expected a name such as windows-1252, latin1 or utf-16le")
+}
+
+/// A file, or standard input for `-`, and its size if it has one.
+pub fn open_file(path: &Path) -> Result<(File, Option<u64>)> {
+    let open = || {
+        let file = if path == Path::new("-") {
+            std::io::stdin().as_fd().try_clone_to_owned()?.into()
+        } else {
+            File::open(path)?
+        };
+        let found = file.metadata()?;
+        ensure!(!found.is_dir(), "it is a directory");
+        Ok((file, found.is_file().then_some(found.len())))
+    };
+    open().with_context(|| format!("cannot read {}", path.display()))
+}
+
+pub struct Input {
+    paths: Vec<PathBuf>,
+    format: Format,
+    total_bytes: Option<u64>,
+}
+
+impl Input {
+    /// Fails before anything is read if any file cannot be. Without paths it is standard input.
+    pub fn open(paths: &[PathBuf], format: Format) -> Result<Self> {
+        let paths = if paths.is_empty() { vec!["-".into()] } else { paths.to_vec() };
+        let mut total_bytes = Some(0);
+        for path in &paths {
+            // Opening a named pipe twice would cut off its writer.
+            let is_special = path.metadata().is_ok_and(|found| !found.is_file() && !found.is_dir());
+            let size = if is_special { None } else { open_file(path)?.1 };
+            total_bytes = total_bytes.zip(size).map(|(total, size)| total + size);
+        }
+        Ok(Self { paths, format, total_bytes })
+    }
+
+    pub fn total_bytes(&self) -> Option<u64> {
+        self.total_bytes
+    }
+
+    /// The keys after the first `skip`, in order. An error comes last, in place of the chunk that it is in.
+    pub fn read(self, skip: u64, progress: ProgressBar) -> mpsc::Receiver<Result<Chunk>> {
+        let (chunks, receiver) = mpsc::channel(4);
+        std::thread::spawn(move || {
+            let sink = RefCell::new(Sink::new(chunks.clone(), skip));
+            let read = self.paths.iter().try_for_each(|path| self.read_file(path, &sink, &progress));
+            let mut sink = sink.into_inner();
+            if let Err(error) = read.and_then(|()| sink.finish()) {
+                let _ = chunks.blocking_send(Err(error));
+            } else if sink.empty_lines > 0 {
+                progress.suspend(|| {
+                    note(format!(
+                        "passed over {} empty lines; --raw takes them as keys",
+                        grouped(sink.empty_lines)
+                    ))
+                });
+            }
+        });
+        receiver
+    }
+
+    fn read_file(&self, path: &Path, sink: &RefCell<Sink>, progress: &ProgressBar) -> Result<()> {
+        let name = if path == Path::new("-") { "standard input".into() } else { path.display().to_string() };
+        sink.borrow_mut().begin_file(&name);
+        let text = source::Text::start(progress.wrap_read(open_file(path)?.0), &self.format, sink);
+        let read = match &self.format.column {
+            Some(column) => table::read(text, column, &self.format, sink),
+            None if self.format.words => words::read(text, sink),
+            None => lines::read(text, self.format.raw, sink),
+        };
+        read.context(name)
+    }
+}

@@ -1,0 +1,90 @@
+//! Gathers the keys that a parser finds into chunks, and remembers where each came from.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, ensure};
+use tokio::sync::mpsc;
+
+use crate::sketch::Batch;
+
+const CHUNK_KEYS: usize = 8192;
+const CHUNK_BYTES: usize = 256 << 10;
+/// How long a key from a slow pipe may wait for others.
+const LINGER: Duration = Duration::from_millis(200);
+
+#[derive(Default)]
+pub struct Chunk {
+    pub batch: Batch,
+    pub origin: Origin,
+}
+
+#[derive(Default)]
+pub struct Origin {
+    /// Each file's name, and the first entry that is from it.
+    files: Vec<(usize, Arc<str>)>,
+    lines: Vec<u64>,
+}
+
+impl Origin {
+    pub fn describe(&self, entry: usize) -> Option<String> {
+        let (_, file) = self.files.iter().rfind(|&&(first, _)| first <= entry)?;
+        Some(format!("{file}: line {}", self.lines.get(entry)?))
+    }
+}
+
+pub struct Sink {
+    chunks: mpsc::Sender<Result<Chunk>>,
+    chunk: Chunk,
+    begun: Instant,
+    to_skip: u64,
+    pub empty_lines: u64,
+}
+
+impl Sink {
+    pub fn new(chunks: mpsc::Sender<Result<Chunk>>, to_skip: u64) -> Self {
+        Self { chunks, chunk: Chunk::default(), begun: Instant::now(), to_skip, empty_lines: 0 }
+    }
+
+    pub fn begin_file(&mut self, name: &str) {
+        self.chunk.origin.files.push((self.chunk.batch.len(), name.into()));
+    }
+
+    #[inline]
+    pub fn push(&mut self, key: &[u8], weight: i64, line: u64) -> Result<()> {
+        if self.to_skip > 0 {
+            self.to_skip -= 1;
+            return Ok(());
+        }
+        let Chunk { batch, origin } = &mut self.chunk;
+        if batch.is_empty() {
+            self.begun = Instant::now();
+        }
+        batch.push(key, weight).map_err(|_| too_long(line))?;
+        origin.lines.push(line);
+        if batch.len() >= CHUNK_KEYS || batch.text.len() >= CHUNK_BYTES { self.flush() } else { Ok(()) }
+    }
+
+    /// How much longer the keys in hand may wait, if there are any.
+    pub fn patience(&self) -> Option<Duration> {
+        (!self.chunk.batch.is_empty()).then(|| LINGER.saturating_sub(self.begun.elapsed()))
+    }
+
+    pub fn flush(&mut self) -> Result<()> {
+        if self.chunk.batch.is_empty() {
+            return Ok(());
+        }
+        let full = std::mem::take(&mut self.chunk);
+        self.chunk.origin.files.extend(full.origin.files.last().map(|(_, name)| (0, name.clone())));
+        self.chunks.blocking_send(Ok(full)).map_err(|_| anyhow!("nobody takes the keys any more"))
+    }
+
+    pub fn finish(&mut self) -> Result<()> {
+        ensure!(self.to_skip == 0, "--skip is {} more than the input has keys", self.to_skip);
+        self.flush()
+    }
+}
+
+pub fn too_long(line: u64) -> anyhow::Error {
+    anyhow!("line {line}: the key is longer than the limit of {} bytes", Batch::MAX_KEY_BYTES)
+}

@@ -1,0 +1,116 @@
+//! A file's text: decompressed and decoded on a thread of its own, so that a pause in it can be noticed.
+
+use std::cell::RefCell;
+use std::io::{self, BufRead, Cursor, Read};
+use std::sync::mpsc::{self, RecvTimeoutError};
+
+use encoding_rs::Encoding;
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+use super::Format;
+use super::sink::Sink;
+
+const BLOCK_BYTES: usize = 128 << 10;
+const GZIP: &[u8] = b"\x1f\x8b\x08";
+const ZSTD: &[u8] = b"\x28\xb5\x2f\xfd";
+const UTF_32: [&[u8]; 2] = [b"\xff\xfe\0\0", b"\0\0\xfe\xff"];
+
+type Reader = Box<dyn Read + Send>;
+
+pub struct Text<'a> {
+    blocks: mpsc::Receiver<io::Result<Vec<u8>>>,
+    block: Cursor<Vec<u8>>,
+    sink: &'a RefCell<Sink>,
+}
+
+impl<'a> Text<'a> {
+    pub fn start(file: impl Read + Send + 'static, format: &Format, sink: &'a RefCell<Sink>) -> Self {
+        let (sender, blocks) = mpsc::sync_channel(4);
+        let (is_raw, encoding) = (format.raw, format.encoding);
+        std::thread::spawn(move || {
+            let pump = || {
+                let mut text =
+                    if is_raw { Box::new(file) } else { decode(decompress(Box::new(file))?, encoding)? };
+                let mut buffer = vec![0; BLOCK_BYTES];
+                while let len @ 1.. = text.read(&mut buffer)? {
+                    sender.send(Ok(buffer[..len].to_vec())).map_err(io::Error::other)?;
+                }
+                Ok(())
+            };
+            pump().unwrap_or_else(|error| drop(sender.send(Err(error))));
+        });
+        Self { blocks, block: Cursor::default(), sink }
+    }
+}
+
+/// The first four bytes, or the first line if it is shorter, and a reader that still has them.
+fn peek(mut reader: Reader) -> io::Result<(Vec<u8>, Reader)> {
+    let mut start = Vec::new();
+    while start.len() < 4
+        && start.last() != Some(&b'\n')
+        && reader.by_ref().take(1).read_to_end(&mut start)? > 0
+    {}
+    Ok((start.clone(), Box::new(Cursor::new(start).chain(reader))))
+}
+
+fn decompress(reader: Reader) -> io::Result<Reader> {
+    let (start, reader) = peek(reader)?;
+    Ok(match start {
+        _ if start.starts_with(GZIP) => Box::new(flate2::read::MultiGzDecoder::new(reader)),
+        _ if start.starts_with(ZSTD) => Box::new(zstd::Decoder::new(reader)?),
+        _ => reader,
+    })
+}
+
+fn decode(reader: Reader, encoding: Option<&'static Encoding>) -> io::Result<Reader> {
+    let (start, reader) = peek(reader)?;
+    let refusal = match start[..] {
+        _ if UTF_32.contains(&start.as_slice()) => "it is UTF-32; convert it to UTF-8",
+        _ if encoding.is_some() || Encoding::for_bom(&start).is_some() => {
+            let mut decoder = DecodeReaderBytesBuilder::new();
+            return Ok(Box::new(
+                decoder
+                    .encoding(encoding)
+                    .bom_override(true)
+                    .utf8_passthru(true)
+                    .strip_bom(true)
+                    .build(reader),
+            ));
+        }
+        [1..=255, 0, 1..=255, 0] => {
+            "it looks like UTF-16; say so with --encoding utf-16le, or take its bytes with --raw"
+        }
+        [0, 1..=255, 0, 1..=255] => {
+            "it looks like UTF-16; say so with --encoding utf-16be, or take its bytes with --raw"
+        }
+        _ => return Ok(reader),
+    };
+    Err(io::Error::other(refusal))
+}
+
+impl BufRead for Text<'_> {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        while self.block.fill_buf()?.is_empty() {
+            let patience = self.sink.borrow().patience();
+            match patience
+                .map_or_else(|| Ok(self.blocks.recv()?), |patience| self.blocks.recv_timeout(patience))
+            {
+                Ok(block) => self.block = Cursor::new(block?),
+                Err(RecvTimeoutError::Timeout) => self.sink.borrow_mut().flush().map_err(io::Error::other)?,
+                Err(RecvTimeoutError::Disconnected) => break,
+            }
+        }
+        self.block.fill_buf()
+    }
+
+    fn consume(&mut self, len: usize) {
+        self.block.consume(len);
+    }
+}
+
+impl Read for Text<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.fill_buf()?;
+        self.block.read(buffer)
+    }
+}

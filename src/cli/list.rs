@@ -1,0 +1,34 @@
+//! `oftener list`
+
+use anyhow::Result;
+use bytesize::ByteSize;
+
+use super::output::{grouped, note, print_json, print_table};
+use super::{Globals, describe};
+use crate::client::SketchInfo;
+
+pub async fn run(globals: &Globals) -> Result<()> {
+    let listing = globals.connect().await?.list().await?;
+    if globals.json {
+        listing.sketches.iter().try_for_each(|info| print_json(&describe::to_json(info)))?;
+    } else if !listing.sketches.is_empty() {
+        print_table(
+            &["NAME", "KIND", ">MEMORY", ">TOTAL WEIGHT", "EXPIRES"],
+            listing.sketches.iter().map(row).collect(),
+        )?;
+    } else if listing.damaged.is_empty() {
+        note("no sketches yet; make one with `oftener create NAME`");
+    }
+    listing.damaged.iter().for_each(|damaged| note(format!("DATA_LOSS: {}", damaged.reason)));
+    Ok(())
+}
+
+fn row(info: &SketchInfo) -> Vec<String> {
+    vec![
+        info.name.clone(),
+        info.spec.kind().to_string(),
+        ByteSize(info.spec.memory_bytes()).to_string(),
+        grouped(info.total_weight),
+        info.expire_time.map_or("never".into(), describe::time),
+    ]
+}

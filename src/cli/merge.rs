@@ -1,0 +1,38 @@
+//! `oftener merge`
+
+use anyhow::{Result, ensure};
+use clap::Args;
+
+use super::{Globals, describe};
+
+/// Add sketches into another, which is created like the first source if it is missing
+#[derive(Args)]
+#[command(
+    after_help = "Examples:\n  oftener merge week monday tuesday\n  oftener merge change today yesterday --weights 1,-1"
+)]
+pub struct Merge {
+    #[arg(value_name = "DEST")]
+    destination: String,
+    #[arg(value_name = "SOURCE", required = true)]
+    sources: Vec<String>,
+    /// What to multiply each source by; only cms and count-sketch take a negative one
+    #[arg(long, value_delimiter = ',', allow_hyphen_values = true)]
+    weights: Option<Vec<i64>>,
+}
+
+impl Merge {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        let weights = self.weights.unwrap_or_else(|| vec![1; self.sources.len()]);
+        ensure!(
+            weights.len() == self.sources.len(),
+            "--weights needs one weight for each of the {} sources",
+            self.sources.len()
+        );
+        let sources: Vec<_> = self.sources.iter().map(String::as_str).zip(weights).collect();
+        describe::confirm(
+            "merged into",
+            &globals.connect().await?.merge(&self.destination, &sources).await?,
+            globals,
+        )
+    }
+}

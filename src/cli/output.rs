@@ -1,0 +1,146 @@
+//! Printing results. Users' text is escaped, so that it loses nothing and cannot drive a terminal.
+
+use std::io::{self, IsTerminal, Write};
+
+use base64::Engine;
+use console::{Alignment, measure_text_width, pad_str};
+use serde_json::{Value, json};
+
+use crate::client::Code;
+use crate::sketch::Estimate;
+
+/// Control codes, and the invisible characters that reorder or break a line.
+fn is_hazard(character: char) -> bool {
+    character.is_control()
+        || matches!(character, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// A key as text. Backslashes are doubled, and hazards and bytes that are not UTF-8 become `\xNN`.
+pub fn escape(key: &[u8]) -> String {
+    let mut text = String::with_capacity(key.len());
+    let push_bytes =
+        |text: &mut String, bytes: &[u8]| text.extend(bytes.iter().map(|byte| format!("\\x{byte:02x}")));
+    for chunk in key.utf8_chunks() {
+        for character in chunk.valid().chars() {
+            match character {
+                '\\' | '\t' | '\n' | '\r' => text.extend(character.escape_default()),
+                _ if is_hazard(character) => {
+                    push_bytes(&mut text, character.encode_utf8(&mut [0; 4]).as_bytes())
+                }
+                _ => text.push(character),
+            }
+        }
+        push_bytes(&mut text, chunk.invalid());
+    }
+    text
+}
+
+/// A piece of a user's file, for a message.
+pub fn quote(text: &[u8]) -> String {
+    const MOST_BYTES: usize = 60;
+    format!(
+        "\"{}{}\"",
+        escape(&text[..text.len().min(MOST_BYTES)]),
+        if text.len() > MOST_BYTES { "..." } else { "" }
+    )
+}
+
+/// A line on standard error. It may hold file names and a server's words.
+pub fn note(message: impl AsRef<str>) {
+    let message = message.as_ref().replace(|character| character != '\n' && is_hazard(character), "\u{fffd}");
+    let _ = writeln!(io::stderr(), "{message}");
+}
+
+/// As the gRPC specification spells it, such as `DATA_LOSS`.
+pub fn code_name(code: Code) -> String {
+    let words = format!("{code:?}");
+    let separated = words
+        .char_indices()
+        .flat_map(|(index, letter)| [(index > 0 && letter.is_uppercase()).then_some('_'), Some(letter)]);
+    separated.flatten().collect::<String>().to_uppercase()
+}
+
+pub fn grouped(number: impl Into<i128>) -> String {
+    let number = number.into();
+    format!("{}{}", if number < 0 { "-" } else { "" }, indicatif::HumanCount(number.unsigned_abs() as u64))
+}
+
+pub fn write_json(out: &mut impl Write, value: &Value) -> io::Result<()> {
+    let text = value.to_string();
+    if !text.contains(is_hazard) {
+        return writeln!(out, "{text}");
+    }
+    // JSON lets these through unescaped.
+    for character in text.chars() {
+        if is_hazard(character) {
+            write!(out, "\\u{:04x}", u32::from(character))?
+        } else {
+            write!(out, "{character}")?
+        }
+    }
+    writeln!(out)
+}
+
+pub fn print_json(value: &Value) -> io::Result<()> {
+    write_json(&mut io::stdout().lock(), value)
+}
+
+/// A key that is not UTF-8 is given escaped, and exactly in `key_base64`.
+pub fn count_json(key: &[u8], count: Estimate) -> Value {
+    let text = str::from_utf8(key);
+    let mut object =
+        json!({ "key": text.map_or_else(|_| escape(key), str::to_owned), "estimate": count.estimate });
+    for (field, bound) in [("lower", count.lower), ("upper", count.upper)] {
+        bound.into_iter().for_each(|bound| object[field] = bound.into());
+    }
+    if text.is_err() {
+        object["key_base64"] = base64::engine::general_purpose::STANDARD.encode(key).into();
+    }
+    object
+}
+
+/// Prints keys with their counts: as JSON, as a table on a terminal, or else as tab-separated lines.
+pub fn print_counts<'a>(rows: impl Iterator<Item = (&'a [u8], Estimate)>, is_json: bool) -> io::Result<()> {
+    let cells = |(key, count): (&[u8], Estimate), number: fn(i64) -> String| {
+        let bound = |bound: Option<i64>| bound.map(number).unwrap_or_default();
+        vec![escape(key), number(count.estimate), bound(count.lower), bound(count.upper)]
+    };
+    if !is_json && io::stdout().is_terminal() {
+        return print_table(
+            &["KEY", ">ESTIMATE", ">LOWER", ">UPPER"],
+            rows.map(|row| cells(row, grouped)).collect(),
+        );
+    }
+    let mut out = io::BufWriter::new(io::stdout().lock());
+    for row in rows {
+        match is_json {
+            true => write_json(&mut out, &count_json(row.0, row.1))?,
+            false => writeln!(out, "{}", cells(row, |number| number.to_string()).join("\t"))?,
+        }
+    }
+    out.flush()
+}
+
+/// A heading that begins with `>` aligns its column to the right.
+pub fn print_table(headings: &[&str], mut rows: Vec<Vec<String>>) -> io::Result<()> {
+    /// One long cell does not push every other row's columns away.
+    const MOST_PADDING: usize = 64;
+    rows.insert(0, headings.iter().map(|heading| heading.trim_start_matches('>').into()).collect());
+    let width = |column: usize| {
+        rows.iter().map(|row| measure_text_width(&row[column])).max().unwrap_or(0).min(MOST_PADDING)
+    };
+    let widths: Vec<usize> = (0..headings.len()).map(width).collect();
+    let mut out = io::BufWriter::new(io::stdout().lock());
+    for row in &rows {
+        let cells = row.iter().zip(&widths).zip(headings).map(|((cell, &width), heading)| {
+            pad_str(
+                cell,
+                width,
+                if heading.starts_with('>') { Alignment::Right } else { Alignment::Left },
+                None,
+            )
+        });
+        writeln!(out, "{}", cells.collect::<Vec<_>>().join("  ").trim_end())?;
+    }
+    out.flush()
+}

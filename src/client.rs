@@ -1,0 +1,310 @@
+//! A client that batches, streams and retries safely.
+//!
+//! Every write carries a request id, so it counts once however often it has to be sent.
+//!
+//! ```no_run
+//! use oftener::client::Client;
+//! use oftener::sketch::Settings;
+//!
+//! # async fn example() -> Result<(), oftener::client::Error> {
+//! let client = Client::connect("127.0.0.1:7411").await?;
+//! client.create("clicks", Settings::default()).await?;
+//!
+//! let mut stream = client.insert_stream("clicks")?;
+//! for url in ["/home", "/about", "/home"] {
+//!     stream.add(url, 1).await?;
+//! }
+//! stream.flush().await?;
+//!
+//! assert_eq!(client.top("clicks", 1).await?.keys[0].key, b"/home");
+//! # Ok(())
+//! # }
+//! ```
+
+mod error;
+mod insert_stream;
+mod retry;
+mod transfer;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tonic::metadata::AsciiMetadataValue;
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Request, Response, Status};
+
+pub use error::Error;
+pub use insert_stream::InsertStream;
+pub use tonic::Code;
+
+use crate::api::pb::sketch_service_client::SketchServiceClient;
+use crate::api::{self, Invalid, pb};
+use crate::resource::{self, Name};
+pub use crate::resource::{
+    DamagedSketch, Durability, ImportMode, Inserted, Listing, NewSketch, SketchInfo, Update,
+};
+use crate::sketch::{Batch, Estimate, InnerProduct, Top};
+use retry::Backoff;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const KEEPALIVE: Duration = Duration::from_secs(15);
+const DEFAULT_PATIENCE: Duration = Duration::from_secs(30);
+/// Half the time for which a server remembers request ids.
+const MAX_PATIENCE: Duration = Duration::from_secs(300);
+
+/// A connection to a server, for one tenant. Clones share it.
+#[derive(Clone)]
+pub struct Client {
+    channel: Channel,
+    tenant: Arc<str>,
+    authorization: Option<AsciiMetadataValue>,
+    patience: Duration,
+    request_id: Option<Arc<str>>,
+}
+
+impl Client {
+    /// Connects to `HOST:PORT`, for the tenant `default`. A connection that is lost later is made again.
+    pub async fn connect(address: &str) -> Result<Self, Error> {
+        let url = format!("http://{}", address.trim_start_matches("http://"));
+        let endpoint = Endpoint::from_shared(url).ok().filter(|endpoint| endpoint.uri().port().is_some());
+        let channel = endpoint
+            .ok_or(Invalid::new("the address", "it must look like HOST:PORT"))?
+            .connect_timeout(CONNECT_TIMEOUT)
+            .http2_keep_alive_interval(KEEPALIVE)
+            .keep_alive_timeout(KEEPALIVE)
+            .connect()
+            .await
+            .map_err(|error| Error::unreachable(address, &error))?;
+        Ok(Self {
+            channel,
+            tenant: "default".into(),
+            authorization: None,
+            patience: DEFAULT_PATIENCE,
+            request_id: None,
+        })
+    }
+
+    /// Acts for another tenant.
+    pub fn with_tenant(self, tenant: &str) -> Result<Self, Error> {
+        resource::check_tenant(tenant).map_err(|reason| Invalid::new("the tenant", reason))?;
+        Ok(Self { tenant: tenant.into(), ..self })
+    }
+
+    /// Sends a bearer token with every call.
+    pub fn with_token(self, token: &str) -> Result<Self, Error> {
+        let mut value: AsciiMetadataValue = format!("Bearer {token}")
+            .parse()
+            .map_err(|_| Invalid::new("the token", "it must be printable ASCII"))?;
+        value.set_sensitive(true);
+        Ok(Self { authorization: Some(value), ..self })
+    }
+
+    /// Sets how long a call is retried while the server is down or overloaded: 30 s unless set, 5 minutes at most.
+    pub fn with_patience(self, patience: Duration) -> Self {
+        Self { patience: patience.min(MAX_PATIENCE), ..self }
+    }
+
+    /// A client for one write with an id of the caller's choosing, so that the caller can retry it too.
+    /// Streams do not use it.
+    pub fn with_request_id(&self, request_id: &str) -> Self {
+        Self { request_id: Some(request_id.into()), ..self.clone() }
+    }
+
+    /// Creates an empty sketch.
+    pub async fn create(&self, name: &str, new: impl Into<NewSketch>) -> Result<SketchInfo, Error> {
+        let request = pb::CreateSketchRequest {
+            parent: self.parent(),
+            sketch_id: self.name(name)?.sketch().into(),
+            sketch: Some(new.into().into()),
+            request_id: self.request_id(),
+        };
+        info(
+            self.call(request, |mut stub, request| async move { stub.create_sketch(request).await })
+                .await?
+                .sketch,
+        )
+    }
+
+    /// Describes a sketch.
+    pub async fn describe(&self, name: &str) -> Result<SketchInfo, Error> {
+        let request = pb::GetSketchRequest { name: self.resource(name)? };
+        info(
+            self.call(request, |mut stub, request| async move { stub.get_sketch(request).await })
+                .await?
+                .sketch,
+        )
+    }
+
+    /// All of the tenant's sketches.
+    pub async fn list(&self) -> Result<Listing, Error> {
+        let (mut listing, mut page_token) = (Listing::default(), String::new());
+        loop {
+            let request = pb::ListSketchesRequest { parent: self.parent(), page_size: i32::MAX, page_token };
+            let page = self
+                .call(request, |mut stub, request| async move { stub.list_sketches(request).await })
+                .await?;
+            for sketch in page.sketches {
+                listing.sketches.push(info(Some(sketch))?);
+            }
+            for damaged in page.damaged {
+                let name = api::sketch_name("name", &damaged.name).map_err(Error::bad_reply)?;
+                listing.damaged.push(DamagedSketch { name: name.sketch().into(), reason: damaged.reason });
+            }
+            page_token = page.next_page_token;
+            if page_token.is_empty() {
+                return Ok(listing);
+            }
+        }
+    }
+
+    /// Changes a sketch's durability or time to live.
+    pub async fn update(&self, name: &str, update: Update) -> Result<SketchInfo, Error> {
+        let request = api::update_request(&self.name(name)?, update, self.request_id());
+        info(
+            self.call(request, |mut stub, request| async move { stub.update_sketch(request).await })
+                .await?
+                .sketch,
+        )
+    }
+
+    /// Deletes a sketch.
+    pub async fn delete(&self, name: &str) -> Result<(), Error> {
+        let request = pb::DeleteSketchRequest { name: self.resource(name)?, request_id: self.request_id() };
+        self.call(request, |mut stub, request| async move { stub.delete_sketch(request).await })
+            .await
+            .map(drop)
+    }
+
+    /// Sets every count to 0 and keeps the settings.
+    pub async fn reset(&self, name: &str) -> Result<SketchInfo, Error> {
+        let request = pb::ResetSketchRequest { name: self.resource(name)?, request_id: self.request_id() };
+        info(
+            self.call(request, |mut stub, request| async move { stub.reset_sketch(request).await })
+                .await?
+                .sketch,
+        )
+    }
+
+    /// Counts a batch of up to 100,000 keys and 4 MiB, whole or not at all.
+    pub async fn insert(&self, name: &str, batch: &Batch) -> Result<Inserted, Error> {
+        self.insert_batch(name, batch, false).await
+    }
+
+    /// Like [`Client::insert`], and returns the keys' new estimates in the same call.
+    pub async fn insert_and_query(&self, name: &str, batch: &Batch) -> Result<Inserted, Error> {
+        self.insert_batch(name, batch, true).await
+    }
+
+    async fn insert_batch(
+        &self,
+        name: &str,
+        batch: &Batch,
+        return_estimates: bool,
+    ) -> Result<Inserted, Error> {
+        let (name, batch) = (self.resource(name)?, Some(batch.clone().into()));
+        let request =
+            pb::InsertRequest { name, batch, request_id: self.request_id(), sequence: 0, return_estimates };
+        Ok(self.call(request, |mut stub, request| async move { stub.insert(request).await }).await?.into())
+    }
+
+    /// The fast way to count any number of keys.
+    pub fn insert_stream(&self, name: &str) -> Result<InsertStream, Error> {
+        Ok(InsertStream::new(self.clone(), self.resource(name)?))
+    }
+
+    /// How often each key occurred, in order, for up to 100,000 keys and 4 MiB.
+    pub async fn query(&self, name: &str, keys: &Batch) -> Result<Vec<Estimate>, Error> {
+        let request = pb::QueryRequest { name: self.resource(name)?, batch: Some(keys.clone().into()) };
+        let response =
+            self.call(request, |mut stub, request| async move { stub.query(request).await }).await?;
+        Ok(response.estimates.unwrap_or_default().into())
+    }
+
+    /// The `k` heaviest keys; with 0, all that the sketch lists.
+    pub async fn top(&self, name: &str, k: u32) -> Result<Top, Error> {
+        let request = pb::TopKRequest { name: self.resource(name)?, k };
+        Ok(self.call(request, |mut stub, request| async move { stub.top_k(request).await }).await?.into())
+    }
+
+    /// Adds each source, times its weight, into the destination, which is created if it is missing.
+    pub async fn merge(&self, destination: &str, sources: &[(&str, i64)]) -> Result<SketchInfo, Error> {
+        let source = |&(name, weight): &(&str, i64)| {
+            Ok(pb::merge_sketches_request::Source { name: self.resource(name)?, weight: Some(weight) })
+        };
+        let sources = sources.iter().map(source).collect::<Result<_, Error>>()?;
+        let request = pb::MergeSketchesRequest {
+            name: self.resource(destination)?,
+            sources,
+            request_id: self.request_id(),
+        };
+        info(
+            self.call(request, |mut stub, request| async move { stub.merge_sketches(request).await })
+                .await?
+                .sketch,
+        )
+    }
+
+    /// The sum over all keys of one sketch's count times the other's.
+    pub async fn inner_product(&self, name: &str, other: &str) -> Result<InnerProduct, Error> {
+        let request = pb::InnerProductRequest { name: self.resource(name)?, other: self.resource(other)? };
+        let product =
+            self.call(request, |mut stub, request| async move { stub.inner_product(request).await }).await?;
+        Ok(InnerProduct { estimate: product.estimate, lower: product.lower, upper: product.upper })
+    }
+
+    fn name(&self, sketch: &str) -> Result<Name, Error> {
+        Ok(Name::new(&self.tenant, sketch).map_err(|reason| Invalid::new("the name", reason))?)
+    }
+
+    fn resource(&self, sketch: &str) -> Result<String, Error> {
+        Ok(self.name(sketch)?.to_string())
+    }
+
+    fn parent(&self) -> String {
+        format!("tenants/{}", self.tenant)
+    }
+
+    fn request_id(&self) -> String {
+        self.request_id.as_deref().map_or_else(random_id, str::to_owned)
+    }
+
+    fn stub(&self) -> SketchServiceClient<Channel> {
+        SketchServiceClient::new(self.channel.clone())
+    }
+
+    fn request<T>(&self, message: T) -> Request<T> {
+        let mut request = Request::new(message);
+        if let Some(authorization) = &self.authorization {
+            request.metadata_mut().insert("authorization", authorization.clone());
+        }
+        request
+    }
+
+    async fn call<T: Clone, R, F: Future<Output = Result<Response<R>, Status>>>(
+        &self,
+        message: T,
+        method: impl Fn(SketchServiceClient<Channel>, Request<T>) -> F,
+    ) -> Result<R, Error> {
+        let mut backoff = Backoff::new(self.patience);
+        loop {
+            match method(self.stub(), self.request(message.clone())).await {
+                Ok(response) => return Ok(response.into_inner()),
+                Err(status) => backoff.wait(status).await?,
+            }
+        }
+    }
+}
+
+impl std::fmt::Debug for Client {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Client").field("tenant", &self.tenant).finish_non_exhaustive()
+    }
+}
+
+fn random_id() -> String {
+    format!("{:032x}", rand::random::<u128>())
+}
+
+fn info(sketch: Option<pb::Sketch>) -> Result<SketchInfo, Error> {
+    sketch.unwrap_or_default().try_into().map_err(Error::bad_reply)
+}

@@ -1,0 +1,94 @@
+//! Why a call failed.
+
+use tonic::{Code, Status};
+use tonic_types::StatusExt;
+
+use crate::api::Invalid;
+use crate::sketch;
+
+/// A refusal, or a failure that outlasted the retries.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    code: Code,
+    message: String,
+    reason: Option<String>,
+    entry: Option<usize>,
+}
+
+impl Error {
+    /// The gRPC status code.
+    pub fn code(&self) -> Code {
+        self.code
+    }
+
+    /// The server's name for the cause, such as `SKETCH_NOT_FOUND`.
+    pub fn reason(&self) -> Option<&str> {
+        self.reason.as_deref()
+    }
+
+    /// The index, in its batch, of the entry that was refused.
+    pub fn entry(&self) -> Option<usize> {
+        self.entry
+    }
+
+    /// Whether the write may have been applied all the same. It is then safe to retry with its request id.
+    pub fn is_in_doubt(&self) -> bool {
+        matches!(
+            self.code,
+            Code::Unavailable | Code::Unknown | Code::Internal | Code::Cancelled | Code::DeadlineExceeded
+        ) || self.reason() == Some("DISK_FULL")
+    }
+
+    pub(super) fn new(code: Code, message: String) -> Self {
+        Self { code, message, reason: None, entry: None }
+    }
+
+    pub(super) fn unreachable(address: &str, error: &dyn std::error::Error) -> Self {
+        Self::new(Code::Unavailable, format!("cannot reach a server at {address}: {}", root_cause(error)))
+    }
+
+    pub(super) fn bad_reply(invalid: Invalid) -> Self {
+        Self::new(Code::Internal, format!("cannot read the server's reply: {invalid}"))
+    }
+
+    pub(super) fn from_status(status: Status) -> Self {
+        if let Some(source) = std::error::Error::source(&status) {
+            return Self::new(
+                Code::Unavailable,
+                format!("lost the connection to the server: {}", root_cause(source)),
+            );
+        }
+        let info = status.get_details_error_info();
+        let entry = info.as_ref().and_then(|info| info.metadata.get("entry")?.parse().ok());
+        Self {
+            code: status.code(),
+            message: status.message().into(),
+            reason: info.map(|info| info.reason),
+            entry,
+        }
+    }
+
+    /// For the caller's own file or writer.
+    pub(super) fn from_io(error: std::io::Error) -> Self {
+        Self::new(Code::Aborted, error.to_string())
+    }
+}
+
+fn root_cause(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
+}
+
+#[doc(hidden)]
+impl From<Invalid> for Error {
+    fn from(invalid: Invalid) -> Self {
+        Self::new(Code::InvalidArgument, invalid.to_string())
+    }
+}
+
+impl From<sketch::Error> for Error {
+    fn from(error: sketch::Error) -> Self {
+        let entry = if let sketch::Error::Entry { index, .. } = error { Some(index) } else { None };
+        Self { entry, ..Self::new(Code::InvalidArgument, error.to_string()) }
+    }
+}

@@ -1,0 +1,176 @@
+//! Streaming inserts that count exactly once through lost connections and restarts.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::UnboundedReceiverStream;
+use tonic::{Status, Streaming};
+
+use super::retry::Backoff;
+use super::{Client, Error, MAX_PATIENCE, random_id};
+use crate::api::pb;
+use crate::sketch::Batch;
+
+const BATCH_KEYS: usize = 8192;
+const BATCH_BYTES: usize = 256 << 10;
+/// Batches sent and not yet acknowledged.
+const WINDOW: usize = 32;
+/// After a pause this long a new request id is begun, well before the server would forget the old one.
+const MAX_PAUSE: Duration = Duration::from_secs(5);
+
+/// Gathers keys into batches, keeps several in flight, and sends again whatever was not acknowledged.
+///
+/// Keys are counted in order. After an error nothing more is counted, and every call returns that error.
+/// Call [`InsertStream::flush`] before a long pause and before dropping it.
+pub struct InsertStream {
+    client: Client,
+    name: String,
+    gathered: Batch,
+    request_id: String,
+    sequence: u64,
+    last_sent: Instant,
+    /// With the number of keys in each.
+    unacknowledged: VecDeque<(pb::StreamInsertRequest, usize)>,
+    acknowledged: u64,
+    link: Option<Link>,
+    failure: Option<Error>,
+}
+
+struct Link {
+    requests: mpsc::UnboundedSender<pb::StreamInsertRequest>,
+    replies: Streaming<pb::StreamInsertResponse>,
+}
+
+impl InsertStream {
+    pub(super) fn new(client: Client, name: String) -> Self {
+        Self {
+            client,
+            name,
+            gathered: Batch::new(),
+            request_id: random_id(),
+            sequence: 0,
+            last_sent: Instant::now(),
+            unacknowledged: VecDeque::new(),
+            acknowledged: 0,
+            link: None,
+            failure: None,
+        }
+    }
+
+    /// Adds one key, which is sent when its batch is full or flushed. A key that is too long is refused alone.
+    pub async fn add(&mut self, key: impl AsRef<[u8]>, weight: i64) -> Result<(), Error> {
+        self.failure.clone().map_or(Ok(()), Err)?;
+        self.gathered.push(key, weight)?;
+        if self.gathered.len() >= BATCH_KEYS || self.gathered.text.len() >= BATCH_BYTES {
+            self.send_gathered().await?;
+        }
+        Ok(())
+    }
+
+    /// Sends a batch as it is, after any keys added before it. It is counted whole or not at all.
+    pub async fn send(&mut self, batch: Batch) -> Result<(), Error> {
+        self.send_gathered().await?;
+        self.end_pause().await?;
+        self.queue(batch);
+        self.settle(WINDOW).await
+    }
+
+    /// Waits until every key so far is acknowledged.
+    pub async fn flush(&mut self) -> Result<(), Error> {
+        self.send_gathered().await?;
+        self.settle(0).await
+    }
+
+    /// How many keys have been acknowledged. They are the first that were added or sent.
+    pub fn acknowledged(&self) -> u64 {
+        self.acknowledged
+    }
+
+    async fn send_gathered(&mut self) -> Result<(), Error> {
+        if !self.gathered.is_empty() {
+            self.end_pause().await?;
+            let batch = std::mem::take(&mut self.gathered);
+            self.queue(batch);
+        }
+        self.settle(WINDOW).await
+    }
+
+    async fn end_pause(&mut self) -> Result<(), Error> {
+        if self.last_sent.elapsed() > MAX_PAUSE {
+            self.settle(0).await?;
+            (self.request_id, self.sequence) = (random_id(), 0);
+        }
+        Ok(())
+    }
+
+    fn queue(&mut self, batch: Batch) {
+        self.last_sent = Instant::now();
+        self.sequence += 1;
+        let keys = batch.len();
+        let insert = pb::InsertRequest {
+            name: self.name.clone(),
+            batch: Some(batch.into()),
+            request_id: self.request_id.clone(),
+            sequence: self.sequence,
+            return_estimates: false,
+        };
+        let request = pb::StreamInsertRequest { insert: Some(insert) };
+        if let Some(link) = &self.link {
+            // If the link is down, reading from it says so.
+            let _ = link.requests.send(request.clone());
+        }
+        self.unacknowledged.push_back((request, keys));
+    }
+
+    /// Takes in the acknowledgements that have come, and waits for more until at most `window` are missing.
+    async fn settle(&mut self, window: usize) -> Result<(), Error> {
+        let mut backoff = Backoff::new(self.client.patience);
+        while self.failure.is_none() && !self.unacknowledged.is_empty() {
+            match self.next_reply(self.unacknowledged.len() > window).await {
+                Ok(false) => break,
+                Ok(true) => {
+                    self.acknowledged += self.unacknowledged.pop_front().map_or(0, |(_, keys)| keys as u64);
+                    backoff = Backoff::new(self.client.patience);
+                }
+                Err(status) => {
+                    self.link = None;
+                    self.failure = match self.last_sent.elapsed() > MAX_PATIENCE {
+                        // The server may have forgotten the id, and would then count the batches again.
+                        true => Some(Error::from_status(status)),
+                        false => backoff.wait(status).await.err(),
+                    };
+                }
+            }
+        }
+        self.failure.clone().map_or(Ok(()), Err)
+    }
+
+    /// Whether an acknowledgement came.
+    async fn next_reply(&mut self, must_wait: bool) -> Result<bool, Status> {
+        let link = match &mut self.link {
+            Some(link) => link,
+            None => {
+                let (requests, receiver) = mpsc::unbounded_channel();
+                self.unacknowledged.iter().for_each(|(request, _)| drop(requests.send(request.clone())));
+                let opening = self.client.request(UnboundedReceiverStream::new(receiver));
+                let replies = self.client.stub().stream_insert(opening).await?.into_inner();
+                self.link.insert(Link { requests, replies })
+            }
+        };
+        tokio::select! {
+            biased;
+            reply = link.replies.message() => reply?.map(|_| true).ok_or_else(|| Status::unavailable("the server ended the stream")),
+            () = std::future::ready(()), if !must_wait => Ok(false),
+        }
+    }
+}
+
+impl std::fmt::Debug for InsertStream {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("InsertStream")
+            .field("name", &self.name)
+            .field("acknowledged", &self.acknowledged)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,40 @@
+//! Which failures are tried again, and when.
+
+use std::error::Error as _;
+use std::time::{Duration, Instant};
+
+use tonic::{Code, Status};
+use tonic_types::StatusExt;
+
+use super::Error;
+
+const FIRST_DELAY: Duration = Duration::from_millis(10);
+const MAX_DELAY: Duration = Duration::from_secs(1);
+
+pub struct Backoff {
+    patience: Duration,
+    first_failure: Option<Instant>,
+    delay: Duration,
+}
+
+impl Backoff {
+    pub fn new(patience: Duration) -> Self {
+        Self { patience, first_failure: None, delay: FIRST_DELAY }
+    }
+
+    /// Waits until it is time to try again, or gives up.
+    pub async fn wait(&mut self, status: Status) -> Result<(), Error> {
+        let asked = status.get_details_retry_info().and_then(|info| info.retry_delay);
+        // Only a failure of the connection has a source.
+        let is_transient = status.code() == Code::Unavailable || status.source().is_some() || asked.is_some();
+        let delay = self.delay.max(asked.unwrap_or_default()).mul_f64(rand::random_range(1.0..1.5));
+        if !is_transient
+            || self.first_failure.get_or_insert_with(Instant::now).elapsed() + delay > self.patience
+        {
+            return Err(Error::from_status(status));
+        }
+        self.delay = (2 * self.delay).min(MAX_DELAY);
+        tokio::time::sleep(delay).await;
+        Ok(())
+    }
+}

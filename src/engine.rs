@@ -1,0 +1,201 @@
+//! Tenants' named sketches: a command becomes a log record, and the record is applied.
+//!
+//! Every write goes through its sketch's [`lane`], which checks it, logs it, applies it and replies, whether
+//! or not the caller still waits. A [`record`] holds all that is needed to apply it again, and touches one
+//! sketch only, so [`recovery`] replays each sketch from its own snapshot.
+
+pub mod backup;
+mod budget;
+mod change;
+mod error;
+mod history;
+mod insert;
+mod lane;
+mod maintenance;
+pub mod offline;
+mod record;
+mod recovery;
+mod state;
+#[cfg(test)]
+mod tests;
+mod transfer;
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use parking_lot::RwLock;
+
+pub use budget::{Budget, Reservation};
+pub use change::Change;
+pub use error::Error;
+pub use history::RequestId;
+pub use insert::Insert;
+
+use crate::resource::{DamagedSketch, Listing, Name, SketchInfo};
+use crate::sketch::{Batch, Estimate, InnerProduct, Top};
+use crate::store::{Disk, OpenError, Store};
+use lane::Lane;
+use state::Held;
+
+pub const MAX_SKETCHES: u64 = 100_000;
+/// Of inserts that wait for their lanes, over all sketches.
+const MAX_QUEUED_BYTES: u64 = 64 << 20;
+/// A query up to this size is answered on the caller's thread, if the sketch is free.
+const MAX_INLINE_KEYS: usize = 4096;
+
+/// Milliseconds since 1970.
+type Millis = u64;
+pub type Clock = Arc<dyn Fn() -> SystemTime + Send + Sync>;
+
+pub struct Engine {
+    store: Store,
+    lanes: RwLock<BTreeMap<Name, Arc<Lane>>>,
+    clock: Clock,
+    budgets: Budgets,
+    /// Shared while a record is applied, so that holding it alone stops all sketches at one moment.
+    apply_gate: RwLock<()>,
+    /// As of the last sweep.
+    remembered_requests: AtomicUsize,
+    /// Keys that a restart would have to insert again.
+    unsaved_keys: AtomicU64,
+    is_closing: AtomicBool,
+}
+
+#[derive(Clone)]
+struct Budgets {
+    /// Sketches, and the working copies that merges and imports need.
+    memory: Budget,
+    sketches: Budget,
+    queued: Budget,
+}
+
+impl Budgets {
+    fn new(max_memory: u64) -> Self {
+        Self {
+            memory: Budget::new(max_memory),
+            sketches: Budget::new(MAX_SKETCHES),
+            queued: Budget::new(MAX_QUEUED_BYTES),
+        }
+    }
+
+    fn reserve_memory(&self, bytes: u64) -> Result<Reservation, Error> {
+        self.memory.reserve(bytes).ok_or_else(|| Error::OutOfMemory {
+            wanted: bytes,
+            free: self.memory.free(),
+            limit: self.memory.limit(),
+        })
+    }
+}
+
+impl Engine {
+    /// Recovers the data directory. [`Engine::maintain`] must then run for as long as it is in use.
+    pub fn open(disk: Arc<dyn Disk>, max_memory: u64, clock: Clock) -> Result<Arc<Self>, OpenError> {
+        let budgets = Budgets::new(max_memory);
+        let mut recovery = recovery::Recovery::new(budgets.clone());
+        let store = Store::open(disk, &mut recovery)?;
+        recovery.log_findings();
+        Ok(Arc::new(Self {
+            store,
+            unsaved_keys: recovery.keys.into(),
+            lanes: RwLock::new(
+                recovery
+                    .states
+                    .into_iter()
+                    .map(|(name, state)| (name.clone(), Lane::new(name, state)))
+                    .collect(),
+            ),
+            clock,
+            budgets,
+            apply_gate: RwLock::default(),
+            remembered_requests: 0.into(),
+            is_closing: false.into(),
+        }))
+    }
+
+    fn now(&self) -> Millis {
+        (self.clock)().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as Millis
+    }
+
+    fn lane(&self, name: &Name) -> Result<Arc<Lane>, Error> {
+        self.lanes.read().get(name).cloned().ok_or_else(|| Error::NotFound(name.clone()))
+    }
+
+    fn all_lanes(&self) -> Vec<Arc<Lane>> {
+        self.lanes.read().values().cloned().collect()
+    }
+
+    fn sketch(&self, name: &Name) -> Result<Arc<Held>, Error> {
+        Ok(self.lane(name)?.state.lock().resident(name, self.now())?.sketch.clone())
+    }
+
+    /// For work that takes long or waits for a lock, which the network's threads must not.
+    async fn off_thread<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> T {
+        let engine = self.clone();
+        match tokio::task::spawn_blocking(move || work(&engine)).await {
+            Ok(value) => value,
+            Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+            Err(_runtime_is_gone) => std::future::pending().await,
+        }
+    }
+
+    pub fn describe(&self, name: &Name) -> Result<SketchInfo, Error> {
+        Ok(self.lane(name)?.state.lock().resident(name, self.now())?.info(name))
+    }
+
+    /// Up to `limit` of a tenant's sketches that sort after `after`, and the last of them if more follow.
+    pub fn list(&self, tenant: &str, after: &str, limit: usize) -> (Listing, Option<Name>) {
+        let (start, now) = (format!("{tenant}/{after}"), self.now());
+        let (mut listing, mut last) = (Listing::default(), None);
+        let lanes = self.lanes.read();
+        let following = lanes.range::<str, _>((Bound::Excluded(start.as_str()), Bound::Unbounded));
+        for (name, lane) in following.take_while(|(name, _)| name.tenant() == tenant) {
+            let is_full = listing.sketches.len() + listing.damaged.len() == limit;
+            match lane.state.lock().resident(name, now) {
+                Err(Error::NotFound(_)) => continue,
+                _ if is_full => return (listing, last),
+                Ok(resident) => listing.sketches.push(resident.info(name)),
+                Err(error) => listing
+                    .damaged
+                    .push(DamagedSketch { name: name.sketch().into(), reason: error.to_string() }),
+            }
+            last = Some(name.clone());
+        }
+        (listing, None)
+    }
+
+    pub async fn query(self: &Arc<Self>, name: &Name, batch: Batch) -> Result<Vec<Estimate>, Error> {
+        let held = self.sketch(name)?;
+        if batch.len() <= MAX_INLINE_KEYS
+            && let Some(sketch) = held.try_read()
+        {
+            return Ok(sketch.query(&batch));
+        }
+        Ok(self.off_thread(move |_| held.read().query(&batch)).await)
+    }
+
+    pub async fn top(self: &Arc<Self>, name: &Name, k: usize) -> Result<Top, Error> {
+        let held = self.sketch(name)?;
+        Ok(self.off_thread(move |_| held.read().top(k)).await?)
+    }
+
+    pub async fn inner_product(self: &Arc<Self>, left: &Name, right: &Name) -> Result<InnerProduct, Error> {
+        let mut pair = [self.sketch(left)?, self.sketch(right)?];
+        // Locks are taken in one order and never twice, since a waiting writer holds up new readers.
+        pair.sort_by_key(Arc::as_ptr);
+        let product = self.off_thread(move |_| {
+            let first = pair[0].read();
+            if Arc::ptr_eq(&pair[0], &pair[1]) {
+                first.inner_product(&first)
+            } else {
+                first.inner_product(&pair[1].read())
+            }
+        });
+        Ok(product.await?)
+    }
+}

@@ -1,0 +1,148 @@
+//! Backups: every sketch as of one moment, in one stream that owes nothing to sled or the log.
+//!
+//! After the magic and the version come frames. Each `Sketch` frame is followed by a snapshot and its CRC-32.
+
+use std::io::{self, Read};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::Engine;
+use super::transfer::Capture;
+use crate::resource::Name;
+use crate::store::{frame, invalid_data};
+
+const MAGIC: &[u8; 8] = b"OFTENERB";
+const VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+enum Item {
+    /// In order of name.
+    Sketch {
+        name: String,
+        damage: Option<String>,
+        is_deleted: bool,
+        bytes: u64,
+    },
+    End {
+        items: u64,
+    },
+}
+
+/// What a backup or a data directory holds.
+#[derive(Debug, Default, PartialEq)]
+pub struct Summary {
+    pub sketches: u64,
+    /// Each is also counted among the sketches.
+    pub damaged: Vec<(Name, String)>,
+}
+
+impl Engine {
+    /// The backup's length and its chunks. Writes go on while it is read.
+    pub async fn backup(self: &Arc<Self>) -> (u64, impl Iterator<Item = Bytes> + Send + use<>) {
+        let captures = self.off_thread(|engine| {
+            let _stopped = engine.apply_gate.write();
+            let capture = |lane: &Arc<super::Lane>| {
+                let state = lane.state.lock();
+                let (damage, is_blank) = (state.damage.clone(), state.is_blank());
+                let is_deleted = state.resident.is_none() && damage.is_none();
+                drop(state);
+                let capture = (!is_blank).then(|| Capture::snapshot(&lane.state))?;
+                let item = Item::Sketch {
+                    name: lane.name.as_str().into(),
+                    damage,
+                    is_deleted,
+                    bytes: capture.bytes,
+                };
+                Some((Bytes::from(frame::encode(&item)), capture))
+            };
+            engine.all_lanes().iter().filter_map(capture).collect::<Vec<_>>()
+        });
+        let captures = captures.await;
+        let start = Bytes::from([&MAGIC[..], &VERSION.to_le_bytes()].concat());
+        let end = Bytes::from(frame::encode(&Item::End { items: captures.len() as u64 }));
+        let items_len: u64 =
+            captures.iter().map(|(item, capture)| item.len() as u64 + capture.bytes + 4).sum();
+        let len = (start.len() + end.len()) as u64 + items_len;
+        let items =
+            captures.into_iter().flat_map(|(item, capture)| [item].into_iter().chain(with_checksum(capture)));
+        (len, [start].into_iter().chain(items).chain([end]))
+    }
+}
+
+fn with_checksum(mut chunks: impl Iterator<Item = Bytes>) -> impl Iterator<Item = Bytes> {
+    let mut checksum = Some(crc32fast::Hasher::new());
+    std::iter::from_fn(move || match chunks.next() {
+        Some(chunk) => checksum.as_mut().map(|checksum| checksum.update(&chunk)).map(|()| chunk),
+        None => Some(Bytes::copy_from_slice(&checksum.take()?.finalize().to_le_bytes())),
+    })
+}
+
+/// Checks that a backup is whole, in little memory.
+pub fn verify(input: &mut dyn Read) -> io::Result<Summary> {
+    read(input, |_, _, _| Ok(()))
+}
+
+/// Gives `visit` each name, its damage and its snapshot. Nothing is to be trusted until this returns.
+pub(super) fn read(
+    input: &mut dyn Read,
+    mut visit: impl FnMut(&Name, Option<String>, &mut dyn Read) -> io::Result<()>,
+) -> io::Result<Summary> {
+    let mut magic = Vec::new();
+    input.take(MAGIC.len() as u64).read_to_end(&mut magic)?;
+    if magic != MAGIC {
+        return Err(invalid_data("it does not begin as a backup does"));
+    }
+    match frame::read_u32(input)? {
+        VERSION => {}
+        version => {
+            return Err(invalid_data(format!(
+                "its format version is {version}, and this oftener reads only {VERSION}"
+            )));
+        }
+    }
+    let (mut summary, mut items, mut last) = (Summary::default(), 0, None);
+    loop {
+        match frame::read(input)? {
+            Item::Sketch { name, damage, is_deleted, bytes } => {
+                let name = Name::from_stored(&name).map_err(invalid_data)?;
+                if last.replace(name.clone()).is_some_and(|last| last >= name) {
+                    return Err(invalid_data("its sketches are out of order"));
+                }
+                // It ends up in logs and terminals.
+                let damage = damage.map(|reason| {
+                    reason.chars().filter(|character| !character.is_control()).take(512).collect()
+                });
+                let mut snapshot =
+                    Checksummed { input: input.take(bytes), checksum: crc32fast::Hasher::new() };
+                visit(&name, damage.clone(), &mut snapshot)?;
+                io::copy(&mut snapshot, &mut io::sink())?;
+                if snapshot.checksum.finalize() != frame::read_u32(input)? {
+                    return Err(frame::wrong_checksum());
+                }
+                summary.sketches += u64::from(!is_deleted);
+                summary.damaged.extend(damage.map(|reason| (name, reason)));
+                items += 1;
+            }
+            Item::End { items: written } if written != items => {
+                return Err(invalid_data("some of its sketches are missing"));
+            }
+            Item::End { .. } if input.read(&mut [0])? > 0 => {
+                return Err(invalid_data("there are bytes after its end"));
+            }
+            Item::End { .. } => return Ok(summary),
+        }
+    }
+}
+
+struct Checksummed<R> {
+    input: R,
+    checksum: crc32fast::Hasher,
+}
+
+impl<R: Read> Read for Checksummed<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.input.read(buffer).inspect(|&len| self.checksum.update(&buffer[..len]))
+    }
+}

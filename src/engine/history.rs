@@ -1,0 +1,153 @@
+//! The request ids that a sketch has seen, which make retries safe.
+
+use std::collections::{HashMap, VecDeque};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Error, Millis};
+
+pub const HORIZON: Millis = 10 * 60 * 1000;
+pub const MAX_PER_SKETCH: usize = 100_000;
+pub const MAX_PER_SERVER: usize = 2_000_000;
+const MAX_ID_BYTES: usize = 128;
+
+type Digest = [u8; 16];
+
+/// A caller's name for one request, or with a sequence number for one of a run of inserts.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RequestId {
+    digest: Digest,
+    /// From 1; 0 when it stands alone.
+    sequence: u64,
+}
+
+impl RequestId {
+    /// `None` for an empty id.
+    pub fn new(id: &str, sequence: u64) -> Result<Option<Self>, Error> {
+        let invalid = |reason: String| Err(Error::Invalid { field: "request_id", reason });
+        match id.len() {
+            0 if sequence == 0 => Ok(None),
+            0 => invalid("a sequence number needs one".into()),
+            len if len > MAX_ID_BYTES => {
+                invalid(format!("it is {len} bytes long; the limit is {MAX_ID_BYTES}"))
+            }
+            _ => {
+                Ok(Some(Self { digest: xxhash_rust::xxh3::xxh3_128(id.as_bytes()).to_le_bytes(), sequence }))
+            }
+        }
+    }
+}
+
+/// A request as it is remembered.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Receipt {
+    id: RequestId,
+    /// Of what was asked, so that an id used again by mistake is an error and not a silent loss.
+    fingerprint: u32,
+    time: Millis,
+}
+
+impl Receipt {
+    pub fn new(id: RequestId, time: Millis, fingerprint: impl FnOnce() -> u32) -> Self {
+        Self { id, fingerprint: if id.sequence == 0 { fingerprint() } else { 0 }, time }
+    }
+
+    /// Whether it repeats a request, given the last one with its id.
+    pub fn repeats(&self, last: Option<&Receipt>) -> Result<bool, Error> {
+        let (sequence, reached) = (self.id.sequence, last.map_or(0, |last| last.id.sequence));
+        match last {
+            None if sequence == 0 => Ok(false),
+            Some(last) if sequence == 0 || reached == 0 => (last.id == self.id
+                && last.fingerprint == self.fingerprint)
+                .then_some(true)
+                .ok_or(Error::RequestIdReused),
+            _ if sequence - 1 <= reached => Ok(sequence <= reached),
+            _ => Err(Error::OutOfOrder { expected: reached + 1, got: sequence }),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct History {
+    last: HashMap<Digest, Receipt>,
+    /// Oldest first. A run that has gone on since it was queued is queued again when it reaches the front.
+    order: VecDeque<RequestId>,
+}
+
+impl History {
+    pub fn len(&self) -> usize {
+        self.order.len()
+    }
+
+    pub fn last_like(&self, receipt: &Receipt) -> Option<&Receipt> {
+        self.last.get(&receipt.id.digest)
+    }
+
+    pub fn remember(&mut self, receipt: Receipt) {
+        if self.last.insert(receipt.id.digest, receipt).is_none() {
+            self.order.push_back(receipt.id);
+            self.forget_while(|len, _| len > MAX_PER_SKETCH);
+        }
+    }
+
+    pub fn forget_older_than_horizon(&mut self, now: Millis) {
+        self.forget_while(|_, oldest| now.saturating_sub(oldest.time) > HORIZON);
+        if self.order.capacity() > 4 * self.len() {
+            self.order.shrink_to_fit();
+            self.last.shrink_to_fit();
+        }
+    }
+
+    fn forget_while(&mut self, is_due: impl Fn(usize, &Receipt) -> bool) {
+        while let Some(&queued) = self.order.front() {
+            let last = self.last[&queued.digest];
+            if last.id != queued {
+                self.order.push_back(last.id);
+            } else if is_due(self.len(), &last) {
+                self.last.remove(&queued.digest);
+            } else {
+                break;
+            }
+            self.order.pop_front();
+        }
+    }
+
+    pub fn receipts(&self) -> Vec<Receipt> {
+        self.order.iter().map(|id| self.last[&id.digest]).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn receipt(id: impl ToString, sequence: u64, time: Millis) -> Receipt {
+        Receipt::new(RequestId::new(&id.to_string(), sequence).unwrap().unwrap(), time, || 7)
+    }
+
+    #[test]
+    fn a_full_history_forgets_its_oldest_id_but_not_a_run_that_goes_on() {
+        let mut history = History::default();
+        history.remember(receipt("run", 1, 0));
+        (0..MAX_PER_SKETCH - 1).for_each(|id| history.remember(receipt(id, 0, 0)));
+        history.remember(receipt("run", 2, 0));
+        history.remember(receipt("one more", 0, 0));
+
+        let knows = |receipt: Receipt| history.last_like(&receipt).is_some();
+        assert_eq!(
+            [knows(receipt("run", 2, 0)), knows(receipt(0, 0, 0)), knows(receipt(1, 0, 0))],
+            [true, false, true]
+        );
+        assert_eq!(history.len(), MAX_PER_SKETCH);
+    }
+
+    #[test]
+    fn ids_are_kept_for_the_horizon_and_through_a_clock_that_steps_back() {
+        let mut history = History::default();
+        history.remember(receipt("a", 0, 5_000));
+        for (now, len) in [(0, 1), (5_000 + HORIZON, 1), (5_001 + HORIZON, 0)] {
+            history.forget_older_than_horizon(now);
+            assert_eq!(history.len(), len);
+        }
+    }
+}

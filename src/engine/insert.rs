@@ -1,0 +1,159 @@
+//! The hot path: the inserts that queued up for a sketch share one write and one fsync.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::history::{History, Receipt};
+use super::lane::{Job, Lane, Reply};
+use super::record::{self, Record};
+use super::state::{Effect, Held, Resident};
+use super::{Engine, Error, Millis, RequestId};
+use crate::resource::{Durability, Inserted, Name};
+use crate::sketch::{Batch, Estimate, Sketch, Totals};
+use crate::store::{Lsn, Records};
+
+/// What one estimate takes on its way back.
+const ESTIMATE_BYTES: usize = size_of::<Estimate>();
+
+pub struct Insert {
+    pub batch: Batch,
+    pub request_id: Option<RequestId>,
+    pub wants_estimates: bool,
+    /// Shared by the batches of a stream, so that none is counted after one was refused.
+    pub stream_has_refused: Option<Arc<AtomicBool>>,
+}
+
+pub struct InsertJob {
+    insert: Insert,
+    reply: Reply<Inserted>,
+}
+
+/// The inserts admitted so far, and what they will make of the sketch.
+struct Round<'a> {
+    now: Millis,
+    resident: Result<Resident, Error>,
+    totals: Totals,
+    receipts: History,
+    records: Records<'a>,
+}
+
+enum Verdict {
+    New(Option<Receipt>),
+    Repeat,
+}
+
+impl Insert {
+    fn bytes(&self) -> usize {
+        record::batch_bytes(&self.batch).iter().map(|bytes| bytes.len()).sum()
+    }
+
+    fn fingerprint(&self) -> u32 {
+        let mut hasher = crc32fast::Hasher::new();
+        record::batch_bytes(&self.batch).iter().for_each(|bytes| hasher.update(bytes));
+        hasher.finalize()
+    }
+
+    fn note_refusal(&self) {
+        self.stream_has_refused.iter().for_each(|has_refused| has_refused.store(true, Relaxed));
+    }
+
+    fn outcome(&self, sketch: &Sketch, repeated: bool) -> Inserted {
+        Inserted {
+            repeated,
+            estimates: if self.wants_estimates { sketch.query(&self.batch) } else { Vec::new() },
+        }
+    }
+}
+
+impl Engine {
+    /// Queues the insert, and returns its acknowledgement to wait for. Inserts are applied in the order queued.
+    pub async fn insert(
+        self: &Arc<Self>,
+        name: &Name,
+        insert: Insert,
+    ) -> Result<impl Future<Output = Result<Inserted, Error>> + use<>, Error> {
+        let bytes =
+            insert.bytes() + if insert.wants_estimates { insert.batch.len() * ESTIMATE_BYTES } else { 0 };
+        self.submit(self.lane(name)?, bytes, |reply| Job::Insert(InsertJob { insert, reply })).await
+    }
+
+    pub(super) fn run_inserts(&self, lane: &Lane, jobs: Vec<InsertJob>) {
+        let now = self.now();
+        let resident = lane.state.lock().resident(&lane.name, now).cloned();
+        let mut round = Round {
+            records: Records::new(lane.name.as_str(), jobs.iter().map(|job| job.insert.bytes() + 128).sum()),
+            totals: resident.as_ref().map(|resident| resident.totals).unwrap_or_default(),
+            receipts: History::default(),
+            resident,
+            now,
+        };
+        let mut admit =
+            |insert: &Insert| self.admit(lane, &mut round, insert).inspect_err(|_| insert.note_refusal());
+        let verdicts: Vec<_> = jobs.iter().map(|job| admit(&job.insert)).collect();
+
+        let Round { records, resident, .. } = round;
+        let mut lsns = match &resident {
+            Ok(Resident { attributes, .. }) if !records.is_empty() => self
+                .store
+                .log()
+                .append(records, attributes.durability == Durability::Sync)
+                .map_err(Error::from),
+            _ => Ok(0..0),
+        };
+        for (InsertJob { insert, reply }, verdict) in jobs.into_iter().zip(verdicts) {
+            // A failure of the log goes to repeats too, since what they repeat may have been in this round.
+            let outcome =
+                lsns.as_mut().map_err(|error| error.clone()).and_then(|lsns| match (verdict?, &resident) {
+                    (Verdict::New(receipt), Ok(resident)) => {
+                        let lsn = lsns.next().expect("each new insert has a record");
+                        self.apply_insert(lane, &resident.sketch, lsn, &insert, receipt)
+                    }
+                    (Verdict::Repeat, Ok(resident)) => Ok(insert.outcome(&resident.sketch.read(), true)),
+                    (Verdict::Repeat, Err(Error::NotFound(_))) => {
+                        Ok(Inserted { repeated: true, estimates: Vec::new() })
+                    }
+                    (_, Err(error)) => Err(error.clone()),
+                });
+            let _ = reply.send(outcome.inspect_err(|_| insert.note_refusal()));
+        }
+    }
+
+    /// Checks an insert as if those before it in the round were already applied, and gives it a record.
+    fn admit(&self, lane: &Lane, round: &mut Round<'_>, insert: &Insert) -> Result<Verdict, Error> {
+        if insert.stream_has_refused.as_ref().is_some_and(|has_refused| has_refused.load(Relaxed)) {
+            return Err(Error::AfterRefusal);
+        }
+        let receipt = insert.request_id.map(|id| Receipt::new(id, round.now, || insert.fingerprint()));
+        let is_repeat = receipt.map_or(Ok(false), |receipt| {
+            let state = lane.state.lock();
+            self.is_repeat(&receipt, round.receipts.last_like(&receipt).or(state.history.last_like(&receipt)))
+        });
+        if is_repeat == Ok(true) {
+            return Ok(Verdict::Repeat);
+        }
+        let kind = round.resident.as_ref().map_err(Error::clone)?.sketch.spec.kind();
+        is_repeat?;
+        round.totals = round.totals.after_batch(kind, &insert.batch)?;
+        receipt.into_iter().for_each(|receipt| round.receipts.remember(receipt));
+        round.records.push(|out| Record::write_insert(&insert.batch, receipt, out));
+        Ok(Verdict::New(receipt))
+    }
+
+    fn apply_insert(
+        &self,
+        lane: &Lane,
+        held: &Held,
+        lsn: Lsn,
+        insert: &Insert,
+        receipt: Option<Receipt>,
+    ) -> Result<Inserted, Error> {
+        let gate = self.apply_gate.read();
+        let mut sketch = held.write();
+        sketch.insert(&insert.batch)?;
+        lane.state.lock().apply(lsn, Effect::Inserted(sketch.totals()), receipt);
+        drop(gate);
+        self.unsaved_keys.fetch_add(insert.batch.len() as u64, Relaxed);
+        Ok(insert.outcome(&parking_lot::RwLockWriteGuard::downgrade(sketch), false))
+    }
+}

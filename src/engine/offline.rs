@@ -1,0 +1,57 @@
+//! Work on the data directory of a stopped server.
+
+use std::io::Read;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use parking_lot::Mutex;
+
+use super::backup::{self, Summary};
+use super::recovery::Recovery;
+use super::state::State;
+use super::transfer::{self, Capture};
+use super::{Budgets, Engine};
+use crate::resource::Name;
+use crate::store::{Disk, OpenError, Store};
+
+/// Recovers everything as a start would, without changing it. Also returns damage that is no one sketch's.
+pub fn check(disk: &dyn Disk) -> Result<(Summary, Vec<String>), OpenError> {
+    let mut recovery = Recovery::new(Budgets::new(u64::MAX));
+    Store::inspect(disk, &mut recovery)?;
+    let sketches =
+        recovery.states.values().filter(|state| state.resident.is_some() || state.damage.is_some()).count();
+    let damaged = recovery.damaged().map(|(name, reason)| (name.clone(), reason.clone())).collect();
+    Ok((Summary { sketches: sketches as u64, damaged }, recovery.notes))
+}
+
+/// Fills an empty directory from a backup, with one sketch in memory at a time.
+pub fn restore(disk: Arc<dyn Disk>, input: &mut dyn Read) -> Result<Summary, OpenError> {
+    let (budgets, mut summary) = (Budgets::new(u64::MAX), Summary::default());
+    Store::restore(disk, &mut Recovery::new(budgets.clone()), |checkpoint| {
+        summary = backup::read(input, |name, damage, snapshot| {
+            let capture = Capture::snapshot(&Mutex::new(transfer::read_snapshot(snapshot, &budgets)?));
+            checkpoint.save(name.as_str(), 0, damage, capture.bytes, capture)
+        })?;
+        Ok(())
+    })?;
+    Ok(summary)
+}
+
+/// Accepts the loss: damaged sketches are served again with the counts that remain, or deleted if none do.
+/// Returns each with whether it was kept.
+pub fn salvage(disk: Arc<dyn Disk>) -> Result<Vec<(Name, bool)>, OpenError> {
+    Store::require_current(&*disk)?;
+    let engine = Engine::open(disk, u64::MAX, Arc::new(SystemTime::now))?;
+    let mut salvaged = Vec::new();
+    for lane in engine.all_lanes() {
+        let mut state = lane.state.lock();
+        if state.damage.take().is_some() {
+            salvaged.push((lane.name.clone(), state.resident.is_some()));
+            if state.resident.is_none() {
+                *state = State::default();
+            }
+        }
+    }
+    engine.checkpoint()?;
+    Ok(salvaged)
+}

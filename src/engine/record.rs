@@ -1,0 +1,70 @@
+//! What the log holds. A record was checked before it was written, so applying it cannot be refused.
+
+use std::io;
+
+use bytes::BufMut;
+use serde::{Deserialize, Serialize};
+
+use super::history::Receipt;
+use super::state::Attributes;
+use crate::sketch::Batch;
+use crate::store::invalid_data;
+
+/// A record's postcard-encoded head. Its bulk, if it has any, follows as plain bytes.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct Record {
+    pub action: Action,
+    pub receipt: Option<Receipt>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Action {
+    /// Followed by the keys' 16-bit lengths, their 64-bit weights if they have any, and their text.
+    Insert {
+        keys: u32,
+        is_weighted: bool,
+    },
+    /// Makes the sketch an empty one. Followed by its spec.
+    PutEmpty(Attributes),
+    /// Followed by the next piece of an export.
+    Part {
+        is_first: bool,
+    },
+    /// Makes the sketch the export that the parts before it spell. A merge is logged as its result, so that
+    /// replay never needs another sketch as it once was.
+    PutParts(Attributes),
+    Update(Attributes),
+    Remove,
+}
+
+impl Record {
+    pub fn write(&self, bulk: &[&[u8]], out: &mut Vec<u8>) {
+        postcard::to_io(self, &mut *out).expect("plain data always encodes");
+        bulk.iter().for_each(|bytes| out.put_slice(bytes));
+    }
+
+    pub fn write_insert(batch: &Batch, receipt: Option<Receipt>, out: &mut Vec<u8>) {
+        let action = Action::Insert { keys: batch.len() as u32, is_weighted: !batch.weights.is_empty() };
+        Self { action, receipt }.write(&batch_bytes(batch), out);
+    }
+
+    /// The record and its bulk.
+    pub fn read(payload: &[u8]) -> io::Result<(Self, &[u8])> {
+        postcard::take_from_bytes(payload).map_err(invalid_data)
+    }
+}
+
+pub fn batch_bytes(batch: &Batch) -> [&[u8]; 3] {
+    [bytemuck::cast_slice(&batch.lengths), bytemuck::cast_slice(&batch.weights), &batch.text]
+}
+
+pub fn read_batch(keys: u32, is_weighted: bool, mut bulk: &[u8]) -> io::Result<Batch> {
+    let misfit = || invalid_data("its keys do not fit their lengths");
+    let lengths = bulk.split_off(..2 * keys as usize).ok_or_else(misfit)?;
+    let weights = bulk.split_off(..if is_weighted { 8 * keys as usize } else { 0 }).ok_or_else(misfit)?;
+    let lengths: Vec<u16> = bytemuck::pod_collect_to_vec(lengths);
+    if lengths.iter().map(|&length| usize::from(length)).sum::<usize>() != bulk.len() {
+        return Err(misfit());
+    }
+    Ok(Batch { lengths, weights: bytemuck::pod_collect_to_vec(weights), text: bulk.to_vec() })
+}

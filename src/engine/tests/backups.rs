@@ -1,0 +1,93 @@
+//! Backups and restores.
+
+use proptest::prelude::*;
+
+use super::*;
+use crate::engine::{backup, offline};
+use crate::store::simulated::Fault;
+use crate::testing;
+
+async fn backup_of(engine: &Arc<Engine>) -> Vec<u8> {
+    let (len, chunks) = engine.backup().await;
+    let bytes = chunks.collect::<Vec<_>>().concat();
+    assert_eq!(bytes.len() as u64, len);
+    bytes
+}
+
+fn restore(disk: &SimulatedDisk, mut bytes: &[u8]) -> Result<backup::Summary, OpenError> {
+    offline::restore(Arc::new(disk.clone()), &mut bytes)
+}
+
+#[tokio::test]
+async fn a_backup_is_of_the_moment_it_began_with_its_request_ids() {
+    for &kind in Kind::ALL {
+        let (steps, engine) = (script(kind), open(&SimulatedDisk::default()).unwrap());
+        for (index, step) in steps.iter().enumerate() {
+            step.run(&engine, index + 1).await.unwrap();
+        }
+        let (_, chunks) = engine.backup().await;
+        run_all(
+            &engine,
+            &[
+                Step::Insert("a", 1),
+                Step::Delete("b"),
+                Step::Reset("c"),
+                create("e", small(kind)),
+                Step::Checkpoint,
+            ],
+        )
+        .await;
+
+        let disk = SimulatedDisk::default();
+        assert_eq!(restore(&disk, &chunks.collect::<Vec<_>>().concat()).unwrap().sketches, 5);
+        let restored = open(&disk.after_power_cut(0)).unwrap();
+        steps[steps.len() - 1].run(&restored, steps.len()).await.unwrap();
+        assert!(contents(&restored) == model(&steps), "{kind}");
+    }
+}
+
+#[tokio::test]
+async fn a_restore_that_stops_at_any_step_never_passes_for_a_whole_one() {
+    let steps = script(Kind::Compact);
+    let bytes = backup_of(&open(&disk_after(&steps).await).unwrap()).await;
+    for at in 1.. {
+        let disk = SimulatedDisk::default();
+        disk.set_fault(Some(Fault::Crash(at)));
+        if restore(&disk, &bytes).is_ok() {
+            assert!(matches!(restore(&disk.after_kill(), &bytes), Err(OpenError::NotEmpty)));
+            return;
+        }
+        for found in [disk.after_kill(), disk.after_power_cut(0), disk.after_power_cut(at)] {
+            let is_empty = found.files().is_empty();
+            match open(&found) {
+                Ok(engine) => assert!(is_empty || contents(&engine) == model(&steps), "crash at {at}"),
+                Err(error) => assert!(matches!(error, OpenError::HalfRestored), "crash at {at}: {error}"),
+            }
+        }
+    }
+}
+
+static BACKUP: std::sync::LazyLock<Vec<u8>> = std::sync::LazyLock::new(|| {
+    let steps = [
+        Step::Import("a", small(Kind::Compact).memory(800).top_k(1), 1),
+        create("b", small(Kind::Cms).memory(540).top_k(0)),
+    ];
+    tokio::runtime::Runtime::new()
+        .unwrap()
+        .block_on(async { backup_of(&open(&disk_after(&steps).await).unwrap()).await })
+});
+
+proptest! {
+    #![proptest_config(testing::seeded(1_500))]
+
+    #[test]
+    fn a_fuzzed_backup_is_refused_in_little_memory_and_leaves_the_directory_empty(edits in testing::mutations()) {
+        let (bytes, disk) = (testing::mutate(&BACKUP, &edits), SimulatedDisk::default());
+        let mut is_restored = false;
+        let allocated = allocation_counter::measure(|| is_restored = restore(&disk, &bytes).is_ok());
+        prop_assert_eq!(is_restored, bytes == *BACKUP);
+        prop_assert_eq!(is_restored, backup::verify(&mut bytes.as_slice()).is_ok());
+        prop_assert_eq!(is_restored, !disk.files().is_empty());
+        prop_assert!(allocated.bytes_max < 1 << 20);
+    }
+}

@@ -1,0 +1,100 @@
+//! Expiry, checkpoints, memory, and sketches that are busy.
+
+use super::*;
+
+fn snapshot_bytes(disk: &SimulatedDisk) -> usize {
+    disk.files().iter().filter(|(path, _)| path.starts_with("snapshots/")).map(|(_, len)| len).sum()
+}
+
+#[tokio::test]
+async fn a_sketch_is_gone_when_its_time_is_up_also_across_restarts() {
+    let new = NewSketch { ttl: Some(Duration::from_secs(60)), ..small(Kind::Compact).into() };
+    for is_saved in [false, true] {
+        let steps = [
+            Step::Create("brief", new),
+            Step::Create("spared", new),
+            Step::SetTtl("spared", None),
+            Step::Checkpoint,
+        ];
+        let disk = disk_after(&steps[..3 + usize::from(is_saved)]).await;
+        assert!(open_at(&disk, 59).unwrap().describe(&name("brief")).is_ok());
+
+        let engine = open_at(&disk, 60).unwrap();
+        assert_eq!(Step::Insert("brief", 1).run(&engine, 0).await, Err(Error::NotFound(name("brief"))));
+        assert_eq!(contents(&engine).into_keys().collect::<Vec<_>>(), ["spared"]);
+
+        engine.sweep().await;
+        engine.sweep().await;
+        assert_eq!(
+            (engine.budgets.memory.limit() - engine.budgets.memory.free(), engine.all_lanes().len()),
+            (1500, 1)
+        );
+        // A clock that steps back does not bring it to life.
+        assert_eq!(contents(&open_at(&disk.after_power_cut(0), 0).unwrap()).len(), 1);
+    }
+}
+
+#[tokio::test]
+async fn an_idle_sketch_is_not_written_again() {
+    let disk = SimulatedDisk::default();
+    let engine = open(&disk).unwrap();
+    let idle = [("shelved", 1 << 20), ("filed", 3 << 20)]
+        .map(|(sketch, bytes)| create(sketch, Settings::default().memory(bytes)));
+    run_all(&engine, &idle).await;
+    run_all(&engine, &[create("busy", small(Kind::Compact)), Step::Checkpoint]).await;
+
+    let (before, engine) = (disk.bytes_written(), open(&disk).unwrap());
+    for seed in 0..40 {
+        run_all(&engine, &[Step::Insert("busy", seed), Step::Checkpoint]).await;
+    }
+    assert!(disk.bytes_written() - before < 1 << 19);
+}
+
+#[tokio::test]
+async fn shelves_that_are_mostly_stale_or_too_many_are_gathered_up() {
+    for (busy_bytes, rounds) in [(1500, 80), (2_000_000, 30)] {
+        let disk = SimulatedDisk::default();
+        let engine = open(&disk).unwrap();
+        let mut steps = vec![create("busy", Settings::default().memory(busy_bytes))];
+        // Each round leaves one idle sketch on a shelf of its own, beside a copy of the busy one.
+        for round in 0..rounds {
+            steps.extend([
+                Step::Import(format!("idle-{round}").leak(), small(Kind::Cms), round),
+                Step::Insert("busy", round),
+                Step::Checkpoint,
+            ]);
+        }
+        run_all(&engine, &steps).await;
+        assert!(disk.files().len() < 40 && snapshot_bytes(&disk) < 40 << 20);
+        assert!(contents(&open(&disk.after_power_cut(0)).unwrap()) == model(&steps));
+    }
+}
+
+#[tokio::test]
+async fn a_sketch_that_is_stuck_holds_up_no_other_and_finishes_abandoned_writes() {
+    let steps = [
+        create("stuck", small(Kind::Cms)),
+        create("free", small(Kind::Cms)),
+        Step::Insert("stuck", 1),
+        Step::Insert("free", 2),
+    ];
+    let engine = open(&SimulatedDisk::default()).unwrap();
+    run_all(&engine, &steps[..2]).await;
+
+    let (held, (release, released), (taken, is_taken)) = (
+        engine.sketch(&name("stuck")).unwrap(),
+        std::sync::mpsc::channel::<()>(),
+        tokio::sync::oneshot::channel(),
+    );
+    std::thread::spawn(move || (held.write(), taken.send(()), released.recv()).2);
+    is_taken.await.unwrap();
+    let abandoned = tokio::time::timeout(Duration::from_millis(20), steps[2].run(&engine, 0)).await;
+    assert!(abandoned.is_err());
+
+    run_all(&engine, &steps[3..]).await;
+    assert!(engine.query(&name("free"), batch(2)).await.is_ok() && engine.describe(&name("stuck")).is_ok());
+
+    drop(release);
+    Step::SetTtl("stuck", None).run(&engine, 0).await.unwrap();
+    assert!(contents(&engine) == model(&steps));
+}

@@ -1,0 +1,137 @@
+//! Sketches as streams of bytes: exports, imports, copies and snapshots.
+
+use std::io::{self, Read};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::history::Receipt;
+use super::state::{Attributes, Held, Resident, State};
+use super::{Budgets, Engine, Error, Reservation};
+use crate::resource::Name;
+use crate::sketch::{self, Decoder, Encoder, Sketch};
+use crate::store::{frame, invalid_data};
+
+/// The bytes of something as it was at one moment. Each chunk takes the sketch's lock only briefly.
+pub struct Capture {
+    head: Option<Bytes>,
+    body: Option<(Arc<Held>, Encoder)>,
+    /// Of all chunks together.
+    pub bytes: u64,
+}
+
+/// What a snapshot holds ahead of the sketch's export. Without attributes there is no sketch.
+#[derive(Serialize, Deserialize)]
+struct SnapshotHead {
+    attributes: Option<Attributes>,
+    receipts: Vec<Receipt>,
+}
+
+impl Capture {
+    /// The sketch's export.
+    pub fn of(held: &Arc<Held>) -> Self {
+        let encoder = Encoder::new(&held.read());
+        Self { head: None, bytes: encoder.len(), body: Some((held.clone(), encoder)) }
+    }
+
+    /// No record may be applied to the state meanwhile.
+    pub fn snapshot(state: &parking_lot::Mutex<State>) -> Self {
+        let (resident, receipts) = {
+            let state = state.lock();
+            (state.resident.clone(), state.history.receipts())
+        };
+        let head = frame::encode(&SnapshotHead {
+            attributes: resident.as_ref().map(|resident| resident.attributes),
+            receipts,
+        });
+        let export =
+            resident.map_or(Self { head: None, body: None, bytes: 0 }, |resident| Self::of(&resident.sketch));
+        Self { bytes: head.len() as u64 + export.bytes, head: Some(head.into()), body: export.body }
+    }
+}
+
+impl Iterator for Capture {
+    type Item = Bytes;
+
+    fn next(&mut self) -> Option<Bytes> {
+        self.head
+            .take()
+            .or_else(|| self.body.as_mut().and_then(|(held, encoder)| encoder.next_chunk(&held.read())))
+    }
+}
+
+/// Reads what [`Capture::snapshot`] gave, to its end.
+pub fn read_snapshot(input: &mut dyn Read, budgets: &Budgets) -> io::Result<State> {
+    let SnapshotHead { attributes, receipts } = frame::read(input)?;
+    let mut state = State::default();
+    receipts.into_iter().for_each(|receipt| state.history.remember(receipt));
+    if let Some(attributes) = attributes {
+        let (mut decoder, mut buffer) = (Decoder::default(), [0; 32 << 10]);
+        while let len @ 1.. = input.read(&mut buffer)? {
+            decoder.push(&buffer[..len]).map_err(unreadable)?;
+        }
+        state.resident = Some(recovered(attributes, decoder.finish().map_err(unreadable)?, budgets));
+    }
+    Ok(state)
+}
+
+/// What was stored is loaded even if the limit on memory has since been lowered.
+pub fn recovered(attributes: Attributes, sketch: Sketch, budgets: &Budgets) -> Resident {
+    let memory = budgets.memory.overdraw(sketch.spec().memory_bytes());
+    Resident::new(attributes, Held::new(sketch, memory), budgets)
+}
+
+/// Running out of memory must not be taken for damage.
+pub fn unreadable(error: sketch::Error) -> io::Error {
+    match error {
+        sketch::Error::OutOfMemory(_) => io::Error::new(io::ErrorKind::OutOfMemory, error),
+        _ => invalid_data(error),
+    }
+}
+
+/// An export on its way in.
+pub struct Import {
+    decoder: Decoder,
+    budgets: Budgets,
+    memory: Option<Reservation>,
+}
+
+impl Import {
+    pub fn push(&mut self, chunk: &[u8]) -> Result<(), Error> {
+        self.decoder.push(chunk)?;
+        if let (None, Some(spec)) = (&self.memory, self.decoder.spec()) {
+            self.memory = Some(self.budgets.reserve_memory(spec.memory_bytes())?);
+        }
+        Ok(())
+    }
+
+    /// Checks every counter, which takes a while for a large sketch.
+    fn finish(self) -> Result<Arc<Held>, Error> {
+        let sketch = self.decoder.finish()?;
+        Ok(Held::new(sketch, self.memory.unwrap_or_else(|| self.budgets.memory.overdraw(0))))
+    }
+}
+
+impl Engine {
+    pub async fn export(self: &Arc<Self>, name: &Name) -> Result<Capture, Error> {
+        let held = self.sketch(name)?;
+        Ok(self.off_thread(move |_| Capture::of(&held)).await)
+    }
+
+    pub fn begin_import(&self) -> Import {
+        Import { decoder: Decoder::default(), budgets: self.budgets.clone(), memory: None }
+    }
+
+    /// The sketch to give to [`super::Change::Import`].
+    pub async fn finish_import(self: &Arc<Self>, import: Import) -> Result<Arc<Held>, Error> {
+        self.off_thread(|_| import.finish()).await
+    }
+
+    /// A copy of the sketch as it is now, made without holding up its inserts.
+    pub(super) fn copy(&self, held: &Arc<Held>) -> Result<Arc<Held>, Error> {
+        let mut import = self.begin_import();
+        Capture::of(held).try_for_each(|chunk| import.push(&chunk))?;
+        import.finish()
+    }
+}

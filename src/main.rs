@@ -1,0 +1,5 @@
+//! The `oftener` command.
+
+fn main() -> std::process::ExitCode {
+    oftener::cli::main()
+}

@@ -1,0 +1,188 @@
+//! Named sketches as callers see them, and the limits that both sides of the API know.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use crate::sketch::{Estimate, Settings, Spec};
+
+pub const MAX_BATCH_KEYS: usize = 100_000;
+/// For messages that carry keys or an import.
+pub const MAX_MESSAGE_BYTES: usize = 4 << 20;
+const MAX_TENANT_BYTES: usize = 63;
+const MAX_SKETCH_ID_BYTES: usize = 128;
+
+/// `tenant/sketch`, both parts valid. It is safe to print.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Name(Arc<str>);
+
+impl Name {
+    pub fn new(tenant: &str, sketch: &str) -> Result<Self, String> {
+        check_tenant(tenant)?;
+        check_id("a sketch's name", sketch, MAX_SKETCH_ID_BYTES)?;
+        Ok(Self([tenant, sketch].join("/").into()))
+    }
+
+    pub fn tenant(&self) -> &str {
+        self.0.split_once('/').unwrap_or_default().0
+    }
+
+    pub fn sketch(&self) -> &str {
+        self.0.split_once('/').unwrap_or_default().1
+    }
+
+    /// Reads what `Display` writes.
+    pub fn from_resource(resource: &str) -> Result<Self, String> {
+        let parts = resource.strip_prefix("tenants/").and_then(|rest| rest.split_once("/sketches/"));
+        let (tenant, sketch) = parts.ok_or("it must look like tenants/{tenant}/sketches/{sketch}")?;
+        Self::new(tenant, sketch)
+    }
+}
+
+#[cfg(feature = "server")]
+impl Name {
+    /// The short form that is stored. The names of one tenant sort together.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn from_stored(stored: &str) -> Result<Self, String> {
+        let (tenant, sketch) = stored.split_once('/').unwrap_or_default();
+        Self::new(tenant, sketch)
+    }
+}
+
+impl std::borrow::Borrow<str> for Name {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "tenants/{}/sketches/{}", self.tenant(), self.sketch())
+    }
+}
+
+pub fn check_tenant(tenant: &str) -> Result<(), String> {
+    check_id("a tenant's name", tenant, MAX_TENANT_BYTES)
+}
+
+fn check_id(what: &str, id: &str, max_bytes: usize) -> Result<(), String> {
+    if !(1..=max_bytes).contains(&id.len()) {
+        return Err(format!("{what} must be 1 to {max_bytes} characters long, not {}", id.len()));
+    }
+    match id.chars().find(|&character| !character.is_ascii_alphanumeric() && !"_-.:".contains(character)) {
+        Some(character) => {
+            Err(format!("{what} may hold only ASCII letters, digits and _ - . :, not {character:?}"))
+        }
+        None if id.starts_with(['-', '.', ':']) => {
+            Err(format!("{what} must begin with a letter, a digit or _"))
+        }
+        None => Ok(()),
+    }
+}
+
+/// When an insert is acknowledged.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "server", derive(serde::Serialize, serde::Deserialize))]
+#[non_exhaustive]
+pub enum Durability {
+    /// After fsync.
+    #[default]
+    Sync,
+    /// Once the operating system has it. That survives a crash of the server, but a power cut may take the
+    /// last second.
+    Async,
+}
+
+/// How to create a sketch. [`Settings`] convert into it.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct NewSketch {
+    /// Its kind and size.
+    pub settings: Settings,
+    /// When its inserts are acknowledged.
+    pub durability: Durability,
+    /// How long until it is deleted.
+    pub ttl: Option<Duration>,
+}
+
+impl From<Settings> for NewSketch {
+    fn from(settings: Settings) -> Self {
+        Self { settings, ..Self::default() }
+    }
+}
+
+/// What to change about a sketch. What is `None` stays.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Update {
+    /// The new durability.
+    pub durability: Option<Durability>,
+    /// The new time to live, from now. `Some(None)` keeps the sketch for good.
+    pub ttl: Option<Option<Duration>>,
+}
+
+/// What an import does with a sketch of the same name. In every mode a missing one is created.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ImportMode {
+    /// Refuse.
+    #[default]
+    Create,
+    /// Replace its shape and counts.
+    Replace,
+    /// Add to its counts.
+    Merge,
+}
+
+/// A sketch on a server.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SketchInfo {
+    /// The tenant that owns it.
+    pub tenant: String,
+    /// Its name within the tenant.
+    pub name: String,
+    /// Its shape.
+    pub spec: Spec,
+    /// When its inserts are acknowledged.
+    pub durability: Durability,
+    /// The sum of all weights in it.
+    pub total_weight: i64,
+    /// When it was created.
+    pub create_time: SystemTime,
+    /// When it will be deleted.
+    pub expire_time: Option<SystemTime>,
+}
+
+/// A sketch whose stored data is damaged, so that it is not served.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DamagedSketch {
+    /// Its name within the tenant.
+    pub name: String,
+    /// What was found.
+    pub reason: String,
+}
+
+/// A tenant's sketches, in order of name.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Listing {
+    /// Those that are served.
+    pub sketches: Vec<SketchInfo>,
+    /// Those that are not.
+    pub damaged: Vec<DamagedSketch>,
+}
+
+/// The acknowledgement of an insert.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Inserted {
+    /// Whether the request had been applied before, so that this time it changed nothing.
+    pub repeated: bool,
+    /// If asked for, what a query for the batch's keys gave straight afterwards.
+    pub estimates: Vec<Estimate>,
+}

@@ -1,0 +1,138 @@
+//! The gRPC server and its admin port.
+
+mod admin_port;
+mod admin_service;
+mod connection;
+mod download;
+mod gate;
+mod insert_stream;
+mod outbox;
+mod sketch_service;
+mod status;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use anyhow::Context;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tonic_health::ServingStatus;
+
+use crate::api::pb::admin_service_server::{self, AdminServiceServer};
+use crate::api::pb::sketch_service_server::{self, SketchServiceServer};
+use crate::engine::{Budget, Engine};
+use crate::store::RealDisk;
+
+const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+/// At shutdown: for calls under way, and then for a last checkpoint.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
+const CHECKPOINT_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_CALLS_PER_CONNECTION: u32 = 512;
+const MAX_DOWNLOADS: u64 = 8;
+const KEEPALIVE: Duration = Duration::from_secs(30);
+
+pub struct Config {
+    pub data_dir: PathBuf,
+    pub max_memory: u64,
+    /// How much log, counted by the cost of replaying it, makes a checkpoint due.
+    pub checkpoint_after: u64,
+    /// How long a caller may take to send a message that it has begun, or to read one.
+    pub stall_timeout: Duration,
+}
+
+/// What the handlers of both services share.
+#[derive(Clone)]
+struct Services {
+    engine: Arc<Engine>,
+    /// Cancelled when shutdown begins.
+    draining: CancellationToken,
+    /// Exports and backups under way.
+    downloads: Budget,
+    stall_timeout: Duration,
+}
+
+/// Recovers the data directory, and serves until `shutdown`.
+pub async fn run(
+    config: Config,
+    listener: TcpListener,
+    admin_listener: Option<TcpListener>,
+    shutdown: CancellationToken,
+) -> anyhow::Result<()> {
+    let (address, admin_address) =
+        (listener.local_addr()?, admin_listener.as_ref().map(TcpListener::local_addr).transpose()?);
+    let Config { stall_timeout, checkpoint_after, .. } = config;
+    let admin_port = admin_port::AdminPort::start(admin_listener);
+    let Some(engine) = shutdown.run_until_cancelled(open(config)).await.transpose()? else { return Ok(()) };
+
+    let (health, health_service) = tonic_health::server::health_reporter();
+    let report = async |status| {
+        admin_port.set_ready(status == ServingStatus::Serving);
+        for service in ["", sketch_service_server::SERVICE_NAME, admin_service_server::SERVICE_NAME] {
+            health.set_service_status(service, status).await;
+        }
+    };
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let services = Services {
+        engine: engine.clone(),
+        draining: shutdown.clone(),
+        downloads: Budget::new(MAX_DOWNLOADS),
+        stall_timeout,
+    };
+    let hang_up = CancellationToken::new();
+    let serving = tonic::transport::Server::builder()
+        .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
+        .initial_stream_window_size(connection::WINDOW_BYTES / 2)
+        .initial_connection_window_size(connection::WINDOW_BYTES)
+        .max_frame_size(256 << 10)
+        .http2_keepalive_interval(Some(KEEPALIVE))
+        .http2_keepalive_timeout(Some(KEEPALIVE))
+        .layer(gate::GateLayer::default())
+        .add_service(SketchServiceServer::new(services.clone()))
+        .add_service(AdminServiceServer::new(services))
+        .add_service(health_service)
+        .add_service(reflection().build_v1()?)
+        .add_service(reflection().build_v1alpha()?)
+        .serve_with_incoming_shutdown(
+            connection::accept(listener, hang_up.clone(), stall_timeout),
+            shutdown.cancelled(),
+        );
+    let out_of_patience = async {
+        shutdown.cancelled().await;
+        tracing::info!("shutting down");
+        report(ServingStatus::NotServing).await;
+        tokio::time::sleep(DRAIN_TIMEOUT).await;
+    };
+
+    report(ServingStatus::Serving).await;
+    announce(address, admin_address);
+    tokio::select! {
+        served = serving => served?,
+        () = out_of_patience => hang_up.cancel(),
+        () = engine.maintain(checkpoint_after) => {}
+    }
+    engine.close(CHECKPOINT_TIMEOUT).await.context("could not sync the log")
+}
+
+async fn open(Config { data_dir, max_memory, .. }: Config) -> anyhow::Result<Arc<Engine>> {
+    let opening = tokio::task::spawn_blocking(move || {
+        let open = || Engine::open(RealDisk::at(&data_dir)?, max_memory, Arc::new(SystemTime::now));
+        open().with_context(|| format!("cannot open the data directory {}", data_dir.display()))
+    });
+    opening.await?
+}
+
+fn announce(address: SocketAddr, admin: Option<SocketAddr>) {
+    if !address.ip().is_loopback() {
+        tracing::warn!(
+            "there is no authentication: anyone who can reach {address} can read and change every sketch"
+        );
+    }
+    tracing::info!(grpc = %address, admin = admin.map(tracing::field::display), "ready");
+}

@@ -1,0 +1,48 @@
+//! A stream of replies fed by its own task, which gives up on a caller that stops reading.
+
+use std::time::Duration;
+
+use tokio::sync::mpsc::{self, error::SendTimeoutError};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Response, Status};
+
+use super::status;
+
+pub type Replies<T> = ReceiverStream<Result<T, Status>>;
+
+pub struct Outbox<T> {
+    sender: mpsc::Sender<Result<T, Status>>,
+    stall_timeout: Duration,
+}
+
+impl<T> Outbox<T> {
+    pub async fn send(&self, reply: T) -> Result<(), Status> {
+        self.sender.send_timeout(Ok(reply), self.stall_timeout).await.map_err(|error| match error {
+            SendTimeoutError::Timeout(_) => status::stalled(self.stall_timeout, "read a reply"),
+            SendTimeoutError::Closed(_) => Status::cancelled("the caller went away"),
+        })
+    }
+}
+
+/// Runs `feed` until it ends or the caller goes away.
+pub fn stream<T, F>(stall_timeout: Duration, feed: impl FnOnce(Outbox<T>) -> F) -> Response<Replies<T>>
+where
+    T: Send + 'static,
+    F: Future<Output = Result<(), Status>> + Send + 'static,
+{
+    let (sender, receiver) = mpsc::channel(2);
+    // Set aside so that a failure is never mistaken for a clean end.
+    let last_word = sender.clone().try_reserve_owned();
+    let feeding = feed(Outbox { sender: sender.clone(), stall_timeout });
+    tokio::spawn(async move {
+        tokio::select! {
+            fed = feeding => {
+                if let (Err(status), Ok(last_word)) = (fed, last_word) {
+                    last_word.send(Err(status));
+                }
+            }
+            () = sender.closed() => {}
+        }
+    });
+    Response::new(ReceiverStream::new(receiver))
+}

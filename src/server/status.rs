@@ -1,0 +1,119 @@
+//! The one place where errors become gRPC statuses.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use tonic::{Code, Status};
+use tonic_types::{ErrorDetails, StatusExt};
+
+use crate::api::Invalid;
+use crate::api::pb::ErrorReason as Reason;
+use crate::{engine, sketch};
+
+const RETRY_DELAY: Duration = Duration::from_millis(100);
+
+struct Refusal {
+    reason: Reason,
+    metadata: Option<(&'static str, String)>,
+    field: Option<&'static str>,
+}
+
+impl From<Reason> for Refusal {
+    fn from(reason: Reason) -> Self {
+        Self { reason, metadata: None, field: None }
+    }
+}
+
+impl Refusal {
+    fn about(reason: Reason, key: &'static str, value: &impl ToString) -> Self {
+        Self { metadata: Some((key, value.to_string())), ..reason.into() }
+    }
+
+    fn of_field(reason: Reason, field: &'static str, entry: Option<usize>) -> Self {
+        Self { reason, metadata: entry.map(|entry| ("entry", entry.to_string())), field: Some(field) }
+    }
+
+    fn into_status(self, message: String) -> Status {
+        let code = match self.reason {
+            Reason::InvalidArgument | Reason::InvalidExport | Reason::RequestIdReused => {
+                Code::InvalidArgument
+            }
+            Reason::SketchNotFound => Code::NotFound,
+            Reason::SketchExists => Code::AlreadyExists,
+            Reason::WeightOverflow => Code::OutOfRange,
+            Reason::SketchesDiffer | Reason::Unsupported => Code::FailedPrecondition,
+            Reason::OutOfOrder => Code::Aborted,
+            Reason::LimitReached | Reason::Overloaded | Reason::DiskFull => Code::ResourceExhausted,
+            Reason::DiskFailed | Reason::ShuttingDown => Code::Unavailable,
+            Reason::SketchDamaged => Code::DataLoss,
+            Reason::CallerStalled => Code::DeadlineExceeded,
+            Reason::Unspecified => Code::Unknown,
+        };
+        let metadata: HashMap<_, _> =
+            self.metadata.map(|(key, value)| (key.to_owned(), value)).into_iter().collect();
+        let reason = self.reason.as_str_name().trim_start_matches("ERROR_REASON_");
+        let mut details = ErrorDetails::with_error_info(reason, "oftener", metadata);
+        if let Some(field) = self.field {
+            details.add_bad_request_violation(field, &message);
+        }
+        if self.reason == Reason::Overloaded || code == Code::Unavailable {
+            details.set_retry_info(Some(RETRY_DELAY));
+        }
+        Status::with_error_details(code, message, details)
+    }
+}
+
+impl From<&sketch::Error> for Refusal {
+    fn from(error: &sketch::Error) -> Self {
+        use sketch::Error::*;
+        match error {
+            Setting { setting, .. } => Self::of_field(Reason::InvalidArgument, setting, None),
+            Entry { index, .. } => Self::of_field(Reason::InvalidArgument, "batch", Some(*index)),
+            Overflow { index } => {
+                Self::of_field(Reason::WeightOverflow, index.map_or("sources", |_| "batch"), *index)
+            }
+            Unlike { parameter, .. } => Self::about(Reason::SketchesDiffer, "parameter", parameter),
+            Unsupported(_) => Reason::Unsupported.into(),
+            Encoding(_) => Self::of_field(Reason::InvalidExport, "data", None),
+            OutOfMemory(_) => Reason::LimitReached.into(),
+        }
+    }
+}
+
+impl From<engine::Error> for Status {
+    fn from(error: engine::Error) -> Self {
+        use engine::Error::*;
+        let refusal = match &error {
+            NotFound(name) => Refusal::about(Reason::SketchNotFound, "sketch", name),
+            AlreadyExists(name) => Refusal::about(Reason::SketchExists, "sketch", name),
+            Invalid { field, .. } => Refusal::of_field(Reason::InvalidArgument, field, None),
+            Sketch(error) | Unmergeable { error, .. } => error.into(),
+            RequestIdReused => Refusal::of_field(Reason::RequestIdReused, "request_id", None),
+            OutOfOrder { .. } | AfterRefusal => Reason::OutOfOrder.into(),
+            OutOfMemory { .. } | TooManySketches => Reason::LimitReached.into(),
+            Overloaded(_) => Reason::Overloaded.into(),
+            DataLoss { name, .. } => Refusal::about(Reason::SketchDamaged, "sketch", name),
+            Storage { is_full: true, .. } => Reason::DiskFull.into(),
+            Storage { is_full: false, .. } => Reason::DiskFailed.into(),
+            Closing => Reason::ShuttingDown.into(),
+        };
+        refusal.into_status(error.to_string())
+    }
+}
+
+impl From<Invalid> for Status {
+    fn from(invalid: Invalid) -> Self {
+        Refusal::of_field(Reason::InvalidArgument, invalid.field, invalid.entry)
+            .into_status(invalid.to_string())
+    }
+}
+
+pub fn stalled(timeout: Duration, task: &str) -> Status {
+    Refusal::from(Reason::CallerStalled)
+        .into_status(format!("the caller took more than {timeout:?} to {task}"))
+}
+
+pub fn message_too_large(len: u64, limit: u64) -> Status {
+    Refusal::from(Reason::LimitReached)
+        .into_status(format!("the message has {len} bytes, and the limit is {limit}; send less at a time"))
+}

@@ -1,0 +1,90 @@
+//! The catalogue: the one file whose replacement commits a checkpoint.
+//!
+//! It is kept outside sled, because it is what shows that sled has lost something.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Damage, Disk, Lsn, OpenError, Replay, frame, is_damage, log, snapshot};
+
+pub const COPIES: [&str; 2] = ["catalogue-a", "catalogue-b"];
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Catalogue {
+    /// Rises with every checkpoint, and numbers the shelves and snapshot files.
+    pub serial: u64,
+    /// Marks this directory's records, so that users' keys cannot pass for one during a search after damage.
+    pub salt: u64,
+    pub log_start: log::Start,
+    /// The log is known to have reached this far.
+    pub synced: Lsn,
+    pub shelves: BTreeMap<u64, Shelf>,
+    pub entries: BTreeMap<String, Entry>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Shelf {
+    pub seal: u32,
+    /// Of all the snapshots in it, current or not.
+    pub bytes: u64,
+    /// Its files have changed, so what is still readable should be moved.
+    #[serde(skip)]
+    pub is_worn: bool,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Entry {
+    /// The snapshot includes the subject's records up to here.
+    pub lsn: Lsn,
+    pub location: Location,
+    pub bytes: u64,
+    pub checksum: u32,
+    /// Why the subject may not be served, though the snapshot may be readable.
+    pub damage: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Location {
+    Shelf { shelf: u64, item: u32 },
+    File(u64),
+}
+
+impl Catalogue {
+    /// The newer of the copies that are whole.
+    pub fn load(disk: &dyn Disk, replay: &mut dyn Replay) -> Result<Self, OpenError> {
+        let (mut whole, mut faults) = (Vec::new(), Vec::new());
+        for copy in COPIES {
+            match disk.read(copy).and_then(|bytes| frame::read::<Self>(&mut bytes.as_slice())) {
+                Ok(catalogue) => whole.push(catalogue),
+                Err(error) if is_damage(&error) => faults.push(format!("{copy} is damaged ({error})")),
+                Err(error) => return Err(error.into()),
+            }
+        }
+        let newest = whole.into_iter().max_by_key(|catalogue| catalogue.serial);
+        let newest = newest.ok_or_else(|| OpenError::Damaged(faults.join(" and ")))?;
+        faults.into_iter().for_each(|fault| replay.damage(Damage::Harmless, fault));
+        Ok(newest)
+    }
+
+    /// Makes both copies hold this catalogue. If it fails, either this one or the last may be in force.
+    pub fn align_copies(&self, disk: &dyn Disk) -> io::Result<()> {
+        let bytes = frame::encode(self);
+        let stale = COPIES.into_iter().filter(|copy| !disk.read(copy).is_ok_and(|stored| stored == bytes));
+        stale.into_iter().try_for_each(|copy| disk.replace(copy, &bytes))
+    }
+
+    /// Deletes what this catalogue does not need. Both copies must hold it.
+    pub fn remove_unused(&self, disk: &dyn Disk) -> io::Result<()> {
+        for segment in log::segments(disk)?.into_iter().filter(|&segment| segment < self.log_start.segment) {
+            disk.remove(&log::segment_path(segment))?;
+        }
+        let used: BTreeSet<String> =
+            self.entries.values().map(|entry| snapshot::path(entry.location)).collect();
+        snapshot::paths(disk)?
+            .iter()
+            .filter(|path| !used.contains(*path))
+            .try_for_each(|path| disk.remove(path))
+    }
+}

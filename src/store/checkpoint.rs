@@ -1,0 +1,205 @@
+//! Writing snapshots, so that the log before them can go.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+
+use bytes::{Bytes, BytesMut};
+use parking_lot::MutexGuard;
+
+use super::catalogue::{Catalogue, Entry, Location, Shelf};
+use super::shelf::{self, PIECE_BYTES, ShelfWriter};
+use super::{Disk, Log, Lsn, snapshot};
+
+/// Larger snapshots get a plain file, which is several times faster to write than sled and half the size.
+pub(super) const MAX_SHELVED_BYTES: u64 = 2 << 20;
+const SHELF_BYTES: u64 = 32 << 20;
+/// Shelves under a quarter full are gathered up once there are more of them than this.
+const MAX_SMALL_SHELVES: usize = 32;
+/// A large snapshot is synced in steps of this size, so that the log's fsyncs never queue behind much.
+const SYNC_BYTES: u64 = 4 << 20;
+
+/// Changes nothing unless committed.
+pub struct Checkpoint<'a> {
+    disk: &'a dyn Disk,
+    log: &'a Log,
+    current: MutexGuard<'a, Catalogue>,
+    next: Catalogue,
+    /// Shelves whose snapshots should be written again, so that the shelves can go.
+    retiring: BTreeSet<u64>,
+    filling: Option<Filling>,
+    /// To delete if it is abandoned.
+    written: Vec<String>,
+}
+
+struct Filling {
+    writer: Box<dyn ShelfWriter>,
+    number: u64,
+    items: u32,
+    bytes: u64,
+}
+
+impl<'a> Checkpoint<'a> {
+    pub(super) fn begin(
+        disk: &'a dyn Disk,
+        log: &'a Log,
+        current: MutexGuard<'a, Catalogue>,
+    ) -> io::Result<Self> {
+        let next = Catalogue {
+            serial: current.serial,
+            salt: current.salt,
+            log_start: log.start_segment()?,
+            synced: 0,
+            shelves: BTreeMap::new(),
+            entries: BTreeMap::new(),
+        };
+        Ok(Self {
+            disk,
+            log,
+            retiring: shelves_to_retire(&current),
+            current,
+            next,
+            filling: None,
+            written: Vec::new(),
+        })
+    }
+
+    /// Whether the stored snapshot includes everything up to `lsn`, and may stay where it is.
+    pub fn is_current(&self, subject: &str, lsn: Lsn) -> bool {
+        self.current.entries.get(subject).is_some_and(|entry| {
+            entry.lsn == lsn
+                && !matches!(entry.location, Location::Shelf { shelf, .. } if self.retiring.contains(&shelf))
+        })
+    }
+
+    /// Carries the stored snapshot over, and says whether there is one.
+    pub fn keep(&mut self, subject: &str, damage: Option<String>) -> bool {
+        let Some(entry) = self.current.entries.get(subject) else { return false };
+        if let Location::Shelf { shelf, .. } = entry.location {
+            self.next.shelves.extend(self.current.shelves.get(&shelf).map(|kept| (shelf, kept.clone())));
+        }
+        self.next.entries.insert(subject.to_owned(), Entry { damage, ..entry.clone() });
+        true
+    }
+
+    /// Stores a snapshot of `bytes` bytes that includes the subject's records up to `lsn`.
+    pub fn save(
+        &mut self,
+        subject: &str,
+        lsn: Lsn,
+        damage: Option<String>,
+        bytes: u64,
+        chunks: impl Iterator<Item = Bytes>,
+    ) -> io::Result<()> {
+        let mut checksum = crc32fast::Hasher::new();
+        let chunks = chunks.inspect(|chunk| checksum.update(chunk));
+        let location =
+            if bytes > MAX_SHELVED_BYTES { self.write_file(chunks)? } else { self.shelve(bytes, chunks)? };
+        self.next.entries.insert(
+            subject.to_owned(),
+            Entry { lsn, location, bytes, checksum: checksum.finalize(), damage },
+        );
+        Ok(())
+    }
+
+    /// Numbers are used up even by a checkpoint that fails, since its catalogue may have reached the disk.
+    fn next_serial(&mut self) -> u64 {
+        self.current.serial += 1;
+        self.current.serial
+    }
+
+    fn write_file(&mut self, chunks: impl Iterator<Item = Bytes>) -> io::Result<Location> {
+        let location = Location::File(self.next_serial());
+        self.written.push(snapshot::path(location));
+        let file = self.disk.create(&snapshot::path(location))?;
+        let (mut end, mut synced) = (0, 0);
+        for chunk in chunks {
+            file.write_at(&chunk, end)?;
+            end += chunk.len() as u64;
+            if end - synced >= SYNC_BYTES {
+                file.sync()?;
+                synced = end;
+            }
+        }
+        file.sync()?;
+        Ok(location)
+    }
+
+    fn shelve(&mut self, bytes: u64, chunks: impl Iterator<Item = Bytes>) -> io::Result<Location> {
+        let mut filling = match self.filling.take() {
+            Some(filling) => filling,
+            None => {
+                let number = self.next_serial();
+                let path = snapshot::path(Location::Shelf { shelf: number, item: 0 });
+                self.written.push(path.clone());
+                Filling { writer: self.disk.create_shelf(&path)?, number, items: 0, bytes: 0 }
+            }
+        };
+        let mut whole = BytesMut::with_capacity(bytes as usize);
+        whole.extend(chunks);
+        for (index, piece) in (0..).zip(whole.chunks(PIECE_BYTES)) {
+            let key = shelf::piece_key(filling.items, index);
+            filling.writer.put(key, &shelf::wrap(self.next.salt ^ filling.number, key, piece))?;
+        }
+        let location = Location::Shelf { shelf: filling.number, item: filling.items };
+        filling.items += 1;
+        filling.bytes += bytes;
+        if filling.bytes >= SHELF_BYTES {
+            self.seal(filling)?;
+        } else {
+            self.filling = Some(filling);
+        }
+        Ok(location)
+    }
+
+    fn seal(&mut self, Filling { writer, number, bytes, .. }: Filling) -> io::Result<()> {
+        self.next.shelves.insert(number, Shelf { seal: writer.seal()?, bytes, is_worn: false });
+        Ok(())
+    }
+
+    pub fn commit(mut self) -> io::Result<()> {
+        if let Some(filling) = self.filling.take() {
+            self.seal(filling)?;
+        }
+        self.disk.sync_dir(snapshot::DIR)?;
+        // Otherwise a crash could hand out again a sequence number that a snapshot has already passed.
+        self.next.synced = self.log.sync_for(self.next.log_start)?;
+        self.next.serial = self.next_serial();
+
+        self.written.clear();
+        self.next.align_copies(self.disk)?;
+        std::mem::swap(&mut *self.current, &mut self.next);
+        self.log.begins_at(self.current.log_start);
+        self.current.remove_unused(self.disk)
+    }
+}
+
+impl Drop for Checkpoint<'_> {
+    fn drop(&mut self) {
+        self.filling = None;
+        // What cannot be removed now goes with the next commit.
+        self.written.iter().for_each(|path| drop(self.disk.remove(path)));
+    }
+}
+
+/// Idle snapshots are moved only when their shelves waste more space than they use, or grow too many.
+fn shelves_to_retire(catalogue: &Catalogue) -> BTreeSet<u64> {
+    let mut used: BTreeMap<u64, u64> = BTreeMap::new();
+    for entry in catalogue.entries.values() {
+        if let Location::Shelf { shelf, .. } = entry.location {
+            *used.entry(shelf).or_default() += entry.bytes;
+        }
+    }
+    let in_use: u64 = used.values().sum();
+    let wasted = catalogue.shelves.values().map(|shelf| shelf.bytes).sum::<u64>().saturating_sub(in_use);
+    let is_small = |used: u64| used < SHELF_BYTES / 4;
+    let too_many = used.values().filter(|&&used| is_small(used)).count() > MAX_SMALL_SHELVES;
+    let too_wasteful = wasted > in_use.max(SHELF_BYTES);
+
+    let retires = |shelf: &Shelf, used: u64| {
+        shelf.is_worn || (too_many && is_small(used)) || (too_wasteful && 2 * used < shelf.bytes)
+    };
+    let is_retiring = |(number, used): &(u64, u64)| {
+        catalogue.shelves.get(number).is_some_and(|shelf| retires(shelf, *used))
+    };
+    used.into_iter().filter(is_retiring).map(|(number, _)| number).collect()
+}

@@ -1,0 +1,160 @@
+//! Everything the store asks of a disk, so that tests can supply one that fails and loses power.
+
+use std::any::Any;
+use std::fs;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::shelf::{ShelfReader, ShelfWriter};
+use super::{OpenError, sled_shelf};
+
+/// The directory is locked until the last clone is dropped.
+pub type Lock = Arc<dyn Any + Send + Sync>;
+
+/// One data directory. Paths are relative to it, and `""` is the directory itself.
+pub trait Disk: Send + Sync {
+    fn lock(&self) -> Result<Lock, OpenError>;
+    /// The names in a directory, sorted.
+    fn list(&self, dir: &str) -> io::Result<Vec<String>>;
+    /// Does nothing if it exists.
+    fn create_dir(&self, dir: &str) -> io::Result<()>;
+    /// Makes the directory's entries durable.
+    fn sync_dir(&self, dir: &str) -> io::Result<()>;
+    /// An empty file, in place of any that is there.
+    fn create(&self, path: &str) -> io::Result<Box<dyn File>>;
+    fn open(&self, path: &str) -> io::Result<Box<dyn File>>;
+    fn open_for_writing(&self, path: &str) -> io::Result<Box<dyn File>>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    /// A file, or a directory with all that is in it.
+    fn remove(&self, path: &str) -> io::Result<()>;
+    fn create_shelf(&self, dir: &str) -> io::Result<Box<dyn ShelfWriter>>;
+    /// Fails with `InvalidData` unless the shelf is as it was when it gave this seal.
+    fn open_shelf(&self, dir: &str, seal: u32) -> io::Result<Box<dyn ShelfReader>>;
+
+    fn read(&self, path: &str) -> io::Result<Vec<u8>> {
+        let file = self.open(path)?;
+        let mut bytes = vec![0; file.size()? as usize];
+        file.read_at(&mut bytes, 0)?;
+        Ok(bytes)
+    }
+
+    /// Replaces a file in the data directory itself, durably and all at once.
+    fn replace(&self, path: &str, bytes: &[u8]) -> io::Result<()> {
+        let draft = format!("{path}.new");
+        let file = self.create(&draft)?;
+        file.write_at(bytes, 0)?;
+        file.sync()?;
+        self.rename(&draft, path)?;
+        self.sync_dir("")
+    }
+}
+
+pub trait File: Send + Sync {
+    fn size(&self) -> io::Result<u64>;
+    /// Fills the buffer or fails.
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
+    /// If it fails, any part may have been written.
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
+    fn truncate(&self, size: u64) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+}
+
+pub struct RealDisk {
+    root: PathBuf,
+}
+
+impl RealDisk {
+    pub fn existing(root: &Path) -> Arc<Self> {
+        Arc::new(Self { root: root.to_owned() })
+    }
+
+    /// Creates the directory if need be.
+    pub fn at(root: &Path) -> io::Result<Arc<Self>> {
+        let root = std::path::absolute(root)?;
+        let missing = root.ancestors().take_while(|dir| !dir.exists()).count();
+        fs::create_dir_all(&root)?;
+        for parent in root.ancestors().skip(1).take(missing) {
+            fs::File::open(parent)?.sync_all()?;
+        }
+        Ok(Self::existing(&root))
+    }
+}
+
+impl Disk for RealDisk {
+    fn lock(&self) -> Result<Lock, OpenError> {
+        let dir = fs::File::open(&self.root)?;
+        match dir.try_lock() {
+            Ok(()) => Ok(Arc::new(dir)),
+            Err(fs::TryLockError::WouldBlock) => Err(OpenError::Locked),
+            Err(fs::TryLockError::Error(error)) => Err(error.into()),
+        }
+    }
+
+    fn list(&self, dir: &str) -> io::Result<Vec<String>> {
+        let name = |entry: io::Result<fs::DirEntry>| Ok(entry?.file_name().to_string_lossy().into_owned());
+        let mut names = fs::read_dir(self.root.join(dir))?.map(name).collect::<io::Result<Vec<_>>>()?;
+        names.sort_unstable();
+        Ok(names)
+    }
+
+    fn create_dir(&self, dir: &str) -> io::Result<()> {
+        fs::create_dir_all(self.root.join(dir))
+    }
+
+    fn sync_dir(&self, dir: &str) -> io::Result<()> {
+        fs::File::open(self.root.join(dir))?.sync_all()
+    }
+
+    fn create(&self, path: &str) -> io::Result<Box<dyn File>> {
+        Ok(Box::new(fs::File::create(self.root.join(path))?))
+    }
+
+    fn open(&self, path: &str) -> io::Result<Box<dyn File>> {
+        Ok(Box::new(fs::File::open(self.root.join(path))?))
+    }
+
+    fn open_for_writing(&self, path: &str) -> io::Result<Box<dyn File>> {
+        Ok(Box::new(fs::File::options().write(true).open(self.root.join(path))?))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.root.join(from), self.root.join(to))
+    }
+
+    fn remove(&self, path: &str) -> io::Result<()> {
+        let path = self.root.join(path);
+        if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) }
+    }
+
+    fn create_shelf(&self, dir: &str) -> io::Result<Box<dyn ShelfWriter>> {
+        Ok(Box::new(sled_shelf::Writer::create(self.root.join(dir))?))
+    }
+
+    fn open_shelf(&self, dir: &str, seal: u32) -> io::Result<Box<dyn ShelfReader>> {
+        Ok(Box::new(sled_shelf::Reader::open(&self.root.join(dir), seal)?))
+    }
+}
+
+impl File for fs::File {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.read_exact_at(buffer, offset)
+    }
+
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        self.write_all_at(bytes, offset)
+    }
+
+    fn truncate(&self, size: u64) -> io::Result<()> {
+        self.set_len(size)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+}

@@ -1,0 +1,303 @@
+//! The write-ahead log: numbered segment files of checksummed records, shared by all subjects.
+//!
+//! Group commit needs no thread of its own: whoever wants an fsync and finds none running does one for all.
+
+mod header;
+mod reader;
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use serde::{Deserialize, Serialize};
+
+use super::catalogue::Catalogue;
+use super::disk::File;
+use super::{Disk, Lsn};
+use header::{FIXED_BYTES, Header, MAX_PAYLOAD_BYTES, MAX_SUBJECT_BYTES};
+pub use reader::{End, replay};
+
+pub const DIR: &str = "log";
+
+pub fn segment_path(segment: u64) -> String {
+    format!("{DIR}/{segment:016}.log")
+}
+
+/// In order.
+pub fn segments(disk: &dyn Disk) -> io::Result<Vec<u64>> {
+    let names = match disk.list(DIR) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+        listed => listed?,
+    };
+    Ok(names.iter().filter_map(|name| name.strip_suffix(".log")?.parse().ok()).collect())
+}
+
+/// A segment, and the sequence number of its first record.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Start {
+    pub segment: u64,
+    pub lsn: Lsn,
+}
+
+/// Records of one subject, laid out for a single write, with their headers still blank.
+pub struct Records<'a> {
+    subject: &'a str,
+    bytes: Vec<u8>,
+    /// Each payload's offset, length and checksum.
+    payloads: Vec<(usize, u32, u32)>,
+}
+
+impl<'a> Records<'a> {
+    pub fn new(subject: &'a str, payload_bytes: usize) -> Self {
+        assert!((1..=MAX_SUBJECT_BYTES).contains(&subject.len()));
+        let mut bytes = Vec::with_capacity(payload_bytes + 2 * header::MAX_BYTES);
+        // Room for the first header to name another subject as its previous one.
+        bytes.resize(MAX_SUBJECT_BYTES, 0);
+        Self { subject, bytes, payloads: Vec::new() }
+    }
+
+    /// Adds a record whose payload is what `write` appends.
+    pub fn push(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+        let start = self.bytes.len() + FIXED_BYTES + self.subject.len();
+        self.bytes.resize(start, 0);
+        write(&mut self.bytes);
+        let payload = &self.bytes[start..];
+        assert!(payload.len() <= MAX_PAYLOAD_BYTES);
+        self.payloads.push((start, payload.len() as u32, crc32fast::hash(payload)));
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.payloads.is_empty()
+    }
+}
+
+pub struct Log {
+    disk: Arc<dyn Disk>,
+    salt: u64,
+    state: Mutex<State>,
+    sync_ended: Condvar,
+}
+
+struct State {
+    file: Arc<dyn File>,
+    segment: u64,
+    len: u64,
+    /// How much of the segment may have been acknowledged.
+    promised_len: u64,
+    next_lsn: Lsn,
+    synced: Lsn,
+    is_syncing: bool,
+    previous: String,
+    run: u32,
+    /// Where the catalogue says that the log begins, and the bytes of the segments before this one.
+    first_lsn: Lsn,
+    earlier_bytes: u64,
+    failure: Option<Failure>,
+}
+
+/// After a failed fsync nobody knows what the segment holds, so nothing more is written until a checkpoint
+/// has made it needless.
+struct Failure {
+    error: io::Error,
+    segment: u64,
+}
+
+impl State {
+    fn check(&self) -> io::Result<()> {
+        self.failure.as_ref().map_or(Ok(()), |Failure { error, .. }| Err(copy_of(error)))
+    }
+
+    fn fail(&mut self, error: &io::Error) {
+        tracing::error!(%error, "the log failed; writes are refused until a checkpoint succeeds");
+        self.failure = Some(Failure { error: copy_of(error), segment: self.segment });
+        // So that, as far as can be helped, what is being refused does not turn up after a restart.
+        let _ = self.file.truncate(self.promised_len);
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+        let written = self.file.write_at(bytes, self.len);
+        match &written {
+            Ok(()) => self.len += bytes.len() as u64,
+            // Once the part that got through is gone the segment is sound, as after filling the disk.
+            Err(_) if self.file.truncate(self.len).is_ok() => {}
+            Err(error) => self.fail(error),
+        }
+        written
+    }
+
+    fn next_header<'a>(&'a self, subject: &'a str) -> Header<'a> {
+        let Self { next_lsn: lsn, synced, run, .. } = *self;
+        Header { subject, lsn, synced, previous: &self.previous, run, payload_len: 0, payload_checksum: 0 }
+    }
+
+    /// Leaves proof of how far the log is durable. Without it, damage to the last records would look torn.
+    fn mark(&mut self, salt: u64) {
+        let (header, mut bytes) = (self.next_header(""), [0; header::MAX_BYTES]);
+        let bytes = &mut bytes[..header.len()];
+        header.write(salt, bytes);
+        let _ = self.write(bytes);
+    }
+}
+
+fn copy_of(error: &io::Error) -> io::Error {
+    io::Error::new(error.kind(), error.to_string())
+}
+
+impl Log {
+    /// Cuts off any torn end, and makes the rest durable.
+    pub(super) fn resume(disk: Arc<dyn Disk>, catalogue: &Catalogue, end: End) -> io::Result<Self> {
+        disk.create_dir(DIR)?;
+        let (mut last, mut earlier_bytes) = (None, 0);
+        for &(segment, len) in end.segments.iter().rev() {
+            let file = disk.open_for_writing(&segment_path(segment))?;
+            if file.size()? != len {
+                file.truncate(len)?;
+            }
+            file.sync()?;
+            earlier_bytes += if last.is_some() { len } else { 0 };
+            last.get_or_insert((file, segment, len));
+        }
+        let (file, segment, len) = match last {
+            Some(last) => last,
+            // The first segment stays missing, so that the loss is still seen after another restart.
+            None => (
+                disk.create(&segment_path(catalogue.log_start.segment + 1))?,
+                catalogue.log_start.segment + 1,
+                0,
+            ),
+        };
+        disk.sync_dir(DIR)?;
+        let mut state = State {
+            file: file.into(),
+            segment,
+            len,
+            promised_len: len,
+            next_lsn: end.next_lsn,
+            synced: end.next_lsn - 1,
+            is_syncing: false,
+            previous: end.previous,
+            run: end.run,
+            first_lsn: catalogue.log_start.lsn,
+            earlier_bytes,
+            failure: None,
+        };
+        if end.proven < state.synced {
+            state.mark(catalogue.salt);
+        }
+        Ok(Self { disk, salt: catalogue.salt, state: Mutex::new(state), sync_ended: Condvar::new() })
+    }
+
+    /// Writes all the records, and returns their sequence numbers. With `sync` they are then durable.
+    ///
+    /// After an error they may still be found by a restart, each whole or not at all.
+    pub fn append(&self, mut records: Records<'_>, sync: bool) -> io::Result<Range<Lsn>> {
+        let mut state = self.state.lock();
+        state.check()?;
+        let mut header = state.next_header(records.subject);
+        let mut first = records.bytes.len();
+        for &(start, payload_len, payload_checksum) in &records.payloads {
+            let header_start = start - header.len();
+            first = first.min(header_start);
+            Header { payload_len, payload_checksum, ..header }
+                .write(self.salt, &mut records.bytes[header_start..start]);
+            let run = if header.previous == header.subject { header.run.saturating_add(1) } else { 1 };
+            header = Header { lsn: header.lsn + 1, previous: records.subject, run, ..header };
+        }
+        let (first_lsn, next_lsn, run) = (state.next_lsn, header.lsn, header.run);
+        state.write(&records.bytes[first..])?;
+        (state.next_lsn, state.run) = (next_lsn, run);
+        records.subject.clone_into(&mut state.previous);
+        if sync {
+            self.sync_through(&mut state, next_lsn - 1)?;
+        } else {
+            state.promised_len = state.len;
+        }
+        Ok(first_lsn..next_lsn)
+    }
+
+    /// Makes every record so far durable.
+    pub fn sync(&self) -> io::Result<Lsn> {
+        let mut state = self.state.lock();
+        let last = state.next_lsn - 1;
+        self.sync_through(&mut state, last).map(|()| last)
+    }
+
+    fn sync_through(&self, state: &mut MutexGuard<'_, State>, lsn: Lsn) -> io::Result<()> {
+        let segment = state.segment;
+        while state.synced < lsn {
+            state.check()?;
+            if state.segment != segment {
+                return Err(io::Error::other("the log failed before this write was synced"));
+            }
+            if state.is_syncing {
+                self.sync_ended.wait(state);
+                continue;
+            }
+            let (file, last, len) = (state.file.clone(), state.next_lsn - 1, state.len);
+            state.is_syncing = true;
+            let synced = MutexGuard::unlocked(state, || file.sync());
+            state.is_syncing = false;
+            self.sync_ended.notify_all();
+            state.check()?;
+            synced.inspect_err(|error| state.fail(error))?;
+            (state.synced, state.promised_len) = (last, len.max(state.promised_len));
+            state.mark(self.salt);
+        }
+        Ok(())
+    }
+
+    /// Goes on in a new segment.
+    pub(super) fn start_segment(&self) -> io::Result<Start> {
+        // Most of the syncing is done here, while others can still write.
+        let _ = self.sync();
+        let mut state = self.state.lock();
+        while state.is_syncing {
+            self.sync_ended.wait(&mut state);
+        }
+        if state.len > 0 || state.failure.as_ref().is_some_and(|failure| failure.segment == state.segment) {
+            if state.failure.is_none() {
+                state.file.sync().inspect_err(|error| state.fail(error))?;
+                (state.synced, state.promised_len) = (state.next_lsn - 1, state.len);
+            }
+            let file = self.disk.create(&segment_path(state.segment + 1))?;
+            self.disk.sync_dir(DIR)?;
+            state.earlier_bytes += state.len;
+            (state.file, state.segment, state.len, state.promised_len) =
+                (file.into(), state.segment + 1, 0, 0);
+        }
+        Ok(Start { segment: state.segment, lsn: state.next_lsn })
+    }
+
+    /// Like [`Log::sync`], but a failure in a segment before `start` does not count.
+    pub(super) fn sync_for(&self, start: Start) -> io::Result<Lsn> {
+        let is_superseded =
+            self.state.lock().failure.as_ref().is_some_and(|failure| failure.segment < start.segment);
+        if is_superseded { Ok(start.lsn - 1) } else { self.sync() }
+    }
+
+    /// Notes that the segments before `start` are no longer needed.
+    pub(super) fn begins_at(&self, start: Start) {
+        let mut state = self.state.lock();
+        (state.first_lsn, state.earlier_bytes) = (start.lsn, 0);
+        if state.failure.take_if(|failure| failure.segment < start.segment).is_some() {
+            tracing::info!("the log works again");
+        }
+    }
+
+    pub fn backlog(&self) -> Backlog {
+        let state = self.state.lock();
+        Backlog {
+            first_lsn: state.first_lsn,
+            bytes: state.earlier_bytes + state.len,
+            has_failed: state.failure.is_some(),
+        }
+    }
+}
+
+/// What a checkpoint would clear.
+pub struct Backlog {
+    pub first_lsn: Lsn,
+    pub bytes: u64,
+    pub has_failed: bool,
+}

@@ -1,0 +1,122 @@
+//! Where snapshots lie, and reading them back.
+
+use std::io::{self, Read};
+
+use bytes::{Buf, Bytes};
+
+use super::catalogue::{Catalogue, Entry, Location};
+use super::shelf::{self, Salvaged, ShelfReader};
+use super::{Damage, Disk, Replay, frame, invalid_data, is_damage, sled_shelf};
+
+pub const DIR: &str = "snapshots";
+const READ_BYTES: u64 = 256 << 10;
+
+pub fn path(location: Location) -> String {
+    match location {
+        Location::Shelf { shelf, .. } => format!("{DIR}/{shelf:016}.sled"),
+        Location::File(number) => format!("{DIR}/{number:016}.snapshot"),
+    }
+}
+
+/// Everything that the store may have put among the snapshots.
+pub fn paths(disk: &dyn Disk) -> io::Result<Vec<String>> {
+    let is_ours = |name: &String| {
+        name.ends_with(".sled") || name.ends_with(".snapshot") || name.starts_with(sled_shelf::COPY_PREFIX)
+    };
+    Ok(disk.list(DIR)?.into_iter().filter(is_ours).map(|name| format!("{DIR}/{name}")).collect())
+}
+
+pub fn replay_all(disk: &dyn Disk, catalogue: &mut Catalogue, replay: &mut dyn Replay) -> io::Result<()> {
+    let mut entries: Vec<_> = catalogue.entries.iter().collect();
+    entries.sort_unstable_by_key(|(_, entry)| entry.location);
+    for neighbours in entries.chunk_by(|a, b| path(a.1.location) == path(b.1.location)) {
+        let place = path(neighbours[0].1.location);
+        let mut source = None;
+        if let Location::Shelf { shelf: number, .. } = neighbours[0].1.location {
+            let shelf = catalogue
+                .shelves
+                .get_mut(&number)
+                .ok_or_else(|| invalid_data("the catalogue lacks a shelf"))?;
+            source = Some(match disk.open_shelf(&place, shelf.seal) {
+                Ok(reader) => reader,
+                // The search needs no space, so it also serves on a full disk.
+                Err(error) => {
+                    if is_damage(&error) {
+                        shelf.is_worn = true;
+                        replay.damage(
+                            Damage::Harmless,
+                            format!("{place} is damaged ({error}); reading what is whole"),
+                        );
+                    }
+                    Box::new(Salvaged::search(disk, &place, catalogue.salt ^ number)?)
+                }
+            });
+        }
+        for &(subject, entry) in neighbours {
+            match replay_one(disk, source.as_deref(), subject, entry, replay) {
+                Ok(()) => {}
+                Err(error) if is_damage(&error) => {
+                    let reason = format!("its snapshot in {place} is damaged ({error})");
+                    replay.damage(Damage::Snapshot { subject, lsn: entry.lsn }, reason);
+                }
+                Err(error) => return Err(error),
+            }
+            if let Some(reason) = &entry.damage {
+                replay.damage(Damage::Earlier { subject }, reason.clone());
+            }
+        }
+    }
+    Ok(())
+}
+
+fn replay_one(
+    disk: &dyn Disk,
+    shelf: Option<&dyn ShelfReader>,
+    subject: &str,
+    entry: &Entry,
+    replay: &mut dyn Replay,
+) -> io::Result<()> {
+    let piece_at: Box<dyn Fn(u64) -> io::Result<Bytes>> = match (entry.location, shelf) {
+        (Location::Shelf { item, .. }, Some(reader)) => Box::new(move |offset| {
+            let piece = reader.get(shelf::piece_key(item, (offset / shelf::PIECE_BYTES as u64) as u32))?;
+            let (_, contents, _) =
+                piece.as_ref().and_then(shelf::unwrap).ok_or_else(|| invalid_data("a piece is lost"))?;
+            Ok(contents)
+        }),
+        (location, _) => {
+            let file = disk.open(&path(location))?;
+            Box::new(move |offset| {
+                let mut piece = vec![0; (entry.bytes - offset).min(READ_BYTES) as usize];
+                file.read_at(&mut piece, offset)?;
+                Ok(piece.into())
+            })
+        }
+    };
+    let mut reader =
+        Pieces { piece_at, piece: Bytes::new(), offset: 0, len: entry.bytes, checksum: Default::default() };
+    replay.snapshot(subject, entry.lsn, &mut reader)?;
+    if (reader.offset, reader.checksum.finalize()) == (entry.bytes, entry.checksum) {
+        Ok(())
+    } else {
+        Err(frame::wrong_checksum())
+    }
+}
+
+struct Pieces<'a> {
+    piece_at: Box<dyn Fn(u64) -> io::Result<Bytes> + 'a>,
+    piece: Bytes,
+    offset: u64,
+    len: u64,
+    checksum: crc32fast::Hasher,
+}
+
+impl Read for Pieces<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.piece.is_empty() && self.offset < self.len {
+            self.piece = (self.piece_at)(self.offset)?;
+            self.offset += self.piece.len() as u64;
+            self.checksum.update(&self.piece);
+        }
+        (&mut self.piece).reader().read(buffer)
+    }
+}

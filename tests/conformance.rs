@@ -1,0 +1,299 @@
+//! What every kind of sketch must do. A kind is covered as soon as it is in `Kind::ALL`.
+
+#[path = "support/stream.rs"]
+mod stream;
+
+use oftener::sketch::{Batch, CONFIDENCE, Error, Estimate, Kind, Settings, Size, Sketch};
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed};
+use stream::{exact, recall, zipf};
+
+fn kinds() -> impl Iterator<Item = Kind> {
+    Kind::ALL.iter().copied()
+}
+
+fn linear_kinds() -> impl Iterator<Item = Kind> {
+    kinds().filter(|kind| kind.is_linear())
+}
+
+fn may_read_too_low(kind: Kind) -> bool {
+    kind == Kind::CountSketch
+}
+
+fn sized(kind: Kind, bytes: u64) -> Settings {
+    Settings::default().kind(kind).memory(bytes)
+}
+
+fn filled<'a>(settings: &Settings, batches: impl IntoIterator<Item = &'a Batch>) -> Sketch {
+    let mut sketch = Sketch::new(settings).unwrap();
+    batches.into_iter().for_each(|batch| sketch.insert(batch).unwrap());
+    sketch
+}
+
+fn scaled(batch: &Batch, factor: i64) -> Batch {
+    Batch::from_weighted(batch.iter().map(|(key, weight)| (key, weight * factor))).unwrap()
+}
+
+fn holds(found: &Estimate, count: i64) -> bool {
+    found.lower.is_none_or(|lower| lower <= count) && found.upper.is_none_or(|upper| count <= upper)
+}
+
+/// The share of these keys whose counts lie within their bounds.
+fn coverage(sketch: &Sketch, counts: &Batch) -> f64 {
+    let covered = sketch
+        .query(counts)
+        .iter()
+        .zip(counts.iter())
+        .filter(|(found, (_, count))| holds(found, *count))
+        .count();
+    covered as f64 / counts.len() as f64
+}
+
+fn mean_error(sketch: &Sketch, counts: &Batch) -> f64 {
+    let errors = sketch
+        .query(counts)
+        .into_iter()
+        .zip(counts.iter())
+        .map(|(found, (_, count))| found.estimate.abs_diff(count) as f64);
+    errors.sum::<f64>() / counts.len() as f64
+}
+
+/// Sketches small enough to be crowded, with tables small enough to run out of slots and of text.
+fn crowded_settings() -> impl Strategy<Value = Settings> {
+    let size = prop_oneof![
+        (1u32..6, 1u32..6).prop_map(|(width, depth)| Size::Shape { width, depth }),
+        (3_000u64..4_000).prop_map(Size::Memory),
+    ];
+    (prop::sample::select(Kind::ALL), size, prop_oneof![0u32..5, Just(40)], 1u32..12, 0u64..3).prop_map(
+        |(kind, size, top_k, key_bytes, seed)| {
+            Settings::default().kind(kind).size(size).top_k(top_k).key_bytes(key_bytes).seed(seed)
+        },
+    )
+}
+
+fn batches() -> impl Strategy<Value = Vec<Batch>> {
+    prop_oneof![Just(1u32), Just(8), Just(27), Just(48)].prop_flat_map(|bits| {
+        let key = (0u8..90).prop_map(|key| vec![key; usize::from(key % 13)]);
+        let weight = (0..=bits).prop_flat_map(|bits| 0..=1i64 << bits);
+        let batch = prop::collection::vec((key, weight), 0..160)
+            .prop_map(|entries| Batch::from_weighted(entries).unwrap());
+        prop::collection::vec(batch, 1..4)
+    })
+}
+
+/// What holds of any sketch that was given only these batches, in whatever way.
+fn check_against_exact(sketch: &Sketch, counts: &Batch) -> Result<(), TestCaseError> {
+    let top = sketch.top(usize::MAX).ok();
+    prop_assert_eq!(top.is_some(), sketch.spec().top_k() > 0);
+    prop_assert_eq!(sketch.total_weight(), counts.iter().map(|(_, count)| count).sum::<i64>());
+    for ((key, count), found) in counts.iter().zip(sketch.query(counts)) {
+        prop_assert_eq!(found, sketch.estimate(key));
+        prop_assert!(holds(&found, found.estimate));
+        let rows: Vec<_> = top.iter().flat_map(|top| &top.keys).filter(|row| row.key == key).collect();
+        prop_assert!(rows.len() <= 1 && rows.iter().all(|row| row.count == found));
+        if !may_read_too_low(sketch.spec().kind()) {
+            prop_assert!(found.estimate >= count && found.estimate <= sketch.total_weight());
+            prop_assert!(top.as_ref().is_none_or(|top| rows.len() == 1 || count <= top.cutoff));
+        }
+    }
+    prop_assert!(top.is_none_or(|top| top.keys.is_sorted_by_key(|row| -row.count.estimate)));
+    Ok(())
+}
+
+proptest! {
+    #![proptest_config(Config {
+        cases: 400 * std::env::var("OFTENER_TEST_SCALE").map_or(1, |scale| scale.parse().unwrap()),
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Config::default()
+    })]
+
+    #[test]
+    fn answers_agree_with_exact_counts(settings in crowded_settings(), batches in batches()) {
+        check_against_exact(&filled(&settings, &batches), &exact(&batches))?;
+    }
+
+    #[test]
+    fn a_merge_answers_for_both_streams_and_goes_on_counting(
+        settings in crowded_settings(), ours in batches(), theirs in batches(), later in batches(), weight in 0i64..4,
+    ) {
+        let mut merged = filled(&settings, &ours);
+        merged.merge(&filled(&settings, &theirs), weight).unwrap();
+        let mut all: Vec<_> = ours.into_iter().chain(theirs.iter().map(|batch| scaled(batch, weight))).collect();
+        check_against_exact(&merged, &exact(&all))?;
+
+        later.iter().for_each(|batch| merged.insert(batch).unwrap());
+        all.extend(later);
+        check_against_exact(&merged, &exact(&all))?;
+        prop_assert!(Sketch::from_bytes(&merged.to_bytes()).is_ok());
+    }
+
+    #[test]
+    fn a_decoded_or_cloned_sketch_goes_on_exactly_as_the_original(settings in crowded_settings(), before in batches(), after in batches()) {
+        let original = filled(&settings, &before);
+        let endings = [Sketch::from_bytes(&original.to_bytes()).unwrap(), original.clone(), original].map(|mut sketch| {
+            after.iter().for_each(|batch| sketch.insert(batch).unwrap());
+            sketch.to_bytes()
+        });
+        prop_assert!(endings[0] == endings[2] && endings[1] == endings[2]);
+    }
+
+    #[test]
+    fn a_linear_merge_is_the_joined_streams_bit_for_bit(
+        settings in crowded_settings(), ours in batches(), theirs in batches(), weight in -3i64..4,
+    ) {
+        for kind in linear_kinds() {
+            let settings = settings.kind(kind).top_k(0);
+            let mut merged = filled(&settings, &ours);
+            merged.merge(&filled(&settings, &theirs), weight).unwrap();
+            let theirs: Vec<_> = theirs.iter().map(|batch| scaled(batch, weight)).collect();
+            prop_assert!(merged.to_bytes() == filled(&settings, theirs.iter().chain(&ours)).to_bytes());
+        }
+    }
+
+    #[test]
+    fn taking_everything_out_of_a_linear_kind_leaves_it_empty(settings in crowded_settings(), batches in batches()) {
+        for kind in linear_kinds() {
+            let counts = exact(&batches);
+            let sketch = filled(&settings.kind(kind).top_k(4), batches.iter().chain([&scaled(&counts, -1)]));
+            prop_assert!(sketch.query(&counts).iter().all(|found| (found.lower, found.estimate, found.upper) == (Some(0), 0, Some(0))));
+            prop_assert_eq!(sketch.top(4).unwrap().keys, []);
+        }
+    }
+}
+
+#[test]
+fn bounds_hold_at_the_stated_confidence_for_light_and_heavy_keys() {
+    let shapes = [1, 2, 4, 7].map(|depth| Size::Shape { width: 700, depth });
+    for exponent in [0.3, 1.0, 1.3] {
+        let stream = zipf(1, 200_000, 30_000, exponent);
+        let counts = exact([&stream]);
+        let heavy = Batch::from_weighted(counts.iter().take(1_000)).unwrap();
+        for (kind, size) in kinds()
+            .flat_map(|kind| shapes.iter().chain(&[Size::Memory(32 << 10)]).map(move |&size| (kind, size)))
+        {
+            let sketch = filled(&Settings::default().kind(kind).size(size), [&stream]);
+            let (of_all, of_heavy) = (coverage(&sketch, &counts), coverage(&sketch, &heavy));
+            // A thousand keys are too few to tell 99% from a little less.
+            assert!(
+                of_all >= CONFIDENCE && of_heavy >= CONFIDENCE - 0.005,
+                "{kind} {size:?} {exponent}: {of_all}, {of_heavy}"
+            );
+        }
+    }
+}
+
+#[test]
+fn bounds_hold_for_the_difference_of_two_streams() {
+    let streams = [zipf(1, 100_000, 20_000, 1.0), scaled(&zipf(2, 100_000, 20_000, 1.0), -1)];
+    for kind in linear_kinds() {
+        let covered = coverage(&filled(&sized(kind, 32 << 10), &streams), &exact(&streams));
+        assert!(covered >= CONFIDENCE, "{kind}: {covered}");
+    }
+}
+
+#[test]
+fn compact_is_far_more_accurate_than_count_min_in_the_same_bytes() {
+    let stream = zipf(1, 500_000, 100_000, 1.0);
+    let errors = [Kind::Compact, Kind::Cms]
+        .map(|kind| mean_error(&filled(&sized(kind, 128 << 10), [&stream]), &exact([&stream])));
+    assert!(15.0 * errors[0] < errors[1], "{errors:?}");
+}
+
+#[test]
+fn the_top_keys_are_found_also_when_they_change_half_way() {
+    let late = Batch::from_weighted(
+        zipf(2, 150_000, 50_000, 1.1).iter().map(|(key, _)| ([b"late-", key].concat(), 3)),
+    )
+    .unwrap();
+    let streams = [zipf(1, 150_000, 50_000, 1.1), late];
+    for kind in kinds() {
+        let top = filled(&Settings::default().kind(kind), &streams).top(100).unwrap();
+        assert!(recall(&exact(&streams), 100, top.keys.iter().map(|row| &row.key[..])) >= 99, "{kind}");
+    }
+}
+
+#[test]
+fn a_key_whose_count_is_taken_out_makes_way_in_the_top() {
+    for kind in linear_kinds() {
+        let steps = [vec![("a", 90), ("b", 80), ("c", 70)], vec![("a", -90), ("d", 5)]]
+            .map(|step| Batch::from_weighted(step).unwrap());
+        let top = filled(&Settings::default().kind(kind).top_k(2), &steps).top(2).unwrap();
+        assert_eq!(top.keys.iter().map(|row| &row.key[..]).collect::<Vec<_>>(), [b"b", b"d"]);
+        assert!(top.cutoff >= 70, "c was forgotten, and the cutoff must say so");
+    }
+}
+
+#[test]
+fn the_largest_count_is_exact_and_one_more_is_refused() {
+    for (kind, top_k) in kinds().flat_map(|kind| [(kind, 0), (kind, 5)]) {
+        let mut sketch = filled(
+            &sized(kind, 4096).top_k(top_k),
+            [&Batch::from_weighted([("a", i64::MAX - 1), ("a", 1)]).unwrap()],
+        );
+        assert_eq!(sketch.insert(&Batch::from_keys(["b"]).unwrap()), Err(Error::Overflow { index: Some(0) }));
+        assert_eq!(sketch.merge(&sketch.clone(), 1), Err(Error::Overflow { index: None }));
+        assert_eq!(sketch.estimate("a").estimate, i64::MAX);
+    }
+}
+
+#[test]
+fn inner_products_of_the_linear_kinds_are_close_and_bounded() {
+    let streams = [zipf(1, 50_000, 5_000, 1.0), zipf(2, 50_000, 5_000, 1.0)];
+    let [ours, theirs] = [0, 1].map(|side| exact([&streams[side]]));
+    let theirs: std::collections::HashMap<_, _> = theirs.iter().collect();
+    let truth: i64 = ours.iter().map(|(key, count)| count * theirs.get(key).unwrap_or(&0)).sum();
+    // The larger factor takes one side past 32-bit counters.
+    for (kind, factor) in kinds().flat_map(|kind| [(kind, 1), (kind, 1 << 40)]) {
+        let settings = sized(kind, 64 << 10);
+        let product = filled(&settings, [&scaled(&streams[0], factor)])
+            .inner_product(&filled(&settings, [&streams[1]]));
+        assert_eq!(product.is_ok(), kind.is_linear());
+        let (Ok(product), truth) = (product, truth as f64 * factor as f64) else { continue };
+        assert!((product.estimate / truth - 1.0).abs() < 0.05, "{kind}: {product:?} for {truth}");
+        assert!(
+            product.lower.is_none_or(|lower| lower <= truth)
+                && product.upper.is_none_or(|upper| truth <= upper)
+        );
+    }
+}
+
+#[test]
+fn memory_caps_all_that_a_sketch_holds() {
+    let churn = Batch::from_weighted(
+        (1..6_000).map(|number| (number.to_string().repeat(number % 40), number as i64)),
+    )
+    .unwrap();
+    let budgets = [
+        (600, None),
+        (5_000, None),
+        (64 << 10, None),
+        (64 << 10, Some(0)),
+        (58_000, Some(1_000)),
+        (1 << 20, Some(112)),
+    ];
+    for (kind, (bytes, top_k)) in kinds().flat_map(|kind| budgets.map(|budget| (kind, budget))) {
+        let settings = top_k.map_or(sized(kind, bytes), |top_k| sized(kind, bytes).top_k(top_k));
+        let mut kept = None;
+        let held =
+            allocation_counter::measure(|| kept = Some(Box::new(filled(&settings, [&churn])))).bytes_current;
+        assert_eq!(kept.unwrap().spec().memory_bytes(), bytes);
+        assert!((bytes as i64 - 200..=bytes as i64).contains(&held), "{kind} holds {held} of {bytes}");
+    }
+}
+
+#[test]
+fn inserts_and_queries_allocate_nothing_per_key() {
+    let stream = zipf(1, 50_000, 20_000, 1.0);
+    for kind in kinds() {
+        let mut sketch = Sketch::new(&Settings::default().kind(kind)).unwrap();
+        assert_eq!(allocation_counter::measure(|| sketch.insert(&stream).unwrap()).count_total, 0, "{kind}");
+        assert_eq!(allocation_counter::measure(|| drop(sketch.query(&stream))).count_total, 1, "{kind}");
+    }
+}
+
+#[test]
+fn epsilon_and_delta_give_the_textbook_shape() {
+    let spec = Settings::default().size(Size::Accuracy { epsilon: 0.001, delta: 0.01 }).resolve().unwrap();
+    assert_eq!((spec.width(), spec.depth()), (2719, 5));
+}

@@ -1,0 +1,128 @@
+//! Reading users' files.
+
+use std::io::Write;
+
+use super::*;
+
+/// Inserts into an empty sketch, and gives the top keys as `key=count`.
+#[track_caller]
+fn counted(server: &Server, flags: &str, input: impl AsRef<[u8]>) -> String {
+    server.ok("reset a", "");
+    server.ok(format!("insert a {flags}").trim_end(), input);
+    server
+        .ok("top a", "")
+        .lines()
+        .map(|line| line.split('\t').take(2).collect::<Vec<_>>().join("="))
+        .collect::<Vec<_>>()
+        .join(" ")
+}
+
+fn with_sketch() -> Server {
+    let server = Server::start();
+    server.ok("create a", "");
+    server
+}
+
+#[test]
+fn lines_count_alike_however_they_were_saved() {
+    let (server, text) = (with_sketch(), "007\né\n007\n");
+    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    gzip.write_all(text.as_bytes()).unwrap();
+    let saved: [Vec<u8>; 8] = [
+        text.into(),
+        text.trim_end().into(),
+        text.replace('\n', "\r\n\r\n").into(),
+        text.replace('\n', "\r").into(),
+        format!("\u{feff}{text}").into(),
+        format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        gzip.finish().unwrap(),
+        zstd::encode_all(text.as_bytes(), 1).unwrap(),
+    ];
+    for bytes in &saved {
+        assert_eq!(counted(&server, "", bytes), "007=2 é=1", "{bytes:?}");
+    }
+    assert_eq!(counted(&server, "--encoding windows-1252", b"007\n\xe9\n007\n"), "007=2 é=1");
+    server.fails("insert a", &saved[5][2..], &["--encoding utf-16le", "nothing was counted"]);
+    server.fails("insert a", &saved[7][..saved[7].len() - 3], &["standard input", "nothing was counted"]);
+}
+
+#[test]
+fn words_are_lower_cased_and_never_split_between_reads() {
+    let server = with_sketch();
+    assert_eq!(counted(&server, "--words", "Don't -- DON’T! Été,\r\nété; (42)"), "don't=2 été=2 42=1");
+    assert_eq!(counted(&server, "--words", "Überall, ".repeat(60_000)), "überall=60000");
+    assert_eq!(counted(&server, "--words", "Überall;".repeat(60_000)), "überall=60000");
+    server.fails("insert a --words", b"fine\ncaf\xe9 au lait", &["line 2", "--encoding"]);
+    server.fails("insert a --words", "x".repeat(400_000), &["line 1", "65535 bytes"]);
+}
+
+#[test]
+fn csv_columns_are_found_by_heading_or_number() {
+    let server = with_sketch();
+    let tables = [
+        ("url", "bytes", "id,url,bytes\n1,\"a,b\",5\n2,c,2\n3,\"a,b\",1"),
+        ("url", "bytes", "\u{feff}Report for March\r\n\r\n URL ;Bytes\r\na,b;5.0\r\n;\r\nc; +2\r\na,b;1\r\n"),
+        ("2", "1", "n\tkey\n6\ta,b\n2\tc\n"),
+        ("1", "2 --no-header --delimiter |", "a,b|6\nc|2\n"),
+    ];
+    for (key, weight, table) in tables {
+        assert_eq!(
+            counted(&server, &format!("--column {key} --weight-column {weight}"), table),
+            "a,b=6 c=2",
+            "{table}"
+        );
+    }
+    assert_eq!(counted(&server, "--column k", "k,v\n\"x\ny\",1\n,2\n"), r"=1 x\ny=1");
+}
+
+#[test]
+fn a_bad_row_is_named_by_its_line_and_nothing_of_its_batch_is_counted() {
+    let server = with_sketch();
+    let rows = [
+        ("b,many", "\"many\" is not a plain whole number"),
+        ("b,1.000", "\"1.000\""),
+        ("b,99999999999999999999", "64 bits"),
+        ("b,9223372036854775807", "would overflow"),
+        ("b,-1", "no negative weights"),
+        ("b", "1 fields"),
+        ("b,1,2", "3 fields"),
+        ("\"b,1", "quote is never closed"),
+    ];
+    for ((row, phrase), ending) in rows.into_iter().flat_map(|row| [(row, "\n"), (row, "\r\n")]) {
+        let table = ["k,w", "a,1", "", row, "c,1", ""].join(ending);
+        server.fails(
+            "insert a --column k --weight-column w",
+            table,
+            &["line 4", phrase, "nothing was counted"],
+        );
+    }
+    server.fails("insert a --column key", "k,w\na,1\n", &["no column \"key\" among \"k\", \"w\""]);
+    server.fails("insert a --column k", "k,k\na,1\n", &["several columns"]);
+    server.fails(
+        "insert a --column k",
+        format!("k\n\"{}", "open\n".repeat(2_000_000)),
+        &["line 2", "over 4 MiB"],
+    );
+    server.fails("insert a - absent.txt", "a\n", &["cannot read absent.txt"]);
+    assert_eq!(server.ok("top a", ""), "");
+}
+
+#[test]
+fn after_a_failure_part_way_skip_goes_on_without_counting_twice() {
+    let server = with_sketch();
+    let file = |middle: &str| {
+        std::fs::write(
+            server.home.path().join("keys"),
+            ["a\n".repeat(20_000), format!("{middle}\n"), "b\n".repeat(9)].concat(),
+        )
+    };
+    file(&"x".repeat(70_000)).unwrap();
+    let failed = server.run("insert a keys", "");
+    let said = String::from_utf8(failed.stderr).unwrap();
+    assert!(!failed.status.success() && said.contains("keys: line 20001"), "{said}");
+
+    file("mended").unwrap();
+    let skip = said.split("go on with ").nth(1).unwrap().lines().next().unwrap();
+    server.ok(&format!("insert a keys {skip}"), "");
+    assert_eq!(server.ok("top a", ""), "a\t20000\t20000\t20000\nb\t9\t9\t9\nmended\t1\t1\t1\n");
+}

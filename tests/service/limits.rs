@@ -1,0 +1,177 @@
+//! Callers that cancel, stall or flood leave nothing half done and hold no memory.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use oftener::client::Code;
+use oftener::sketch::Sketch;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::UnboundedReceiverStream;
+use tonic_types::StatusExt;
+
+use super::stream::zipf;
+use super::*;
+
+const BUDGET: u64 = 40 << 20;
+
+fn whole_budget() -> Settings {
+    Settings::default().memory(BUDGET)
+}
+
+/// Waits until a sketch that takes the whole budget can, or cannot, be made.
+async fn until_memory_is_free(client: &Client, is_free: bool) {
+    for _ in 0..6_000 {
+        let is_made = client.create("probe", whole_budget()).await.is_ok();
+        if is_made {
+            client.delete("probe").await.unwrap();
+        }
+        if is_made == is_free {
+            return;
+        }
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    panic!("the memory should be {}", if is_free { "free" } else { "held" });
+}
+
+#[tokio::test]
+async fn an_import_that_is_cancelled_or_stalls_makes_nothing_and_frees_its_memory() {
+    let start = Sketch::new(&whole_budget()).unwrap().to_bytes()[..100_000].to_vec();
+    for (stall_timeout, is_cancelled) in [("1h", true), ("200ms", false)] {
+        let server = Server::start_with(&["--max-memory", "40MiB", "--stall-timeout", stall_timeout]);
+        let (client, mut stub) = (server.client().await, stub(&server).await);
+        let (pieces, receiver) = mpsc::unbounded_channel();
+        pieces
+            .send(pb::ImportSketchRequest {
+                name: resource("half"),
+                data: start.clone(),
+                ..Default::default()
+            })
+            .unwrap();
+        let import =
+            tokio::spawn(async move { stub.import_sketch(UnboundedReceiverStream::new(receiver)).await });
+        if is_cancelled {
+            // The probe must not hold the memory at the moment when the import asks for it.
+            tokio::time::sleep(Duration::from_millis(500)).await;
+            until_memory_is_free(&client, false).await;
+            import.abort();
+            drop(pieces);
+        } else {
+            assert_eq!(import.await.unwrap().unwrap_err().code(), Code::DeadlineExceeded);
+        }
+        until_memory_is_free(&client, true).await;
+        assert_eq!(client.list().await.unwrap().sketches, []);
+    }
+}
+
+#[tokio::test]
+async fn an_export_that_is_dropped_or_not_read_lets_go_of_its_sketch() {
+    for (stall_timeout, is_dropped) in [("1h", true), ("200ms", false)] {
+        let server = Server::start_with(&["--max-memory", "40MiB", "--stall-timeout", stall_timeout]);
+        let (client, mut stub) = (server.client().await, stub(&server).await);
+        client.create("large", whole_budget()).await.unwrap();
+        let mut pieces = stub
+            .export_sketch(pb::ExportSketchRequest { name: resource("large") })
+            .await
+            .unwrap()
+            .into_inner();
+        client.delete("large").await.unwrap();
+        if is_dropped {
+            until_memory_is_free(&client, false).await;
+            drop(pieces);
+            until_memory_is_free(&client, true).await;
+        } else {
+            until_memory_is_free(&client, true).await;
+            while let Ok(piece) = pieces.message().await {
+                assert!(piece.is_some(), "an export that was given up must not end cleanly");
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn inserts_that_time_out_count_whole_or_not_at_all_and_once_when_retried() {
+    let (server, client, kinds) = with_every_kind(Settings::default()).await;
+    let stub = stub(&server).await;
+    for kind in kinds {
+        let send = async |id: u64, timeout| {
+            let mut request = tonic::Request::new(pb::InsertRequest {
+                request_id: id.to_string(),
+                ..insert_request(kind, &["a"; 1000], &[])
+            });
+            request.set_timeout(timeout);
+            stub.clone().insert(request).await.is_ok()
+        };
+        let in_time = join_all((0..15).map(|id| send(id, Duration::from_micros(id * 40)))).await;
+        assert!(in_time.contains(&false));
+        assert_eq!(estimates(&client, kind, ["a"]).await[0] % 1000, 0);
+        assert!(!join_all((0..15).map(|id| send(id, Duration::from_secs(60)))).await.contains(&false));
+        assert_eq!(estimates(&client, kind, ["a"]).await, [15_000]);
+    }
+}
+
+#[tokio::test]
+async fn streams_that_hold_too_many_bytes_are_refused_until_others_end() {
+    let (server, client, _) = with_every_kind(Settings::default()).await;
+    let key = "x".repeat(65_000);
+    let request = pb::StreamInsertRequest { insert: Some(insert_request("cms", &[key.as_str(); 60], &[])) };
+    let open = async |mut stub: Stub| {
+        let (requests, receiver) = mpsc::unbounded_channel();
+        requests.send(request.clone()).unwrap();
+        let mut replies = stub.stream_insert(UnboundedReceiverStream::new(receiver)).await?.into_inner();
+        replies.message().await.map(|_| (requests, replies))
+    };
+
+    // Each stream holds room for its 3.9 MB message: 8 fit in a connection's share, and 34 in the server's.
+    let (mut held, mut refusals) = (Vec::new(), Vec::new());
+    for _ in 0..5 {
+        let stub = stub(&server).await;
+        refusals.push(loop {
+            match open(stub.clone()).await {
+                Ok(stream) => held.push(stream),
+                Err(status) => break status,
+            }
+        });
+    }
+    assert_eq!(held.len(), 34);
+    assert!(
+        refusals
+            .iter()
+            .all(|status| status.code() == Code::ResourceExhausted
+                && status.get_details_retry_info().is_some())
+    );
+    assert_eq!(refusals.iter().filter(|status| status.message().contains("on one connection")).count(), 4);
+    assert_eq!(client.describe("cms").await.unwrap().total_weight, 34 * 60);
+
+    // The client waits out the overload by itself.
+    let batch = Batch::from_keys([key.as_str(); 60]).unwrap();
+    let release = async {
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        drop(held);
+    };
+    tokio::join!(client.insert("cms", &batch), release).0.unwrap();
+}
+
+#[tokio::test]
+async fn a_caller_that_stops_reading_its_acknowledgements_is_cut_off() {
+    let server = Server::start_with(&["--stall-timeout", "200ms"]);
+    let client = server.client().await;
+    client.create("a", Settings::default()).await.unwrap();
+    let batch = zipf(1, 50_000, 1_000, 1.0);
+    let keys: Vec<&str> = batch.iter().map(|(key, _)| str::from_utf8(key).unwrap()).collect();
+    let request = pb::StreamInsertRequest {
+        insert: Some(pb::InsertRequest { return_estimates: true, ..insert_request("a", &keys, &[]) }),
+    };
+
+    let (requests, receiver) = mpsc::channel(1);
+    let _unread = stub(&server)
+        .await
+        .stream_insert(tokio_stream::wrappers::ReceiverStream::new(receiver))
+        .await
+        .unwrap();
+    let mut sent = 0;
+    while requests.send(request.clone()).await.is_ok() {
+        sent += 1;
+        assert!(sent < 200, "the server should have stopped reading");
+    }
+    assert_eq!(client.describe("a").await.unwrap().total_weight % 50_000, 0);
+}

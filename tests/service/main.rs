@@ -1,0 +1,67 @@
+//! The service, tested through the real binary.
+
+mod bad_requests;
+mod cases;
+mod commands;
+mod counting;
+mod faults;
+mod files;
+mod lifecycle;
+mod limits;
+#[path = "../support/server.rs"]
+mod server;
+#[path = "../support/stream.rs"]
+mod stream;
+
+use oftener::client::Client;
+use oftener::sketch::{Batch, Kind, Settings};
+use server::Server;
+use tonic::transport::Channel;
+
+/// The API as prost generates it, without the crate's client.
+#[allow(dead_code, clippy::all)]
+mod pb {
+    include!(concat!(env!("OUT_DIR"), "/plain/oftener.v1.rs"));
+}
+
+type Stub = pb::sketch_service_client::SketchServiceClient<Channel>;
+
+async fn channel(server: &Server) -> Channel {
+    Channel::from_shared(format!("http://{}", server.address)).unwrap().connect().await.unwrap()
+}
+
+async fn stub(server: &Server) -> Stub {
+    Stub::new(channel(server).await)
+}
+
+fn resource(sketch: &str) -> String {
+    format!("tenants/default/sketches/{sketch}")
+}
+
+fn insert_request(sketch: &str, keys: &[&str], weights: &[i64]) -> pb::InsertRequest {
+    let batch = pb::KeyBatch {
+        keys: keys.iter().map(|&key| key.into()).collect(),
+        weights: weights.into(),
+        ..Default::default()
+    };
+    pb::InsertRequest { name: resource(sketch), batch: Some(batch), ..Default::default() }
+}
+
+fn weighted<const N: usize>(entries: [(&str, i64); N]) -> Batch {
+    Batch::from_weighted(entries).unwrap()
+}
+
+async fn estimates<const N: usize>(client: &Client, sketch: &str, keys: [&str; N]) -> [i64; N] {
+    let found = client.query(sketch, &Batch::from_keys(keys).unwrap()).await.unwrap();
+    std::array::from_fn(|index| found[index].estimate)
+}
+
+/// A server with one sketch of each kind, named after it.
+async fn with_every_kind(settings: Settings) -> (Server, Client, Vec<&'static str>) {
+    let server = Server::start();
+    let client = server.client().await;
+    for &kind in Kind::ALL {
+        client.create(kind.name(), settings.kind(kind)).await.unwrap();
+    }
+    (server, client, Kind::ALL.iter().map(|kind| kind.name()).collect())
+}

@@ -1,0 +1,206 @@
+//! The real binary, run on loopback in a directory of its own. Tests and benchmarks share this.
+#![allow(dead_code)]
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Output, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::{Duration, Instant};
+
+use oftener::client::Client;
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_oftener");
+const PATIENCE: Duration = Duration::from_secs(120);
+
+/// How many times longer than usual the seeded tests run.
+pub fn scale() -> u32 {
+    std::env::var("OFTENER_TEST_SCALE").map_or(1, |scale| scale.parse().unwrap())
+}
+
+/// A free port below the range that the kernel hands out, so that it is still free after a restart.
+pub fn free_port() -> u16 {
+    static NEXT: AtomicU32 = AtomicU32::new(0);
+    let candidates = std::iter::repeat_with(|| {
+        12_000 + (std::process::id() * 211 + NEXT.fetch_add(1, Ordering::Relaxed)) % 20_000
+    });
+    candidates
+        .map(|port| port as u16)
+        .find(|&port| std::net::TcpListener::bind(("127.0.0.1", port)).is_ok())
+        .unwrap()
+}
+
+pub fn wait_until(what: &str, mut is_done: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !is_done() {
+        assert!(began.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(3));
+    }
+}
+
+/// The binary, with no settings from the caller's environment.
+pub fn oftener() -> Command {
+    let mut command = Command::new(BINARY);
+    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("OFTENER_")) {
+        command.env_remove(name);
+    }
+    command
+}
+
+/// Every file below a directory, with its size.
+pub fn files(dir: &Path) -> Vec<(PathBuf, u64)> {
+    let entries = fs::read_dir(dir).into_iter().flatten().flatten();
+    let below = |entry: fs::DirEntry| match entry.metadata() {
+        Ok(found) if found.is_file() => vec![(entry.path(), found.len())],
+        _ => files(&entry.path()),
+    };
+    let mut files: Vec<_> = entries.flat_map(below).collect();
+    files.sort();
+    files
+}
+
+/// Killed when dropped.
+pub struct Server {
+    pub home: TempDir,
+    pub address: String,
+    pub admin_address: String,
+    pub flags: Vec<String>,
+    child: Option<Child>,
+}
+
+impl Server {
+    pub fn start() -> Self {
+        Self::start_with(&[])
+    }
+
+    pub fn start_with(flags: &[&str]) -> Self {
+        let mut server = Self::stopped(flags);
+        server.restart();
+        server
+    }
+
+    pub fn stopped(flags: &[&str]) -> Self {
+        let [address, admin_address] = [(); 2].map(|()| format!("127.0.0.1:{}", free_port()));
+        // Under `target`, since the system's temporary directory may be in memory, where fsync is free.
+        let home = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        Self {
+            home,
+            address,
+            admin_address,
+            flags: flags.iter().map(|&flag| flag.into()).collect(),
+            child: None,
+        }
+    }
+
+    pub fn data_dir(&self) -> PathBuf {
+        self.home.path().join("oftener-data")
+    }
+
+    pub fn pid(&self) -> Pid {
+        Pid::from_child(self.child.as_ref().unwrap())
+    }
+
+    /// What the latest run has logged.
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.home.path().join("server.log")).unwrap()
+    }
+
+    /// Kills it if it runs, and starts it without waiting.
+    pub fn spawn(&mut self) {
+        self.kill();
+        let mut command = oftener();
+        command
+            .args(["serve", "--listen", &self.address, "--admin-listen", &self.admin_address])
+            .args(&self.flags);
+        command.current_dir(self.home.path()).env("OFTENER_LOG", "warn,oftener=debug");
+        self.child =
+            Some(command.stderr(File::create(self.home.path().join("server.log")).unwrap()).spawn().unwrap());
+    }
+
+    /// Kills it if it runs, and starts it. An error is the log of a start that failed.
+    pub fn try_restart(&mut self) -> Result<(), String> {
+        self.spawn();
+        let is_ready = |server: &Self| server.log().contains("ready grpc=");
+        wait_until("the server is ready", || is_ready(self) || !self.is_running());
+        if is_ready(self) { Ok(()) } else { Err(self.log()) }
+    }
+
+    pub fn restart(&mut self) {
+        self.try_restart().unwrap();
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        self.child.as_mut().is_some_and(|child| child.try_wait().unwrap().is_none())
+    }
+
+    /// With SIGKILL.
+    pub fn kill(&mut self) {
+        if let Some(mut child) = self.child.take() {
+            child.kill().unwrap();
+            child.wait().unwrap();
+        }
+    }
+
+    /// With SIGTERM.
+    pub fn stop(&mut self) -> ExitStatus {
+        kill_process(self.pid(), Signal::TERM).unwrap();
+        wait_until("the server exits", || !self.is_running());
+        self.child.take().unwrap().wait().unwrap()
+    }
+
+    pub async fn client(&self) -> Client {
+        Client::connect(&self.address).await.unwrap()
+    }
+
+    /// A command aimed at this server, run in its home directory.
+    pub fn command(&self, args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Command {
+        let mut command = oftener();
+        command.args(args).env("OFTENER_ADDR", &self.address).current_dir(self.home.path());
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        command
+    }
+
+    /// Runs a command line, which is split at spaces.
+    pub fn run(&self, line: &str, input: impl AsRef<[u8]>) -> Output {
+        let mut child = self.command(line.split(' ')).spawn().unwrap();
+        let (mut stdin, input) = (child.stdin.take().unwrap(), input.as_ref().to_vec());
+        // The command may rightly stop reading early.
+        std::thread::spawn(move || stdin.write_all(&input));
+        child.wait_with_output().unwrap()
+    }
+
+    /// The standard output of a command that must succeed.
+    #[track_caller]
+    pub fn ok(&self, line: &str, input: impl AsRef<[u8]>) -> String {
+        let output = self.run(line, input);
+        assert!(output.status.success(), "`{line}` failed: {}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    /// Checks that a command fails and says all of these things.
+    #[track_caller]
+    pub fn fails(&self, line: &str, input: impl AsRef<[u8]>, phrases: &[&str]) {
+        let output = self.run(line, input);
+        let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+        assert!(!output.status.success(), "`{line}` succeeded: {said}");
+        assert!(
+            phrases.iter().all(|phrase| said.contains(phrase)),
+            "`{line}` should say {phrases:?}, but said: {said}"
+        );
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
+
+pub async fn export(client: &Client, name: &str) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    client.export(name, &mut bytes).await.unwrap();
+    bytes
+}

@@ -1,0 +1,126 @@
+//! What the server really asks of the kernel, seen through strace. Run it with `cargo test --test syscalls`.
+
+#[path = "support/server.rs"]
+mod server;
+
+use std::process::Command;
+
+use oftener::sketch::{Batch, Kind, Settings};
+use server::{Server, files, wait_until};
+
+/// One system call, with the lines on which it began and returned.
+struct Call {
+    text: String,
+    began: usize,
+    ended: usize,
+}
+
+impl Call {
+    fn is(&self, names: &[&str], subject: &str) -> bool {
+        names.iter().any(|name| self.text.starts_with(name)) && self.text.contains(subject)
+    }
+}
+
+const SYNCS: &[&str] = &["fsync(", "fdatasync("];
+
+fn parse(trace: &str) -> Vec<Call> {
+    let (mut calls, mut unfinished) = (Vec::new(), std::collections::HashMap::new());
+    for (number, line) in trace.lines().enumerate() {
+        let (thread, text) = line.split_once(' ').unwrap();
+        if let Some(index) = unfinished.remove(thread) {
+            let call: &mut Call = &mut calls[index];
+            call.ended = number;
+            continue;
+        }
+        if text.ends_with("<unfinished ...>") {
+            unfinished.insert(thread, calls.len());
+        }
+        calls.push(Call { text: text.trim_start().into(), began: number, ended: number });
+    }
+    calls
+}
+
+#[tokio::test]
+async fn fsync_comes_before_each_reply_and_before_the_log_is_trimmed() {
+    let mut server = Server::start();
+    let [trace, notes] = ["trace", "strace.log"].map(|name| server.home.path().join(name));
+    let mut strace = Command::new("strace")
+        .args([
+            "-f",
+            "-yy",
+            "-s",
+            "400",
+            "-e",
+            "trace=pwrite64,write,writev,sendto,fsync,fdatasync,/rename,/unlink",
+            "-o",
+        ])
+        .arg(&trace)
+        .args(["-p", &server.pid().as_raw_nonzero().to_string()])
+        .stderr(std::fs::File::create(&notes).unwrap())
+        .spawn()
+        .expect("strace must be installed");
+    wait_until("strace is attached", || std::fs::read_to_string(&notes).unwrap().contains("attached"));
+
+    let client = server.client().await;
+    for &kind in Kind::ALL {
+        client.create(kind.name(), Settings::default().kind(kind)).await.unwrap();
+        client
+            .insert_and_query(kind.name(), &Batch::from_weighted([(format!("key-for-{kind}"), 49)]).unwrap())
+            .await
+            .unwrap();
+    }
+    client.create("large", Settings::default().memory(4 << 20)).await.unwrap();
+    drop(client);
+    assert!(tokio::task::spawn_blocking(move || (server.stop(), server)).await.is_ok_and(
+        |(status, server)| {
+            strace.wait().unwrap();
+            check(&parse(&std::fs::read_to_string(&trace).unwrap()), &server);
+            status.success()
+        }
+    ));
+}
+
+fn check(calls: &[Call], server: &Server) {
+    let first = |after: usize, names: &[&str], subject: &str| {
+        calls
+            .iter()
+            .find(|call| call.began >= after && call.is(names, subject))
+            .unwrap_or_else(|| panic!("no {names:?} of {subject}"))
+    };
+    // A count of 49 is the letter b on the wire, as the estimate and again as a bound.
+    let replies: Vec<_> = calls
+        .iter()
+        .filter(|call| call.is(&["write", "sendto("], "<TCP:") && call.text.contains(r"\n\1b\22\1b"))
+        .collect();
+    assert_eq!(replies.len(), Kind::ALL.len());
+    for (kind, reply) in Kind::ALL.iter().zip(replies) {
+        let logged = first(0, &["pwrite64("], &format!("key-for-{kind}"));
+        assert!(
+            first(logged.ended, SYNCS, ".log>").ended < reply.began,
+            "{kind} was acknowledged before fsync"
+        );
+    }
+
+    let committed = first(0, &["rename"], "catalogue-a");
+    let snapshots = files(&server.data_dir().join("snapshots"));
+    assert!(
+        snapshots.iter().any(|(path, _)| path.ends_with("db")) && snapshots.len() > 2,
+        "sled and a plain file: {snapshots:?}"
+    );
+    for path in snapshots.iter().flat_map(|(path, _)| [path.as_path(), path.parent().unwrap()]) {
+        let subject = format!("{}>", path.canonicalize().unwrap().display());
+        let last_write = calls
+            .iter()
+            .rfind(|call| call.is(&["pwrite64(", "write("], &subject))
+            .map_or(0, |call| call.ended);
+        assert!(
+            first(last_write, SYNCS, &subject).ended < committed.began,
+            "{subject} was not synced before the commit"
+        );
+    }
+    let durable = first(first(committed.ended, &["rename"], "catalogue-b").ended, SYNCS, "oftener-data>");
+    assert!(
+        durable.ended < first(0, &["unlink"], ".log").began,
+        "the log was trimmed before the commit was durable"
+    );
+}
