@@ -64,7 +64,7 @@ pub async fn run(
     let (address, admin_address) =
         (listener.local_addr()?, admin_listener.as_ref().map(TcpListener::local_addr).transpose()?);
     let Config { stall_timeout, checkpoint_after, .. } = config;
-    let admin_port = admin_port::AdminPort::start(admin_listener);
+    let admin_port = admin_port::AdminPort::start(admin_listener, stall_timeout);
     let Some(engine) = shutdown.run_until_cancelled(open(config)).await.transpose()? else { return Ok(()) };
 
     let (health, health_service) = tonic_health::server::health_reporter();

@@ -14,8 +14,10 @@ use crate::process::cpu_seconds;
 use crate::server::Server;
 
 const BYTES: u64 = 256 << 10;
-/// A stream is repeated to this length, which is enough for each of our runs to include a checkpoint.
-const BATCHES: usize = 7_000;
+/// The length of a run. A stream that is too short is repeated.
+const BATCHES: usize = 1_500;
+/// Our streaming runs are quicker, and must be long enough to include a checkpoint.
+const STREAMED_BATCHES: usize = 7_000;
 const ROUNDS: usize = 3;
 /// As many batches as the client keeps in flight.
 const PIPELINE: usize = 32;
@@ -30,16 +32,17 @@ pub async fn compare(streams: &[Stream], module: &Path) -> Result<()> {
     );
     println!("|---|--:|--:|--:|--:|--:|--:|--:|");
     for stream in streams {
-        let batches = || stream.batches.iter().cycle().take(BATCHES);
+        let batches = |len| stream.batches.iter().cycle().take(len);
         let commands: Vec<_> = stream.batches.iter().map(peer::increment).collect();
-        let keys: usize = batches().map(Batch::len).sum();
-        for in_flight in [1, PIPELINE] {
+        let keys = |len| batches(len).map(Batch::len).sum();
+        for (in_flight, len) in [(PIPELINE, STREAMED_BATCHES), (1, BATCHES)] {
             let mut runs: [Vec<Rates>; 3] = Default::default();
             for _ in 0..ROUNDS {
                 let mut redis = Redis::start(module)?;
                 redis.reset(BYTES)?;
                 runs[0].push(
-                    measure(redis.pid(), keys, async { pipeline(&mut redis, &commands, in_flight) }).await?,
+                    measure(redis.pid(), keys(BATCHES), async { pipeline(&mut redis, &commands, in_flight) })
+                        .await?,
                 );
                 for (kind, runs) in KINDS.into_iter().zip(&mut runs[1..]) {
                     let server = Server::start();
@@ -47,13 +50,16 @@ pub async fn compare(streams: &[Stream], module: &Path) -> Result<()> {
                     client.create("s", Settings::default().kind(kind).memory(BYTES)).await?;
                     let work = async {
                         if in_flight == 1 {
-                            call_all(&client, batches()).await
+                            call_all(&client, batches(len)).await
                         } else {
-                            stream_all(&client, batches()).await
+                            stream_all(&client, batches(len)).await
                         }
                     };
-                    runs.push(measure(server.pid(), keys, work).await?);
-                    ensure!(client.describe("s").await?.total_weight == keys as i64, "keys went missing");
+                    runs.push(measure(server.pid(), keys(len), work).await?);
+                    ensure!(
+                        client.describe("s").await?.total_weight == keys(len) as i64,
+                        "keys went missing"
+                    );
                 }
             }
             print!("| {} | {in_flight} |", stream.name);

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::Args;
+use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
@@ -16,7 +17,6 @@ use crate::server::{self, Config};
 
 pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7411";
 pub const DEFAULT_DATA_DIR: &str = "oftener-data";
-const SIGXFSZ: i32 = 25;
 
 /// Run the service
 #[derive(Args)]
@@ -53,7 +53,10 @@ impl Serve {
             .log_internal_errors(false)
             .init();
         // With a handler, a limit on file size fails the write like a full disk instead of killing the process.
-        let _file_too_large = signal(SignalKind::from_raw(SIGXFSZ))?;
+        let _file_too_large = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
+        // The usual soft limit of 1,024 files would let connections crowd out the store's.
+        let most = getrlimit(Resource::Nofile).maximum;
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
         let shutdown = on_signal()?;
 
         let bind = async |address: &str, flag: &str| {

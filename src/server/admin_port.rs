@@ -1,22 +1,29 @@
 //! Plain HTTP for probes: `/livez` answers from the start, and `/readyz` while calls are served.
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use axum::routing::get;
+use futures_util::StreamExt;
+use futures_util::stream::BoxStream;
 use http::StatusCode;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+use super::connection::{self, Connection};
 
 /// Stops when dropped.
 pub struct AdminPort {
     is_ready: Arc<AtomicBool>,
-    _task: JoinSet<std::io::Result<()>>,
+    _task: JoinSet<io::Result<()>>,
 }
 
 impl AdminPort {
-    pub fn start(listener: Option<TcpListener>) -> Self {
+    pub fn start(listener: Option<TcpListener>, stall_timeout: Duration) -> Self {
         let is_ready = Arc::new(AtomicBool::new(false));
         let mut task = JoinSet::new();
         if let Some(listener) = listener {
@@ -27,12 +34,33 @@ impl AdminPort {
             };
             let routes =
                 axum::Router::new().route("/livez", get(async || "live\n")).route("/readyz", get(readiness));
-            task.spawn(axum::serve(listener, routes).into_future());
+            let connections =
+                Limited(connection::accept(listener, CancellationToken::new(), stall_timeout).boxed());
+            task.spawn(axum::serve(connections, routes).into_future());
         }
         Self { is_ready, _task: task }
     }
 
     pub fn set_ready(&self, is_ready: bool) {
         self.is_ready.store(is_ready, Relaxed);
+    }
+}
+
+/// Connections under the same limits as those for gRPC.
+struct Limited(BoxStream<'static, io::Result<Connection>>);
+
+impl axum::serve::Listener for Limited {
+    type Io = Connection;
+    type Addr = ();
+
+    async fn accept(&mut self) -> (Connection, ()) {
+        match self.0.next().await {
+            Some(Ok(connection)) => (connection, ()),
+            _ => std::future::pending().await,
+        }
+    }
+
+    fn local_addr(&self) -> io::Result<()> {
+        Ok(())
     }
 }

@@ -13,7 +13,7 @@ pub(super) static FAMILY: Family = Family {
     name: "count-sketch",
     code: 3,
     linear: true,
-    default_depth: 3,
+    default_depth: 5,
     counting: linear::counting::<Median>,
 };
 
@@ -30,10 +30,13 @@ impl Estimator for Median {
     #[inline(always)]
     fn combine(readings: &[i64], estimates: &mut [i64]) {
         let len = estimates.len();
-        if readings.len() == 3 * len {
-            let rows = readings[..len].iter().zip(&readings[len..]).zip(&readings[2 * len..]);
-            for (estimate, ((&a, &b), &c)) in estimates.iter_mut().zip(rows) {
-                *estimate = a.min(b).max(a.max(b).min(c));
+        if readings.len() == 5 * len {
+            // The default depth, without branches, so that it vectorises.
+            let [a, b, c, d, e] = [0, 1, 2, 3, 4].map(|row| &readings[row * len..][..len]);
+            for (at, estimate) in estimates.iter_mut().enumerate() {
+                let low = a[at].min(b[at]).max(c[at].min(d[at]));
+                let high = a[at].max(b[at]).min(c[at].max(d[at]));
+                *estimate = low.min(high).max(low.max(high).min(e[at]));
             }
             return;
         }
@@ -68,4 +71,22 @@ fn at_least(successes: u32, trials: u32, chance: f64) -> f64 {
     (successes..=trials)
         .map(|count| ways(count) * power(chance, count) * power(1.0 - chance, trials - count))
         .sum()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(512))]
+
+        #[test]
+        fn the_unrolled_median_is_the_median(mut readings: [i64; 5]) {
+            let mut estimate = [0];
+            Median::combine(&readings, &mut estimate);
+            prop_assert_eq!(estimate[0], median(&mut readings, i64::midpoint));
+        }
+    }
 }

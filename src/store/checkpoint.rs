@@ -12,7 +12,10 @@ use super::{Disk, Log, Lsn, snapshot};
 
 /// Larger snapshots get a plain file, which is several times faster to write than sled and half the size.
 pub(super) const MAX_SHELVED_BYTES: u64 = 2 << 20;
-const SHELF_BYTES: u64 = 32 << 20;
+/// sled's memory grows with the database that it has open.
+const SHELF_BYTES: u64 = 8 << 20;
+/// Stale snapshots may always take this much.
+const TOLERATED_WASTE_BYTES: u64 = 32 << 20;
 /// Shelves under a quarter full are gathered up once there are more of them than this.
 const MAX_SMALL_SHELVES: usize = 32;
 /// A large snapshot is synced in steps of this size, so that the log's fsyncs never queue behind much.
@@ -193,7 +196,7 @@ fn shelves_to_retire(catalogue: &Catalogue) -> BTreeSet<u64> {
     let wasted = catalogue.shelves.values().map(|shelf| shelf.bytes).sum::<u64>().saturating_sub(in_use);
     let is_small = |used: u64| used < SHELF_BYTES / 4;
     let too_many = used.values().filter(|&&used| is_small(used)).count() > MAX_SMALL_SHELVES;
-    let too_wasteful = wasted > in_use.max(SHELF_BYTES);
+    let too_wasteful = wasted > in_use.max(TOLERATED_WASTE_BYTES);
 
     let retires = |shelf: &Shelf, used: u64| {
         shelf.is_worn || (too_many && is_small(used)) || (too_wasteful && 2 * used < shelf.bytes)

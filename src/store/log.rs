@@ -19,6 +19,10 @@ use header::{FIXED_BYTES, Header, MAX_PAYLOAD_BYTES, MAX_SUBJECT_BYTES};
 pub use reader::{End, replay};
 
 pub const DIR: &str = "log";
+/// An fsync that need not record a new file size costs about half as much. So short writes go into zeros that
+/// were written ahead, this many at a time. Long ones would pay more for the zeros than they save.
+const PADDING_BYTES: usize = if cfg!(test) { 16 << 10 } else { 512 << 10 };
+const MAX_PADDED_WRITE_BYTES: usize = PADDING_BYTES / 8;
 
 pub fn segment_path(segment: u64) -> String {
     format!("{DIR}/{segment:016}.log")
@@ -83,6 +87,8 @@ struct State {
     file: Arc<dyn File>,
     segment: u64,
     len: u64,
+    /// How far zeros were written ahead.
+    padded_len: u64,
     /// How much of the segment may have been acknowledged.
     promised_len: u64,
     next_lsn: Lsn,
@@ -124,6 +130,16 @@ impl State {
             Err(error) => self.fail(error),
         }
         written
+    }
+
+    fn pad_for(&mut self, bytes: usize) {
+        static ZEROS: [u8; PADDING_BYTES] = [0; PADDING_BYTES];
+        if bytes <= MAX_PADDED_WRITE_BYTES && self.len + (bytes + header::MAX_BYTES) as u64 > self.padded_len
+        {
+            // It is only for speed, and the write that follows reports a disk that is really full.
+            let _ = self.file.write_at(&ZEROS, self.len);
+            self.padded_len = self.len + PADDING_BYTES as u64;
+        }
     }
 
     fn next_header<'a>(&'a self, subject: &'a str) -> Header<'a> {
@@ -172,6 +188,7 @@ impl Log {
             file: file.into(),
             segment,
             len,
+            padded_len: len,
             promised_len: len,
             next_lsn: end.next_lsn,
             synced: end.next_lsn - 1,
@@ -205,6 +222,9 @@ impl Log {
             header = Header { lsn: header.lsn + 1, previous: records.subject, run, ..header };
         }
         let (first_lsn, next_lsn, run) = (state.next_lsn, header.lsn, header.run);
+        if sync {
+            state.pad_for(records.bytes.len());
+        }
         state.write(&records.bytes[first..])?;
         (state.next_lsn, state.run) = (next_lsn, run);
         records.subject.clone_into(&mut state.previous);
@@ -263,8 +283,8 @@ impl Log {
             let file = self.disk.create(&segment_path(state.segment + 1))?;
             self.disk.sync_dir(DIR)?;
             state.earlier_bytes += state.len;
-            (state.file, state.segment, state.len, state.promised_len) =
-                (file.into(), state.segment + 1, 0, 0);
+            (state.file, state.segment) = (file.into(), state.segment + 1);
+            (state.len, state.padded_len, state.promised_len) = (0, 0, 0);
         }
         Ok(Start { segment: state.segment, lsn: state.next_lsn })
     }

@@ -22,7 +22,7 @@ pub trait ShelfWriter {
     fn seal(self: Box<Self>) -> io::Result<u32>;
 }
 
-pub trait ShelfReader {
+pub trait ShelfReader: Send {
     fn get(&self, key: u64) -> io::Result<Option<Bytes>>;
 }
 

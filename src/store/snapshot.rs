@@ -1,10 +1,11 @@
 //! Where snapshots lie, and reading them back.
 
+use std::collections::BTreeMap;
 use std::io::{self, Read};
 
 use bytes::{Buf, Bytes};
 
-use super::catalogue::{Catalogue, Entry, Location};
+use super::catalogue::{Catalogue, Entry, Location, Shelf};
 use super::shelf::{self, Salvaged, ShelfReader};
 use super::{Damage, Disk, Replay, frame, invalid_data, is_damage, sled_shelf};
 
@@ -27,46 +28,59 @@ pub fn paths(disk: &dyn Disk) -> io::Result<Vec<String>> {
 }
 
 pub fn replay_all(disk: &dyn Disk, catalogue: &mut Catalogue, replay: &mut dyn Replay) -> io::Result<()> {
-    let mut entries: Vec<_> = catalogue.entries.iter().collect();
+    let Catalogue { entries, shelves, salt, .. } = catalogue;
+    let mut entries: Vec<_> = entries.iter().collect();
     entries.sort_unstable_by_key(|(_, entry)| entry.location);
-    for neighbours in entries.chunk_by(|a, b| path(a.1.location) == path(b.1.location)) {
-        let place = path(neighbours[0].1.location);
-        let mut source = None;
-        if let Location::Shelf { shelf: number, .. } = neighbours[0].1.location {
-            let shelf = catalogue
-                .shelves
-                .get_mut(&number)
-                .ok_or_else(|| invalid_data("the catalogue lacks a shelf"))?;
-            source = Some(match disk.open_shelf(&place, shelf.seal) {
-                Ok(reader) => reader,
-                // The search needs no space, so it also serves on a full disk.
-                Err(error) => {
-                    if is_damage(&error) {
-                        shelf.is_worn = true;
-                        replay.damage(
-                            Damage::Harmless,
-                            format!("{place} is damaged ({error}); reading what is whole"),
-                        );
+    let places = entries.chunk_by(|a, b| path(a.1.location) == path(b.1.location));
+    std::thread::scope(|scope| {
+        // Opening a shelf takes about as long as reading it, so the next is opened meanwhile.
+        let (sender, opened) = std::sync::mpsc::sync_channel(0);
+        let mut openings = places.clone().map(|entries| open(disk, entries[0].1.location, shelves, *salt));
+        scope.spawn(move || openings.try_for_each(|opening| sender.send(opening).ok()));
+        for (entries, opening) in places.zip(opened) {
+            let Opened { shelf, wear } = opening?;
+            wear.into_iter().for_each(|wear| replay.damage(Damage::Harmless, wear));
+            for &(subject, entry) in entries {
+                match replay_one(disk, shelf.as_deref(), subject, entry, replay) {
+                    Err(error) if is_damage(&error) => {
+                        let reason = format!("its snapshot in {} is damaged ({error})", path(entry.location));
+                        replay.damage(Damage::Snapshot { subject, lsn: entry.lsn }, reason);
                     }
-                    Box::new(Salvaged::search(disk, &place, catalogue.salt ^ number)?)
+                    replayed => replayed?,
                 }
-            });
+                if let Some(reason) = &entry.damage {
+                    replay.damage(Damage::Earlier { subject }, reason.clone());
+                }
+            }
         }
-        for &(subject, entry) in neighbours {
-            match replay_one(disk, source.as_deref(), subject, entry, replay) {
-                Ok(()) => {}
-                Err(error) if is_damage(&error) => {
-                    let reason = format!("its snapshot in {place} is damaged ({error})");
-                    replay.damage(Damage::Snapshot { subject, lsn: entry.lsn }, reason);
-                }
-                Err(error) => return Err(error),
-            }
-            if let Some(reason) = &entry.damage {
-                replay.damage(Damage::Earlier { subject }, reason.clone());
-            }
+        Ok(())
+    })
+}
+
+#[derive(Default)]
+struct Opened {
+    shelf: Option<Box<dyn ShelfReader>>,
+    wear: Option<String>,
+}
+
+fn open(
+    disk: &dyn Disk,
+    location: Location,
+    shelves: &mut BTreeMap<u64, Shelf>,
+    salt: u64,
+) -> io::Result<Opened> {
+    let Location::Shelf { shelf: number, .. } = location else { return Ok(Opened::default()) };
+    let shelf = shelves.get_mut(&number).ok_or_else(|| invalid_data("the catalogue lacks a shelf"))?;
+    let place = path(location);
+    match disk.open_shelf(&place, shelf.seal) {
+        Ok(reader) => Ok(Opened { shelf: Some(reader), wear: None }),
+        // The search needs no space, so it also serves on a full disk.
+        Err(error) => {
+            shelf.is_worn = is_damage(&error);
+            let wear = shelf.is_worn.then(|| format!("{place} is damaged ({error}); reading what is whole"));
+            Ok(Opened { shelf: Some(Box::new(Salvaged::search(disk, &place, salt ^ number)?)), wear })
         }
     }
-    Ok(())
 }
 
 fn replay_one(

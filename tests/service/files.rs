@@ -42,6 +42,7 @@ fn lines_count_alike_however_they_were_saved() {
         assert_eq!(counted(&server, "", bytes), "007=2 é=1", "{bytes:?}");
     }
     assert_eq!(counted(&server, "--encoding windows-1252", b"007\n\xe9\n007\n"), "007=2 é=1");
+    assert_eq!(counted(&server, "", b"\xff\xfe\nab\nab\n"), r"ab=2 \xff\xfe=1");
     server.fails("insert a", &saved[5][2..], &["--encoding utf-16le", "nothing was counted"]);
     server.fails("insert a", &saved[7][..saved[7].len() - 3], &["standard input", "nothing was counted"]);
 }

@@ -26,11 +26,11 @@ pub struct Text<'a> {
 impl<'a> Text<'a> {
     pub fn start(file: impl Read + Send + 'static, format: &Format, sink: &'a RefCell<Sink>) -> Self {
         let (sender, blocks) = mpsc::sync_channel(4);
-        let (is_raw, encoding) = (format.raw, format.encoding);
+        let format = format.clone();
         std::thread::spawn(move || {
             let pump = || {
                 let mut text =
-                    if is_raw { Box::new(file) } else { decode(decompress(Box::new(file))?, encoding)? };
+                    if format.raw { Box::new(file) } else { decode(decompress(Box::new(file))?, &format)? };
                 let mut buffer = vec![0; BLOCK_BYTES];
                 while let len @ 1.. = text.read(&mut buffer)? {
                     sender.send(Ok(buffer[..len].to_vec())).map_err(io::Error::other)?;
@@ -62,20 +62,22 @@ fn decompress(reader: Reader) -> io::Result<Reader> {
     })
 }
 
-fn decode(reader: Reader, encoding: Option<&'static Encoding>) -> io::Result<Reader> {
-    let (start, reader) = peek(reader)?;
+fn decode(reader: Reader, format: &Format) -> io::Result<Reader> {
+    let (mut start, mut reader) = peek(reader)?;
+    let mut is_marked = Encoding::for_bom(&start).is_some();
+    if matches!(start[..], [0xff, 0xfe, ..] | [0xfe, 0xff, ..]) && !format.words {
+        // These bytes may also begin a binary key, and then no line ends as it would in UTF-16.
+        start.clear();
+        reader.by_ref().take(BLOCK_BYTES as u64).read_to_end(&mut start)?;
+        is_marked = !start.contains(&b'\n') || start.chunks(2).any(|unit| matches!(unit, b"\n\0" | b"\0\n"));
+        reader = Box::new(Cursor::new(start.clone()).chain(reader));
+    }
     let refusal = match start[..] {
-        _ if UTF_32.contains(&start.as_slice()) => "it is UTF-32; convert it to UTF-8",
-        _ if encoding.is_some() || Encoding::for_bom(&start).is_some() => {
+        _ if UTF_32.iter().any(|mark| start.starts_with(mark)) => "it is UTF-32; convert it to UTF-8",
+        _ if format.encoding.is_some() || is_marked => {
             let mut decoder = DecodeReaderBytesBuilder::new();
-            return Ok(Box::new(
-                decoder
-                    .encoding(encoding)
-                    .bom_override(true)
-                    .utf8_passthru(true)
-                    .strip_bom(true)
-                    .build(reader),
-            ));
+            decoder.encoding(format.encoding).bom_override(true).utf8_passthru(true).strip_bom(true);
+            return Ok(Box::new(decoder.build(reader)));
         }
         [1..=255, 0, 1..=255, 0] => {
             "it looks like UTF-16; say so with --encoding utf-16le, or take its bytes with --raw"

@@ -30,8 +30,11 @@ fn reported(disk: &SimulatedDisk, expected: &Contents, context: &str) -> Vec<Str
     damaged
 }
 
+/// The last segment, and its length without the zeros ahead.
 fn log_file(disk: &SimulatedDisk) -> (String, usize) {
-    disk.files().into_iter().rfind(|(path, _)| path.starts_with("log/")).unwrap()
+    let (path, _) = disk.files().into_iter().rfind(|(path, _)| path.starts_with("log/")).unwrap();
+    let len = disk.read(&path).unwrap().iter().rposition(|&byte| byte != 0).unwrap() + 1;
+    (path, len)
 }
 
 #[tokio::test]
@@ -40,6 +43,7 @@ async fn one_flipped_bit_anywhere_costs_one_sketch_at_most() {
     for (offset, &kind) in Kind::ALL.iter().enumerate() {
         let (whole, expected, mut losses) = (disk_after(&script(kind)).await, model(&script(kind)), 0);
         for (path, len) in whole.files().into_iter().filter(|(path, _)| path != "FORMAT") {
+            let len = if path.starts_with("log/") { log_file(&whole).1 + 50 } else { len };
             for at in (offset..len).step_by(stride) {
                 let (disk, context) = (whole.after_kill(), format!("{path} at {at}"));
                 disk.spoil(&path, |bytes| bytes[at] ^= 1 << (at % 8));

@@ -47,7 +47,7 @@ async fn an_idle_sketch_is_not_written_again() {
     for seed in 0..40 {
         run_all(&engine, &[Step::Insert("busy", seed), Step::Checkpoint]).await;
     }
-    assert!(disk.bytes_written() - before < 1 << 19);
+    assert!(disk.bytes_written() - before < 1 << 20);
 }
 
 #[tokio::test]
