@@ -1,6 +1,7 @@
 //! Reading keys from users' files, in bounded memory. Every command that takes keys comes through here.
 
 mod lines;
+mod oddities;
 mod sink;
 mod source;
 mod table;
@@ -20,7 +21,7 @@ use tokio::sync::mpsc;
 use sink::Sink;
 pub use sink::{Chunk, Origin};
 
-use super::output::{grouped, note};
+use super::output::note;
 
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Input options")]
@@ -109,13 +110,8 @@ impl Input {
             let mut sink = sink.into_inner();
             if let Err(error) = read.and_then(|()| sink.finish()) {
                 let _ = chunks.blocking_send(Err(error));
-            } else if sink.empty_lines > 0 {
-                progress.suspend(|| {
-                    note(format!(
-                        "passed over {} empty lines; --raw takes them as keys",
-                        grouped(sink.empty_lines)
-                    ))
-                });
+            } else if !self.format.raw {
+                progress.suspend(|| sink.oddities.notes().for_each(note));
             }
         });
         receiver

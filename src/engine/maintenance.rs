@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use tokio::time::sleep;
@@ -38,24 +39,28 @@ impl Engine {
                 sleep(SWEEP_INTERVAL).await;
             }
         };
-        let checkpointing = async {
-            let mut last = Instant::now();
-            loop {
-                sleep(CHECKPOINT_POLL_INTERVAL).await;
-                let saved = self.off_thread(move |engine| {
-                    engine.is_checkpoint_due(checkpoint_after, last.elapsed()).then(|| engine.checkpoint())
-                });
-                match saved.await {
-                    None => {}
-                    Some(Ok(())) => last = Instant::now(),
-                    Some(Err(error)) => {
-                        tracing::error!(%error, "a checkpoint failed; the log is kept, and it will be tried again");
-                        sleep(CHECKPOINT_RETRY_INTERVAL).await;
-                    }
+        // Always on one thread, or else the allocator would keep sled's buffers for every thread in the pool.
+        let (_running, stopped) = mpsc::channel();
+        let checkpointing =
+            self.off_thread(move |engine| engine.checkpoint_when_due(checkpoint_after, &stopped));
+        tokio::join!(syncing, sweeping, checkpointing);
+    }
+
+    fn checkpoint_when_due(&self, checkpoint_after: u64, stopped: &mpsc::Receiver<()>) {
+        let (mut last, mut pause) = (Instant::now(), CHECKPOINT_POLL_INTERVAL);
+        while stopped.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
+            pause = CHECKPOINT_POLL_INTERVAL;
+            if !self.is_checkpoint_due(checkpoint_after, last.elapsed()) {
+                continue;
+            }
+            match self.checkpoint() {
+                Ok(()) => last = Instant::now(),
+                Err(error) => {
+                    tracing::error!(%error, "a checkpoint failed; the log is kept, and it will be tried again");
+                    pause = CHECKPOINT_RETRY_INTERVAL;
                 }
             }
-        };
-        tokio::join!(syncing, sweeping, checkpointing);
+        }
     }
 
     /// Deletes the sketches that have expired, and forgets old request ids and names.

@@ -244,12 +244,8 @@ impl Log {
     }
 
     fn sync_through(&self, state: &mut MutexGuard<'_, State>, lsn: Lsn) -> io::Result<()> {
-        let segment = state.segment;
         while state.synced < lsn {
             state.check()?;
-            if state.segment != segment {
-                return Err(io::Error::other("the log failed before this write was synced"));
-            }
             if state.is_syncing {
                 self.sync_ended.wait(state);
                 continue;

@@ -127,3 +127,14 @@ fn after_a_failure_part_way_skip_goes_on_without_counting_twice() {
     server.ok(&format!("insert a keys {skip}"), "");
     assert_eq!(server.ok("top a", ""), "a\t20000\t20000\t20000\nb\t9\t9\t9\nmended\t1\t1\t1\n");
 }
+
+#[test]
+fn keys_that_look_like_mistakes_are_kept_as_they_are_and_noted() {
+    let (server, input) = (with_sketch(), b"caf\xe9\n\n\n a\n");
+    let said = String::from_utf8(server.run("insert a", input).stderr).unwrap();
+    assert!(
+        ["as keys): 2", "which is kept: 1", "converts them): 1"].iter().all(|note| said.contains(note)),
+        "{said}"
+    );
+    assert_eq!(counted(&server, "", input), r" a=1 caf\xe9=1");
+}

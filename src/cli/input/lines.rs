@@ -23,7 +23,7 @@ pub fn read(mut text: impl BufRead, is_raw: bool, sink: &RefCell<Sink>) -> Resul
             }
             if !(follows_return && key.is_empty() && rest[end] == b'\n') {
                 if key.is_empty() && !is_raw {
-                    sink.empty_lines += 1;
+                    sink.oddities.empty_lines += 1;
                 } else {
                     sink.push(key, 1, line)?;
                 }

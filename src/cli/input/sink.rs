@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, ensure};
 use tokio::sync::mpsc;
 
+use super::oddities::Oddities;
 use crate::sketch::Batch;
 
 const CHUNK_KEYS: usize = 8192;
@@ -38,12 +39,18 @@ pub struct Sink {
     chunk: Chunk,
     begun: Instant,
     to_skip: u64,
-    pub empty_lines: u64,
+    pub oddities: Oddities,
 }
 
 impl Sink {
     pub fn new(chunks: mpsc::Sender<Result<Chunk>>, to_skip: u64) -> Self {
-        Self { chunks, chunk: Chunk::default(), begun: Instant::now(), to_skip, empty_lines: 0 }
+        Self {
+            chunks,
+            chunk: Chunk::default(),
+            begun: Instant::now(),
+            to_skip,
+            oddities: Oddities::default(),
+        }
     }
 
     pub fn begin_file(&mut self, name: &str) {
@@ -62,6 +69,7 @@ impl Sink {
         }
         batch.push(key, weight).map_err(|_| too_long(line))?;
         origin.lines.push(line);
+        self.oddities.look_at(key);
         if batch.len() >= CHUNK_KEYS || batch.text.len() >= CHUNK_BYTES { self.flush() } else { Ok(()) }
     }
 
