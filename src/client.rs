@@ -24,6 +24,7 @@
 mod error;
 mod insert_stream;
 mod retry;
+mod runs;
 mod transfer;
 
 use std::sync::Arc;
@@ -45,6 +46,7 @@ pub use crate::resource::{
 };
 use crate::sketch::{Batch, Estimate, InnerProduct, Top};
 use retry::Backoff;
+use runs::Run;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const KEEPALIVE: Duration = Duration::from_secs(15);
@@ -60,6 +62,7 @@ pub struct Client {
     authorization: Option<AsciiMetadataValue>,
     patience: Duration,
     request_id: Option<Arc<str>>,
+    runs: Arc<runs::Pool>,
 }
 
 impl Client {
@@ -81,6 +84,7 @@ impl Client {
             authorization: None,
             patience: DEFAULT_PATIENCE,
             request_id: None,
+            runs: Arc::default(),
         })
     }
 
@@ -201,10 +205,28 @@ impl Client {
         batch: &Batch,
         return_estimates: bool,
     ) -> Result<Inserted, Error> {
-        let (name, batch) = (self.resource(name)?, Some(batch.clone().into()));
-        let request =
-            pb::InsertRequest { name, batch, request_id: self.request_id(), sequence: 0, return_estimates };
-        Ok(self.call(request, |mut stub, request| async move { stub.insert(request).await }).await?.into())
+        let name = self.resource(name)?;
+        let send = async |(request_id, sequence)| {
+            let (name, batch) = (name.clone(), Some(batch.clone().into()));
+            let request = pb::InsertRequest { name, batch, request_id, sequence, return_estimates };
+            self.call(request, |mut stub, request| async move { stub.insert(request).await })
+                .await
+                .map(Inserted::from)
+        };
+        if let Some(request_id) = &self.request_id {
+            return send((request_id.to_string(), 0)).await;
+        }
+        let mut run = self.runs.take(&name).unwrap_or_else(Run::new);
+        let inserted = match send(run.advance()).await {
+            // The server does not know the run, as after a restore, so it has not counted this batch.
+            Err(error) if error.code() == Code::Aborted => {
+                run = Run::new();
+                send(run.advance()).await?
+            }
+            outcome => outcome?,
+        };
+        self.runs.put_back(name, run);
+        Ok(inserted)
     }
 
     /// The fast way to count any number of keys.

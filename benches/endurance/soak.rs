@@ -1,4 +1,4 @@
-//! Streams, single inserts with request ids, queries, merges and deletes, all at once and without pause.
+//! Streams, single inserts, queries, merges and deletes, all at once and without pause.
 
 use std::cell::Cell;
 use std::time::Duration;

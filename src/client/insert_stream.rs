@@ -1,14 +1,14 @@
 //! Streaming inserts that count exactly once through lost connections and restarts.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
 
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::{Status, Streaming};
 
 use super::retry::Backoff;
-use super::{Client, Error, MAX_PATIENCE, random_id};
+use super::runs::Run;
+use super::{Client, Error, MAX_PATIENCE};
 use crate::api::pb;
 use crate::sketch::Batch;
 
@@ -16,8 +16,6 @@ const BATCH_KEYS: usize = 8192;
 const BATCH_BYTES: usize = 256 << 10;
 /// Batches sent and not yet acknowledged.
 const WINDOW: usize = 32;
-/// After a pause this long a new request id is begun, well before the server would forget the old one.
-const MAX_PAUSE: Duration = Duration::from_secs(5);
 
 /// Gathers keys into batches, keeps several in flight, and sends again whatever was not acknowledged.
 ///
@@ -27,9 +25,7 @@ pub struct InsertStream {
     client: Client,
     name: String,
     gathered: Batch,
-    request_id: String,
-    sequence: u64,
-    last_sent: Instant,
+    run: Run,
     /// With the number of keys in each.
     unacknowledged: VecDeque<(pb::StreamInsertRequest, usize)>,
     acknowledged: u64,
@@ -48,9 +44,7 @@ impl InsertStream {
             client,
             name,
             gathered: Batch::new(),
-            request_id: random_id(),
-            sequence: 0,
-            last_sent: Instant::now(),
+            run: Run::new(),
             unacknowledged: VecDeque::new(),
             acknowledged: 0,
             link: None,
@@ -97,22 +91,21 @@ impl InsertStream {
     }
 
     async fn end_pause(&mut self) -> Result<(), Error> {
-        if self.last_sent.elapsed() > MAX_PAUSE {
+        if self.run.is_stale() {
             self.settle(0).await?;
-            (self.request_id, self.sequence) = (random_id(), 0);
+            self.run = Run::new();
         }
         Ok(())
     }
 
     fn queue(&mut self, batch: Batch) {
-        self.last_sent = Instant::now();
-        self.sequence += 1;
+        let (request_id, sequence) = self.run.advance();
         let keys = batch.len();
         let insert = pb::InsertRequest {
             name: self.name.clone(),
             batch: Some(batch.into()),
-            request_id: self.request_id.clone(),
-            sequence: self.sequence,
+            request_id,
+            sequence,
             return_estimates: false,
         };
         let request = pb::StreamInsertRequest { insert: Some(insert) };
@@ -135,7 +128,7 @@ impl InsertStream {
                 }
                 Err(status) => {
                     self.link = None;
-                    self.failure = match self.last_sent.elapsed() > MAX_PATIENCE {
+                    self.failure = match self.run.last_used.elapsed() > MAX_PATIENCE {
                         // The server may have forgotten the id, and would then count the batches again.
                         true => Some(Error::from_status(status)),
                         false => backoff.wait(status).await.err(),

@@ -15,6 +15,7 @@ use crate::store::{frame, invalid_data};
 
 const MAGIC: &[u8; 8] = b"OFTENERB";
 const VERSION: u32 = 1;
+const MAX_ITEM_BYTES: u32 = 16 << 10;
 
 #[derive(Serialize, Deserialize)]
 enum Item {
@@ -104,7 +105,7 @@ pub(super) fn read(
     }
     let (mut summary, mut items, mut last) = (Summary::default(), 0, None);
     loop {
-        match frame::read(input)? {
+        match frame::read(input, MAX_ITEM_BYTES)? {
             Item::Sketch { name, damage, is_deleted, bytes } => {
                 let name = Name::from_stored(&name).map_err(invalid_data)?;
                 if last.replace(name.clone()).is_some_and(|last| last >= name) {

@@ -6,12 +6,17 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::history::Receipt;
+use super::history::{self, Receipt};
 use super::state::{Attributes, Held, Resident, State};
-use super::{Budgets, Engine, Error, Reservation};
+use super::{Budgets, Engine, Error, Millis, Reservation};
 use crate::resource::Name;
 use crate::sketch::{self, Decoder, Encoder, Sketch};
 use crate::store::{frame, invalid_data};
+
+/// Where the API's timestamps end.
+const YEAR_10_000: Millis = 253_402_300_800_000;
+/// Ample for a full history.
+const MAX_HEAD_BYTES: u32 = 64 * history::MAX_PER_SKETCH as u32;
 
 /// The bytes of something as it was at one moment. Each chunk takes the sketch's lock only briefly.
 pub struct Capture {
@@ -63,10 +68,13 @@ impl Iterator for Capture {
 
 /// Reads what [`Capture::snapshot`] gave, to its end.
 pub fn read_snapshot(input: &mut dyn Read, budgets: &Budgets) -> io::Result<State> {
-    let SnapshotHead { attributes, receipts } = frame::read(input)?;
+    let SnapshotHead { attributes, receipts } = frame::read(input, MAX_HEAD_BYTES)?;
     let mut state = State::default();
     receipts.into_iter().for_each(|receipt| state.history.remember(receipt));
     if let Some(attributes) = attributes {
+        if attributes.created.max(attributes.expires.unwrap_or(0)) >= YEAR_10_000 {
+            return Err(invalid_data("its times are out of range"));
+        }
         let (mut decoder, mut buffer) = (Decoder::default(), [0; 32 << 10]);
         while let len @ 1.. = input.read(&mut buffer)? {
             decoder.push(&buffer[..len]).map_err(unreadable)?;

@@ -56,7 +56,7 @@ impl Catalogue {
     pub fn load(disk: &dyn Disk, replay: &mut dyn Replay) -> Result<Self, OpenError> {
         let (mut whole, mut faults) = (Vec::new(), Vec::new());
         for copy in COPIES {
-            match disk.read(copy).and_then(|bytes| frame::read::<Self>(&mut bytes.as_slice())) {
+            match disk.read(copy).and_then(|bytes| frame::read::<Self>(&mut bytes.as_slice(), u32::MAX)) {
                 Ok(catalogue) => whole.push(catalogue),
                 Err(error) if is_damage(&error) => faults.push(format!("{copy} is damaged ({error})")),
                 Err(error) => return Err(error.into()),

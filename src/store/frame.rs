@@ -7,8 +7,6 @@ use serde::de::DeserializeOwned;
 
 use super::invalid_data;
 
-const MAX_FRAME_BYTES: u32 = 128 << 20;
-
 pub fn encode(value: &impl Serialize) -> Vec<u8> {
     let mut frame = postcard::to_extend(value, vec![0; 4]).expect("plain data always encodes");
     let len = frame.len() as u32 - 4;
@@ -18,9 +16,9 @@ pub fn encode(value: &impl Serialize) -> Vec<u8> {
 }
 
 /// Takes memory only for the bytes that really arrive.
-pub fn read<T: DeserializeOwned>(input: &mut dyn Read) -> io::Result<T> {
+pub fn read<T: DeserializeOwned>(input: &mut dyn Read, max_bytes: u32) -> io::Result<T> {
     let len = read_u32(input)?;
-    if len > MAX_FRAME_BYTES {
+    if len > max_bytes {
         return Err(invalid_data(format!("a part of it claims {len} bytes")));
     }
     let mut frame = len.to_le_bytes().to_vec();

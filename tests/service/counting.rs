@@ -179,3 +179,31 @@ async fn a_stream_counts_nothing_after_its_first_refusal() {
     client.insert("compact", &weighted([("d", 1)])).await.unwrap();
     assert_eq!(estimates(&client, "compact", ["a", "b", "c", "d"]).await, [1, 0, 0, 1]);
 }
+
+#[tokio::test]
+async fn a_client_goes_on_with_a_server_that_has_forgotten_its_ids() {
+    let mut server = Server::start();
+    let client = server.client().await;
+    for _ in 0..2 {
+        client.create("a", Settings::default()).await.unwrap();
+        client.insert("a", &weighted([("a", 1)])).await.unwrap();
+        assert_eq!(estimates(&client, "a", ["a"]).await, [1]);
+        server.kill();
+        std::fs::remove_dir_all(server.data_dir()).unwrap();
+        server.restart();
+    }
+}
+
+/// Callers spawn these, which compiles only if they are `Send`.
+#[tokio::test]
+async fn calls_can_run_on_other_tasks() {
+    let (_server, client, _) = with_every_kind(Settings::default()).await;
+    let task = tokio::spawn(async move {
+        let bytes = export(&client, "cms").await;
+        client.import("copy", std::io::Cursor::new(bytes), ImportMode::Create).await.unwrap();
+        client.backup(tokio::io::sink()).await.unwrap();
+        client.merge("copy", &[("cms", 1)]).await.unwrap();
+        client.list().await.unwrap().sketches.len()
+    });
+    assert_eq!(task.await.unwrap(), Kind::ALL.len() + 1);
+}

@@ -18,14 +18,11 @@ fn whole_budget() -> Settings {
     Settings::default().memory(BUDGET)
 }
 
-/// Waits until a sketch that takes the whole budget can, or cannot, be made.
+/// Asks for more than there is, which takes nothing and is told how much is free.
 async fn until_memory_is_free(client: &Client, is_free: bool) {
     for _ in 0..6_000 {
-        let is_made = client.create("probe", whole_budget()).await.is_ok();
-        if is_made {
-            client.delete("probe").await.unwrap();
-        }
-        if is_made == is_free {
+        let refusal = client.create("probe", Settings::default().memory(BUDGET + 1)).await.unwrap_err();
+        if refusal.to_string().contains(if is_free { "only 40.0 MiB of" } else { "only 0 B of" }) {
             return;
         }
         tokio::time::sleep(Duration::from_millis(10)).await;
@@ -36,7 +33,7 @@ async fn until_memory_is_free(client: &Client, is_free: bool) {
 #[tokio::test]
 async fn an_import_that_is_cancelled_or_stalls_makes_nothing_and_frees_its_memory() {
     let start = Sketch::new(&whole_budget()).unwrap().to_bytes()[..100_000].to_vec();
-    for (stall_timeout, is_cancelled) in [("1h", true), ("200ms", false)] {
+    for (stall_timeout, is_cancelled) in [("1h", true), ("1s", false)] {
         let server = Server::start_with(&["--max-memory", "40MiB", "--stall-timeout", stall_timeout]);
         let (client, mut stub) = (server.client().await, stub(&server).await);
         let (pieces, receiver) = mpsc::unbounded_channel();
@@ -50,8 +47,6 @@ async fn an_import_that_is_cancelled_or_stalls_makes_nothing_and_frees_its_memor
         let import =
             tokio::spawn(async move { stub.import_sketch(UnboundedReceiverStream::new(receiver)).await });
         if is_cancelled {
-            // The probe must not hold the memory at the moment when the import asks for it.
-            tokio::time::sleep(Duration::from_millis(500)).await;
             until_memory_is_free(&client, false).await;
             import.abort();
             drop(pieces);
@@ -65,7 +60,7 @@ async fn an_import_that_is_cancelled_or_stalls_makes_nothing_and_frees_its_memor
 
 #[tokio::test]
 async fn an_export_that_is_dropped_or_not_read_lets_go_of_its_sketch() {
-    for (stall_timeout, is_dropped) in [("1h", true), ("200ms", false)] {
+    for (stall_timeout, is_dropped) in [("1h", true), ("1s", false)] {
         let server = Server::start_with(&["--max-memory", "40MiB", "--stall-timeout", stall_timeout]);
         let (client, mut stub) = (server.client().await, stub(&server).await);
         client.create("large", whole_budget()).await.unwrap();
@@ -153,7 +148,7 @@ async fn streams_that_hold_too_many_bytes_are_refused_until_others_end() {
 
 #[tokio::test]
 async fn a_caller_that_stops_reading_its_acknowledgements_is_cut_off() {
-    let server = Server::start_with(&["--stall-timeout", "200ms"]);
+    let server = Server::start_with(&["--stall-timeout", "1s"]);
     let client = server.client().await;
     client.create("a", Settings::default()).await.unwrap();
     let batch = zipf(1, 50_000, 1_000, 1.0);

@@ -3,7 +3,8 @@
 use proptest::prelude::*;
 
 use super::*;
-use crate::engine::{backup, offline};
+use crate::engine::{Budgets, backup, offline, transfer};
+use crate::store::frame;
 use crate::store::simulated::Fault;
 use crate::testing;
 
@@ -72,9 +73,11 @@ static BACKUP: std::sync::LazyLock<Vec<u8>> = std::sync::LazyLock::new(|| {
         Step::Import("a", small(Kind::Compact).memory(800).top_k(1), 1),
         create("b", small(Kind::Cms).memory(540).top_k(0)),
     ];
-    tokio::runtime::Runtime::new()
-        .unwrap()
-        .block_on(async { backup_of(&open(&disk_after(&steps).await).unwrap()).await })
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let engine = open(&disk_after(&steps).await).unwrap();
+        Step::SetTtl("b", Some(Duration::from_secs(1))).run(&engine, 1).await.unwrap();
+        backup_of(&engine).await
+    })
 });
 
 proptest! {
@@ -89,5 +92,26 @@ proptest! {
         prop_assert_eq!(is_restored, backup::verify(&mut bytes.as_slice()).is_ok());
         prop_assert_eq!(is_restored, !disk.files().is_empty());
         prop_assert!(allocated.bytes_max < 1 << 20);
+    }
+
+    #[test]
+    fn a_fuzzed_snapshot_head_with_a_right_checksum_is_refused_or_usable(edits in testing::mutations()) {
+        let mut snapshot = Vec::new();
+        backup::read(&mut BACKUP.as_slice(), |_, _, bytes| {
+            snapshot.clear();
+            bytes.read_to_end(&mut snapshot).map(drop)
+        })
+        .unwrap();
+        let (head, export) = snapshot[4..].split_at(frame::read_u32(&mut &snapshot[..]).unwrap() as usize);
+        let head = testing::mutate(head, &edits);
+        let framed = [&(head.len() as u32).to_le_bytes(), &head[..]].concat();
+        let hostile = [&framed[..], &crc32fast::hash(&framed).to_le_bytes(), &export[4..]].concat();
+
+        let mut read = None;
+        let allocated = allocation_counter::measure(|| read = transfer::read_snapshot(&mut &hostile[..], &Budgets::new(0)).ok());
+        prop_assert!(allocated.bytes_max < 2 << 20);
+        if let Some(info) = read.and_then(|state| Some(state.resident?.info(&name("a")))) {
+            prop_assert!(info.expire_time.max(Some(info.create_time)) < Some(UNIX_EPOCH + Duration::from_secs(253_402_300_800)));
+        }
     }
 }

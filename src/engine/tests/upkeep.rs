@@ -23,8 +23,11 @@ async fn a_sketch_is_gone_when_its_time_is_up_also_across_restarts() {
         assert_eq!(Step::Insert("brief", 1).run(&engine, 0).await, Err(Error::NotFound(name("brief"))));
         assert_eq!(contents(&engine).into_keys().collect::<Vec<_>>(), ["spared"]);
 
-        engine.sweep().await;
-        engine.sweep().await;
+        // The name goes with a later sweep, once the lane's thread has let go of it.
+        for _ in (0..1_000).take_while(|_| engine.all_lanes().len() > 1) {
+            engine.sweep().await;
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
         assert_eq!(
             (engine.budgets.memory.limit() - engine.budgets.memory.free(), engine.all_lanes().len()),
             (1500, 1)
