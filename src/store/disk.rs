@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::fs;
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -125,7 +125,7 @@ impl Disk for RealDisk {
 
     fn remove(&self, path: &str) -> io::Result<()> {
         let path = self.root.join(path);
-        if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) }
+        if path.is_dir() { fs::remove_dir_all(path) } else { remove_gently(&path) }
     }
 
     fn create_shelf(&self, dir: &str) -> io::Result<Box<dyn ShelfWriter>> {
@@ -135,6 +135,18 @@ impl Disk for RealDisk {
     fn open_shelf(&self, dir: &str, seal: u32) -> io::Result<Box<dyn ShelfReader>> {
         Ok(Box::new(sled_shelf::Reader::open(&self.root.join(dir), seal)?))
     }
+}
+
+/// Freeing a large file at once would hold up the log's fsyncs, so it is freed in steps once it has no name.
+fn remove_gently(path: &Path) -> io::Result<()> {
+    const STEP_BYTES: u64 = 16 << 20;
+    let file = fs::File::options().write(true).open(path);
+    fs::remove_file(path)?;
+    let Ok(file) = file else { return Ok(()) };
+    let found = file.metadata()?;
+    // Someone may have linked it elsewhere to keep it.
+    let steps = if found.nlink() == 0 { found.len() / STEP_BYTES } else { 0 };
+    (1..steps).rev().try_for_each(|step| file.set_len(step * STEP_BYTES).and_then(|()| file.sync_data()))
 }
 
 impl File for fs::File {
