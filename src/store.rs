@@ -7,7 +7,7 @@
 //! snapshots/                 shelves (sled databases), and a plain file for each large snapshot
 //! ```
 //!
-//! Records and snapshots belong to named subjects and are only bytes here. No synced byte is ever changed:
+//! Records and snapshots belong to named subjects and are only bytes here. Neither is ever changed once synced:
 //! a checkpoint writes new files, commits by replacing the catalogue, and only then deletes the old ones.
 
 mod catalogue;

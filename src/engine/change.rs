@@ -13,7 +13,7 @@ use crate::resource::{Durability, ImportMode, Name, NewSketch, SketchInfo, Updat
 use crate::sketch::{Sketch, Spec};
 use crate::store::Records;
 
-pub const MAX_MERGE_SOURCES: usize = 256;
+const MAX_MERGE_SOURCES: usize = 256;
 const MAX_TTL: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 /// The parts of a large sketch are synced in steps of this size, so that others' fsyncs stay short.
 const PARTS_PER_WRITE_BYTES: usize = 2 << 20;
@@ -46,7 +46,7 @@ enum Plan {
 
 impl Change {
     fn fingerprint(&self) -> u32 {
-        let summary = match self {
+        let summary: String = match self {
             Change::Create(_) => "create".into(),
             Change::Update(_) => "update".into(),
             Change::Reset => "reset".into(),
@@ -56,7 +56,7 @@ impl Change {
             }
             Change::Import(held, _) => format!("import {}", held.read().total_weight()),
         };
-        crc32fast::hash(String::as_bytes(&summary))
+        crc32fast::hash(summary.as_bytes())
     }
 }
 
@@ -198,8 +198,7 @@ impl Engine {
                 sources.len()
             )));
         }
-        let mut first: Option<Resident> = None;
-        for (source, _) in sources {
+        let resident_of = |source: &Name| {
             if source == name {
                 return Err(invalid(
                     "the destination keeps its counts, so it must not be a source too".into(),
@@ -208,13 +207,15 @@ impl Engine {
             if source.tenant() != name.tenant() {
                 return Err(invalid("they must be in the destination's tenant".into()));
             }
-            let resident = self.lane(source)?.state.lock().resident(source, now)?.clone();
-            let model = destination.unwrap_or(first.as_ref().unwrap_or(&resident));
-            let alike = model.sketch.spec.check_alike(&resident.sketch.spec);
+            self.lane(source)?.state.lock().resident(source, now).cloned()
+        };
+        let first = resident_of(&sources[0].0)?;
+        let spec = destination.unwrap_or(&first).sketch.spec;
+        for (source, _) in sources {
+            let alike = spec.check_alike(&resident_of(source)?.sketch.spec);
             alike.map_err(|error| Error::Unmergeable { name: source.clone(), error })?;
-            first.get_or_insert(resident);
         }
-        first.ok_or_else(|| invalid("there are none".into()))
+        Ok(first)
     }
 
     fn empty(&self, spec: Spec) -> Result<Arc<Held>, Error> {

@@ -101,8 +101,11 @@ impl Engine {
         let backlog = self.store.log().backlog();
         let replay_cost = backlog.bytes + REPLAY_BYTES_PER_KEY * self.unsaved_keys.load(Relaxed);
         let minutes = since_last.as_secs() / 60;
-        if backlog.has_failed || backlog.bytes == 0 || (replay_cost < checkpoint_after && minutes == 0) {
-            return backlog.has_failed;
+        if backlog.has_failed {
+            return true;
+        }
+        if backlog.bytes == 0 || (replay_cost < checkpoint_after && minutes == 0) {
+            return false;
         }
         let unsaved = |lane: &Arc<super::Lane>| {
             let state = lane.state.lock();

@@ -40,17 +40,16 @@ pub fn wrap(stamp: u64, key: u64, bytes: &[u8]) -> Vec<u8> {
     piece
 }
 
-/// The key, the contents and the whole of the piece that `bytes` begins with.
-pub fn unwrap(bytes: &Bytes) -> Option<(u64, Bytes, Bytes)> {
+/// The key and the contents of the piece that `bytes` begins with.
+pub fn unwrap(bytes: &Bytes) -> Option<(u64, Bytes)> {
     let mut header = bytes.get(8..)?;
     let (key, len) = (header.try_get_u64_le().ok()?, usize::from(header.try_get_u16_le().ok()?));
     let (checked, checksum) = bytes.get(..PIECE_HEADER_BYTES + len)?.split_last_chunk()?;
-    (crc32fast::hash(checked) == u32::from_le_bytes(*checksum)).then(|| {
-        (key, bytes.slice(checked.len() - len..checked.len()), bytes.slice(..PIECE_HEADER_BYTES + len))
-    })
+    (crc32fast::hash(checked) == u32::from_le_bytes(*checksum))
+        .then(|| (key, bytes.slice(checked.len() - len..checked.len())))
 }
 
-/// The whole pieces that a search of a shelf's files found.
+/// Where each whole piece begins, as a search of a shelf's files found it.
 pub struct Salvaged(HashMap<u64, Bytes>);
 
 impl Salvaged {
@@ -62,11 +61,9 @@ impl Salvaged {
                 Err(error) if is_damage(&error) => continue,
                 read => Bytes::from(read?),
             };
-            let found = bytes
-                .find_iter(&stamp.to_le_bytes())
-                .filter_map(|at| unwrap(&bytes.slice(at..)))
-                .collect::<Vec<_>>();
-            pieces.extend(found.into_iter().map(|(key, _, piece)| (key, piece)));
+            for start in bytes.find_iter(&stamp.to_le_bytes()).map(|at| bytes.slice(at..)) {
+                pieces.extend(unwrap(&start).map(|(key, _)| (key, start)));
+            }
         }
         Ok(Self(pieces))
     }

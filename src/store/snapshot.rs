@@ -93,7 +93,7 @@ fn replay_one(
     let piece_at: Box<dyn Fn(u64) -> io::Result<Bytes>> = match (entry.location, shelf) {
         (Location::Shelf { item, .. }, Some(reader)) => Box::new(move |offset| {
             let piece = reader.get(shelf::piece_key(item, (offset / shelf::PIECE_BYTES as u64) as u32))?;
-            let (_, contents, _) =
+            let (_, contents) =
                 piece.as_ref().and_then(shelf::unwrap).ok_or_else(|| invalid_data("a piece is lost"))?;
             Ok(contents)
         }),
