@@ -45,7 +45,7 @@ use crate::api::pb::sketch_service_client::SketchServiceClient;
 use crate::api::{self, Invalid, pb};
 use crate::resource::{self, Name};
 pub use crate::resource::{
-    DamagedSketch, Durability, ImportMode, Inserted, Listing, ModelInfo, NewSketch, SketchInfo, Update,
+    DamagedSketch, Durability, ImportMode, Inserted, Listing, ModelInfo, NewSketch, SketchInfo, Task, Update,
 };
 use crate::sketch::{Batch, Estimate, InnerProduct, Period, Top, TopQuery};
 use retry::Backoff;

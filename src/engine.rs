@@ -36,12 +36,12 @@ pub use error::Error;
 pub use history::RequestId;
 pub use insert::Insert;
 
-use crate::oracle::{Need, Oracle};
+use crate::oracle::Oracle;
 use crate::resource::{DamagedSketch, Listing, Name, SketchInfo};
 use crate::sketch::{self, Batch, Estimate, InnerProduct, Millis, Period, Sketch, Top, TopQuery};
 use crate::store::{Disk, OpenError, Store};
 use lane::Lane;
-use scoring::Scored;
+use scoring::{Purpose, Scored};
 use state::Held;
 
 pub const MAX_SKETCHES: u64 = 100_000;
@@ -196,7 +196,7 @@ impl Engine {
         period: Period,
     ) -> Result<Vec<Estimate>, Error> {
         let held = self.sketch(name)?;
-        let scored = self.score(name, &held.spec, &batch, Need::Available).await;
+        let scored = self.score(name, &held.spec, &batch, Purpose::Query).await;
         let routes = Scored::routes(scored.as_ref(), &held.spec);
         let (is_small, now) = (batch.len() * held.spec.ring() <= MAX_INLINE_KEYS, self.now());
         let answer = move |sketch: &Sketch| Ok(sketch.view(period, Some(now))?.query(&batch, &routes));

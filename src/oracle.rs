@@ -26,10 +26,9 @@ use sha2::{Digest as _, Sha256};
 
 pub use contract::{NGRAMS, WHOLE_KEY_NGRAMS, ngrams};
 pub use remote::Remote;
-pub use runner::Runner;
-#[cfg(test)]
-pub use runner::score_here;
+pub use runner::{Runner, score_here};
 
+use crate::resource::Task;
 use crate::sketch::Batch;
 use cache::Cache;
 
@@ -66,6 +65,7 @@ pub enum Error {
 pub struct Model {
     pub file: Bytes,
     pub digest: Digest,
+    pub task: Task,
     /// What it gave for the first probe keys. Any back end must go on giving that.
     pub canaries: Canaries,
     /// Keeps its keys apart from other models' in the cache.
@@ -75,8 +75,9 @@ pub struct Model {
 
 impl Model {
     pub fn new(file: Bytes, canaries: Canaries) -> Arc<Self> {
-        let digest = digest(&file);
-        Arc::new(Self { file, digest, canaries, cache_seed: rand::random(), queue: Default::default() })
+        let (digest, task) =
+            (digest(&file), contract::graph_of(&file).as_ref().map_or(Task::default(), contract::task_of));
+        Arc::new(Self { file, digest, task, canaries, cache_seed: rand::random(), queue: Default::default() })
     }
 }
 
@@ -147,11 +148,12 @@ impl Oracle {
         probe::check(&all, 0..1, &alone)?;
         let reordered = (0..probe::KEYS).rev().step_by(7);
         probe::check(&all, reordered.clone(), &call(probe::keys(reordered)).await?)?;
-        let Model { file, digest, cache_seed, .. } = &*model;
+        let Model { file, digest, task, cache_seed, .. } = &*model;
         let (file, canaries) = (file.clone(), std::array::from_fn(|number| all[number]));
         Ok(Arc::new(Model {
             file,
             digest: *digest,
+            task: *task,
             canaries,
             cache_seed: *cache_seed,
             queue: Default::default(),

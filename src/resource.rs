@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use crate::sketch::{Estimate, ModelId, Routing, Sample, Settings, Spec};
+use crate::sketch::{Estimate, Kind, ModelId, Routing, Sample, Settings, Spec};
 
 pub const MAX_BATCH_KEYS: usize = 100_000;
 /// For messages that carry keys or an import.
@@ -139,7 +139,7 @@ pub struct NewSketch {
     pub durability: Durability,
     /// How long until it is deleted.
     pub ttl: Option<Duration>,
-    /// For `lcms` and `optlcms`: the name of one of the tenant's models.
+    /// The name of one of the tenant's models, which `lcms` and `optlcms` need and `lwcss` may have.
     pub model: Option<String>,
     /// For `lcms` and `optlcms`: what the stream is expected to look like.
     pub sample: Option<Sample>,
@@ -186,7 +186,7 @@ pub struct SketchInfo {
     pub spec: Spec,
     /// When its inserts are acknowledged.
     pub durability: Durability,
-    /// The sum of all weights in it, or in its time window.
+    /// The sum of all weights in it, or in its window.
     pub total_weight: i64,
     /// When it was created.
     pub create_time: SystemTime,
@@ -198,6 +198,36 @@ pub struct SketchInfo {
     pub warnings: Vec<String>,
 }
 
+/// What a model is for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Task {
+    /// A higher score means a heavier key. For `lcms` and `optlcms`.
+    #[default]
+    Oracle,
+    /// A score above 0 means that the key will return within the window. For `lwcss`.
+    NextArrival,
+}
+
+impl Task {
+    /// The command of `oftener train` that makes such a model.
+    pub fn name(self) -> &'static str {
+        match self {
+            Task::Oracle => "oracle",
+            Task::NextArrival => "next-arrival",
+        }
+    }
+
+    /// Of the models that this kind takes.
+    pub(crate) fn of(kind: Kind) -> Option<Self> {
+        match kind {
+            Kind::Lcms | Kind::OptLcms => Some(Task::Oracle),
+            Kind::Lwcss => Some(Task::NextArrival),
+            _ => None,
+        }
+    }
+}
+
 /// A model on a server.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -206,6 +236,8 @@ pub struct ModelInfo {
     pub tenant: String,
     /// Its name within the tenant, and its digest.
     pub id: ModelId,
+    /// What it is for.
+    pub task: Task,
     /// The length of its file.
     pub size_bytes: u64,
     /// When it was pushed.

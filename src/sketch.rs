@@ -26,6 +26,7 @@ mod key_table;
 mod kind;
 mod learned;
 mod linear;
+mod model;
 mod noise;
 mod reading;
 mod rows;
@@ -33,6 +34,7 @@ mod sample;
 mod settings;
 mod spec;
 mod totals;
+mod wcss;
 mod window;
 mod words;
 
@@ -44,9 +46,11 @@ pub(crate) use encoding::{Decoder, Encoder};
 pub use error::Error;
 pub use kind::Kind;
 pub(crate) use learned::plan::Aim;
-pub use learned::{Buckets, ModelId, Partition, Queries, Routing};
+pub use learned::{Buckets, Partition, Queries, Routing};
 pub(crate) use learned::{Route, guard_band};
+pub use model::ModelId;
 pub use sample::{Sample, Tally};
+pub(crate) use settings::DEFAULT_ARRIVALS;
 pub use settings::{Settings, Size};
 pub use spec::Spec;
 pub(crate) use totals::{Gauges, Totals};
@@ -100,7 +104,7 @@ impl Sketch {
         &self.spec
     }
 
-    /// The sum of all weights inserted or merged in; with a time window, of those up to a window before the latest.
+    /// The sum of all weights inserted or merged in; with a window, of those that it still holds.
     pub fn total_weight(&self) -> i64 {
         self.whole().total_weight()
     }
@@ -135,7 +139,8 @@ impl Sketch {
         self.insert_under(batch, Circumstances { routes: &[], now: Some(millis(now)) })
     }
 
-    /// Like [`Sketch::insert`], with the model's score for each key. A sketch without a model does not use them.
+    /// Like [`Sketch::insert`], with the model's score for each key, which only the learned kinds use. For `lwcss` a
+    /// score above 0 says that the key will return within the window.
     pub fn insert_scored(&mut self, batch: &Batch, scores: &[f32]) -> Result<(), Error> {
         self.insert_under(batch, Circumstances { routes: &self.spec.routes(scores), now: None }).map(drop)
     }
@@ -191,7 +196,7 @@ impl Sketch {
 
     /// Adds `weight` times the source's counts. Only the linear kinds take a negative weight.
     pub fn merge(&mut self, source: &Sketch, weight: i64) -> Result<(), Error> {
-        self.spec.check_alike(&source.spec)?;
+        self.spec.check_mergeable(&source.spec)?;
         self.totals().after_merge(self.spec.kind, source.totals(), weight)?;
         for (ours, theirs) in self.panes.iter_mut().zip(&source.panes).filter(|_| weight != 0) {
             if self.spec.window.is_none_or(|window| ours.admits(window, theirs)) {

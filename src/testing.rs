@@ -43,15 +43,8 @@ pub fn sketch(settings: &Settings) -> Sketch {
 /// A tiny ONNX file.
 #[cfg(feature = "server")]
 pub fn model(architecture: crate::train::Architecture, seed: u64) -> Vec<u8> {
-    let recipe = crate::train::Recipe {
-        architecture,
-        steps: Some(2),
-        hidden: Some(2),
-        rows: Some(64),
-        seed,
-        ..Default::default()
-    };
-    recipe.train(&tally(), |_| {}).unwrap()
+    let recipe = crate::train::Recipe { architecture, steps: Some(2), hidden: Some(2), rows: Some(64), seed };
+    crate::train::Counts::new(&tally(), Default::default(), None).unwrap().train(&recipe, |_| {}).unwrap()
 }
 
 /// One way of spoiling bytes.

@@ -1,10 +1,12 @@
-//! Trains oracles on the counts of a stream, and writes them as ONNX. The same seed gives the same file.
+//! Trains models, and writes them as ONNX. The same seed gives the same file.
 //!
 //! The forward passes are the ones that serve, in [`crate::oracle`]; only the gradients are here.
 
 mod adam;
+mod counts;
 mod loss;
 mod lstm;
+mod next_arrival;
 mod ngram;
 pub mod quality;
 
@@ -12,13 +14,14 @@ use anyhow::{Result, ensure};
 use ndarray::Array2;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-use rand_distr::weighted::WeightedAliasIndex;
 
+pub use counts::Counts;
 pub use loss::Loss;
+pub use next_arrival::Arrivals;
 
 use crate::oracle::lstm::Lstm;
 use crate::oracle::ngram::Ngram;
-use crate::sketch::Tally;
+use crate::resource::Task;
 use adam::Adam;
 
 const BATCH_KEYS: usize = 1024;
@@ -36,9 +39,6 @@ pub enum Architecture {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Recipe {
     pub architecture: Architecture,
-    pub loss: Loss,
-    /// The K of `batch-rank`.
-    pub group: Option<usize>,
     pub steps: Option<u32>,
     pub hidden: Option<usize>,
     /// Of the n-gram embedding.
@@ -51,6 +51,25 @@ struct Example<'a> {
     key: &'a [u8],
     /// If set, the network is not to recognise the key, and must judge it by its looks.
     disguise: Option<u64>,
+}
+
+/// What a network that scores keys is to learn.
+trait Lessons {
+    const TASK: Task;
+    const DEFAULT_LSTM_UNITS: usize;
+
+    fn distinct_keys(&self) -> usize;
+
+    fn batch_keys(&self) -> usize;
+
+    /// The best score for a key that nothing is known about.
+    fn first_score(&self) -> f32;
+
+    /// An example and its label.
+    fn draw(&self, disguise: Option<u64>, rng: &mut StdRng) -> (Example<'_>, f64);
+
+    /// The mean loss, and its slope for each score.
+    fn loss(&self, scores: &[f32], labels: &[f64]) -> (f64, Vec<f32>);
 }
 
 trait Network {
@@ -70,7 +89,7 @@ trait Network {
         slopes: impl FnOnce(&[f32]) -> Vec<f32>,
     ) -> Vec<Array2<f32>>;
 
-    fn into_file(self) -> Vec<u8>;
+    fn into_file(self, task: Task) -> Vec<u8>;
 }
 
 fn uniform(shape: (usize, usize), most: f32, rng: &mut StdRng) -> Array2<f32> {
@@ -82,45 +101,30 @@ impl Recipe {
         self.steps.unwrap_or(if self.architecture == Architecture::Ngram { 5_000 } else { 1_000 })
     }
 
-    /// The ONNX file. `progress` is told the loss of each step.
-    pub fn train(&self, tally: &Tally, progress: impl FnMut(f32)) -> Result<Vec<u8>> {
-        ensure!(
-            tally.iter().len() >= 2,
-            "there must be at least 2 distinct keys to learn from, not {}",
-            tally.iter().len()
-        );
+    fn fit<L: Lessons>(&self, lessons: &L, progress: impl FnMut(f32)) -> Result<Vec<u8>> {
         match self.architecture {
-            Architecture::Ngram => self.fit::<Ngram>(tally, progress),
-            Architecture::Lstm => self.fit::<Lstm>(tally, progress),
+            Architecture::Ngram => self.descend::<Ngram, L>(lessons, progress),
+            Architecture::Lstm => {
+                let hidden = self.hidden.or(Some(L::DEFAULT_LSTM_UNITS));
+                Self { hidden, ..*self }.descend::<Lstm, L>(lessons, progress)
+            }
         }
     }
 
-    fn fit<N: Network>(&self, tally: &Tally, mut progress: impl FnMut(f32)) -> Result<Vec<u8>> {
-        let (keys, counts): (Vec<_>, Vec<f64>) = tally.iter().map(|(key, count)| (key, count as f64)).unzip();
-        let by_count =
-            self.loss.is_weighted().then(|| WeightedAliasIndex::new(counts.clone())).transpose()?;
-        let (mut rng, group) = (StdRng::seed_from_u64(self.seed), self.group.unwrap_or(8));
-        let mean = |value: fn(&f64) -> f64| counts.iter().map(value).sum::<f64>() / counts.len() as f64;
-        let mean_count = mean(|&count| count);
-
-        let mut network = N::new(self, keys.len(), &mut rng);
-        network.weights().last_mut().into_iter().for_each(|bias| bias.fill(mean(|count| count.ln()) as f32));
+    fn descend<N: Network, L: Lessons>(&self, lessons: &L, mut progress: impl FnMut(f32)) -> Result<Vec<u8>> {
+        let mut rng = StdRng::seed_from_u64(self.seed);
+        let mut network = N::new(self, lessons.distinct_keys(), &mut rng);
+        network.weights().last_mut().into_iter().for_each(|bias| bias.fill(lessons.first_score()));
         let mut adam = Adam::new(&network.weights());
         for step in 0..self.steps() {
             let draw = |index: usize| {
                 let disguise =
                     N::DISGUISE_EVERY.filter(|&every| index.is_multiple_of(every)).map(|_| rng.random());
-                // Keys that are new tomorrow resemble the distinct keys of today, not the heavy ones.
-                let number = match &by_count {
-                    Some(by_count) if disguise.is_none() => rng.sample(by_count),
-                    _ => rng.random_range(0..keys.len()),
-                };
-                (Example { key: keys[number], disguise }, counts[number])
+                lessons.draw(disguise, &mut rng)
             };
-            let (examples, counts): (Vec<_>, Vec<_>) =
-                (0..BATCH_KEYS.next_multiple_of(group)).map(draw).unzip();
+            let (examples, labels): (Vec<_>, Vec<_>) = (0..lessons.batch_keys()).map(draw).unzip();
             let gradients = network.gradients(&examples, |scores| {
-                let (loss, slopes) = self.loss.of(scores, &counts, group, mean_count);
+                let (loss, slopes) = lessons.loss(scores, &labels);
                 progress(loss as f32);
                 slopes
             });
@@ -132,8 +136,8 @@ impl Recipe {
         }
         let is_finite =
             network.weights().iter().all(|weights| weights.iter().all(|weight| weight.is_finite()));
-        ensure!(is_finite, "training diverged; try another loss or seed");
-        Ok(network.into_file())
+        ensure!(is_finite, "training diverged; try another seed or loss");
+        Ok(network.into_file(L::TASK))
     }
 }
 
@@ -144,9 +148,8 @@ mod tests {
     use super::*;
 
     /// Compares each matrix's gradient with the change in the loss when the matrix moves along it.
-    fn check_gradients<N: Network>(loss: Loss) {
-        let (keys, counts) =
-            ([&b"the"[..], b"", b"a longer key", b"of", b"thee", b"\xff"], [90.0, 1.0, 2.0, 40.0, 7.0, 3.0]);
+    fn check_gradients<N: Network>(name: &str, loss: impl Fn(&[f32]) -> (f64, Vec<f32>)) {
+        let keys = [&b"the"[..], b"", b"a longer key", b"of", b"thee", b"\xff"];
         let examples = keys.map(|key| Example { key, disguise: (key == b"of").then_some(1) });
         let recipe = Recipe { hidden: Some(6), rows: Some(64), ..Recipe::default() };
         let mut rng = StdRng::seed_from_u64(1);
@@ -156,7 +159,7 @@ mod tests {
             let mut value = 0.0;
             let gradients = network.gradients(&examples, |scores| {
                 let slopes;
-                (value, slopes) = loss.of(scores, &counts, 3, 10.0);
+                (value, slopes) = loss(scores);
                 slopes
             });
             (value, gradients)
@@ -171,7 +174,7 @@ mod tests {
             let measured = (ahead - behind) as f32 / (2.0 * step);
             assert!(
                 (measured - norm).abs() < 0.02 * norm + 2e-3,
-                "{loss:?}, matrix {index}: {measured} for {norm}"
+                "{name}, matrix {index}: {measured} for {norm}"
             );
         }
     }
@@ -179,8 +182,12 @@ mod tests {
     #[test]
     fn gradients_match_finite_differences_for_every_network_and_loss() {
         for &loss in Loss::value_variants() {
-            check_gradients::<Ngram>(loss);
-            check_gradients::<Lstm>(loss);
+            let of = |scores: &[f32]| loss.of(scores, &[90.0, 1.0, 2.0, 40.0, 7.0, 3.0], 3, 10.0);
+            check_gradients::<Ngram>(&format!("{loss:?}"), of);
+            check_gradients::<Lstm>(&format!("{loss:?}"), of);
         }
+        check_gradients::<Lstm>("returns", |scores| {
+            next_arrival::cross_entropy(scores, &[1.0, 0.0, 0.0, 1.0, 1.0, 0.0])
+        });
     }
 }

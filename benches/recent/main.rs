@@ -1,7 +1,11 @@
-//! Time windows beside the plain kinds, through the real server.
+//! Recent counts: time windows beside the plain kinds, and windows of arrivals against exact counts.
 
+mod arrivals;
 #[path = "../support/measure.rs"]
 mod measure;
+#[path = "../../tests/support/oracle.rs"]
+mod oracle;
+mod panes;
 #[path = "../support/process.rs"]
 mod process;
 #[path = "../../tests/support/server.rs"]
@@ -10,28 +14,21 @@ mod server;
 mod stream;
 
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::Result;
 use clap::Parser;
-use oftener::sketch::{Batch, Kind, Settings};
 
-use measure::{Stream, median, print_head, rates, stream_all};
-use server::Server;
+use measure::Stream;
 
-/// The length of a run. A stream that is too short is repeated.
-const BATCHES: usize = 7_000;
-const QUERIES: usize = 300;
-const ROUNDS: usize = 3;
-/// No pane ends during a run of the first, and many do during one of the second.
-const WINDOWS: [Option<u64>; 3] = [None, Some(3_600), Some(1)];
-
-/// Prints a Markdown table.
+/// Prints Markdown tables.
 #[derive(Parser)]
 struct Options {
     /// One key a line, plain or compressed with zstd
     #[arg(required = true)]
     files: Vec<PathBuf>,
+    /// Print only these tables
+    #[arg(long, value_delimiter = ',', value_parser = ["panes", "arrivals", "speed"])]
+    only: Vec<String>,
     /// Passed by cargo
     #[arg(long, hide = true)]
     bench: bool,
@@ -39,68 +36,17 @@ struct Options {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
-    print_head(&[
-        "Stream",
-        "Kind",
-        "Plain",
-        "1 hour",
-        "1 second",
-        "Plain, queries",
-        "30 full panes, queries",
-    ]);
-    for path in Options::parse().files {
-        let stream = Stream::read(&path)?;
-        for kind in [Kind::Compact, Kind::Cms, Kind::CountSketch] {
-            let (settings, mut runs) = (Settings::default().kind(kind), WINDOWS.map(|_| Vec::new()));
-            for _ in 0..ROUNDS {
-                for (seconds, runs) in WINDOWS.into_iter().zip(&mut runs) {
-                    let settings =
-                        seconds.map_or(settings, |seconds| settings.window(Duration::from_secs(seconds)));
-                    runs.push(inserts(&stream, settings).await?);
-                }
-            }
-            let [plain, windows @ ..] = runs.map(median);
-            print!("| {} | `{kind}` | {plain:.1} |", stream.name);
-            windows.iter().for_each(|rate| print!(" {rate:.1} ({:.0}%) |", 100.0 * rate / plain));
-            let [plain, windowed] = queries(&stream, settings).await?;
-            println!(" {plain:.1} | {windowed:.2} ({:.0}%) |", 100.0 * windowed / plain);
-        }
+    let options = Options::parse();
+    let streams = options.files.iter().map(|path| Stream::read(path)).collect::<Result<Vec<_>>>()?;
+    let wants = |table: &str| options.only.is_empty() || options.only.iter().any(|only| only == table);
+    if wants("panes") {
+        panes::compare(&streams).await?;
+    }
+    if wants("arrivals") {
+        arrivals::errors(&streams)?;
+    }
+    if wants("speed") {
+        arrivals::speed(&streams).await?;
     }
     Ok(())
-}
-
-/// Millions of keys per second of server CPU.
-async fn inserts(stream: &Stream, settings: Settings) -> Result<f64> {
-    let server = Server::start();
-    let (client, batches) = (server.client().await, stream.batches.iter().cycle().take(BATCHES));
-    client.create("s", settings).await?;
-    Ok(rates(&[server.pid()], batches.clone().map(Batch::len).sum(), stream_all(&client, "s", batches))
-        .await?[0])
-}
-
-/// Millions of keys per second of wall-clock time, without a window and with one whose panes all hold keys.
-async fn queries(stream: &Stream, settings: Settings) -> Result<[f64; 2]> {
-    let server = Server::start();
-    let (client, now, mut found) = (server.client().await, std::time::SystemTime::now(), [0.0; 2]);
-    client.create("plain", settings).await?;
-    client.create("windowed", settings.window(Duration::from_secs(30 * 3_600))).await?;
-    let batches = stream.batches.iter().cycle().take(QUERIES);
-    for (hours, batch) in (0..30).cycle().zip(batches.clone()) {
-        let mut timed = Batch::new();
-        batch
-            .iter()
-            .try_for_each(|(key, _)| timed.push_at(key, 1, now - Duration::from_secs(hours * 3_600)))?;
-        client.insert("plain", batch).await?;
-        client.insert("windowed", &timed).await?;
-    }
-    for (sketch, rate) in ["plain", "windowed"].into_iter().zip(&mut found) {
-        let asking = async {
-            for batch in batches.clone() {
-                client.query(sketch, batch).await?;
-            }
-            Ok(())
-        };
-        *rate = rates(&[], batches.clone().map(Batch::len).sum(), asking).await?[1];
-    }
-    Ok(found)
 }

@@ -7,10 +7,11 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use bstr::ByteSlice;
 use oftener::client::Client;
-use oftener::sketch::Batch;
+use oftener::sketch::{Batch, Settings};
 use rustix::process::Pid;
 
 use crate::process::cpu_seconds;
+use crate::server::Server;
 use crate::stream::split;
 
 pub const BATCH_KEYS: usize = 1_000;
@@ -49,6 +50,15 @@ pub async fn rates(processes: &[Pid], keys: usize, work: impl Future<Output = Re
     let (cpu, began) = (spent(), Instant::now());
     work.await?;
     Ok([spent() - cpu, began.elapsed().as_secs_f64()].map(|seconds| keys as f64 / seconds / 1e6))
+}
+
+/// Millions of keys per second of a new server's CPU, for 7,000 batches. Fewer are repeated.
+pub async fn insert_rate(settings: Settings, batches: &[Batch]) -> Result<f64> {
+    let server = Server::start();
+    let (client, batches) = (server.client().await, batches.iter().cycle().take(7_000));
+    client.create("s", settings).await?;
+    let keys = batches.clone().map(Batch::len).sum();
+    Ok(rates(&[server.pid()], keys, stream_all(&client, "s", batches)).await?[0])
 }
 
 pub fn mean(values: impl ExactSizeIterator<Item = f64>) -> f64 {

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use super::Invalid;
-use super::learned::{model_name, queries, queries_number};
+use super::learned::{model_name, model_resource, queries, queries_number};
 use super::pb::{self, import_sketch_request::Mode, settings};
 use crate::resource::{self, Durability, ImportMode, Inserted, Name, NewSketch, SketchInfo, Update};
 use crate::sketch::{Aim, CONFIDENCE, Estimate, Kind, Settings, Size, Spec, Top, TopKey};
@@ -32,7 +32,7 @@ pub(super) fn unknown(field: &'static str, number: i32) -> Invalid {
 }
 
 impl From<Settings> for pb::Settings {
-    fn from(Settings { kind, size, top_k, key_bytes, seed, aim, window, panes }: Settings) -> Self {
+    fn from(Settings { kind, size, top_k, key_bytes, seed, aim, window, panes, arrivals }: Settings) -> Self {
         let size = match size {
             Size::Memory(bytes) => settings::Size::MemoryBytes(bytes),
             Size::Shape { width, depth } => settings::Size::Shape(pb::Shape { width, depth }),
@@ -46,6 +46,7 @@ impl From<Settings> for pb::Settings {
             seed,
             window: window.map(duration_message),
             panes,
+            window_arrivals: arrivals,
             model: String::new(),
             counters: aim.counters.map_or(0, |counters| counters.code().into()),
             queries: aim.queries.map_or(0, queries_number),
@@ -83,6 +84,7 @@ impl TryFrom<pb::Settings> for Settings {
             aim,
             window: duration("window", settings.window)?,
             panes,
+            arrivals: settings.window_arrivals,
         })
     }
 }
@@ -121,7 +123,7 @@ pub fn duration(
 
 pub fn create_request(name: &Name, new: NewSketch, request_id: String) -> pb::CreateSketchRequest {
     let parent = format!("tenants/{}", name.tenant());
-    let model = new.model.map(|model| format!("{parent}/models/{model}")).unwrap_or_default();
+    let model = new.model.map(|model| model_resource(name.tenant(), &model)).unwrap_or_default();
     let sketch = pb::Sketch {
         settings: Some(pb::Settings { model, ..new.settings.into() }),
         durability: durability_number(new.durability),
@@ -196,8 +198,9 @@ impl From<SketchInfo> for pb::Sketch {
             aim,
             window: info.spec.window(),
             panes: info.spec.panes(),
+            arrivals: info.spec.arrivals(),
         };
-        let model = info.spec.model().map(|model| format!("tenants/{}/models/{}", info.tenant, model.name));
+        let model = info.spec.model().map(|model| model_resource(&info.tenant, &model.name));
         let mut spec = Vec::new();
         info.spec.encode(&mut spec);
         Self {
@@ -214,6 +217,7 @@ impl From<SketchInfo> for pb::Sketch {
             routing: info.routing.map(Into::into),
             warnings: info.warnings,
             spec: spec.into(),
+            max_error: info.spec.max_error(),
         }
     }
 }

@@ -2,11 +2,15 @@
 
 use super::convert::{kind, time, unknown};
 use super::{Invalid, pb};
-use crate::resource::{ModelInfo, Name};
+use crate::resource::{ModelInfo, Name, Task};
 use crate::sketch::{Buckets, ModelId, Partition, Queries, Routing, Sample};
 
 pub fn model_name(field: &'static str, resource: &str) -> Result<Name, Invalid> {
     Name::from_model_resource(resource).map_err(|reason| Invalid::new(field, reason))
+}
+
+pub(super) fn model_resource(tenant: &str, model: &str) -> String {
+    format!("tenants/{tenant}/models/{model}")
 }
 
 fn model_id(name: &str, digest: &[u8]) -> Result<ModelId, Invalid> {
@@ -14,18 +18,34 @@ fn model_id(name: &str, digest: &[u8]) -> Result<ModelId, Invalid> {
 }
 
 impl From<ModelInfo> for pb::Model {
-    fn from(ModelInfo { tenant, id, size_bytes, create_time }: ModelInfo) -> Self {
-        let name = format!("tenants/{tenant}/models/{}", id.name);
-        Self { name, digest: id.digest.to_vec().into(), size_bytes, create_time: Some(create_time.into()) }
+    fn from(ModelInfo { tenant, id, task, size_bytes, create_time }: ModelInfo) -> Self {
+        let task = match task {
+            Task::Oracle => pb::Task::Oracle,
+            Task::NextArrival => pb::Task::NextArrival,
+        };
+        let (name, digest) = (model_resource(&tenant, &id.name), id.digest.to_vec().into());
+        Self { name, digest, size_bytes, create_time: Some(create_time.into()), task: task.into() }
     }
 }
 
 impl TryFrom<pb::Model> for ModelInfo {
     type Error = Invalid;
 
-    fn try_from(pb::Model { name, digest, size_bytes, create_time }: pb::Model) -> Result<Self, Invalid> {
+    fn try_from(
+        pb::Model { name, digest, size_bytes, create_time, task }: pb::Model,
+    ) -> Result<Self, Invalid> {
         let (name, create_time) = (model_name("name", &name)?, time(create_time.unwrap_or_default())?);
-        Ok(Self { tenant: name.tenant().into(), id: model_id(name.id(), &digest)?, size_bytes, create_time })
+        let task = match pb::Task::try_from(task).map_err(|_| unknown("task", task))? {
+            pb::Task::Unspecified | pb::Task::Oracle => Task::Oracle,
+            pb::Task::NextArrival => Task::NextArrival,
+        };
+        Ok(Self {
+            tenant: name.tenant().into(),
+            id: model_id(name.id(), &digest)?,
+            task,
+            size_bytes,
+            create_time,
+        })
     }
 }
 

@@ -7,13 +7,15 @@ use anyhow::{Result, ensure};
 use clap::Args;
 
 use super::input::{Format, Input};
-use super::{Globals, describe, values};
+use super::values::{self, Window};
+use super::{Globals, describe};
 use crate::client::{Durability, NewSketch};
 use crate::sketch::{Aim, Kind, Queries, Settings, Size};
 
 /// Create a sketch
 #[derive(Args)]
 #[command(after_help = "Examples:\n  oftener create clicks --memory 256KiB --top-k 500\n  \
+                        oftener create packets --kind wcss --window 1000000 --epsilon 0.001\n  \
                         oftener create urls --kind optlcms --model urls --sample yesterday.txt")]
 pub struct Create {
     name: String,
@@ -29,7 +31,8 @@ pub struct Create {
     /// Rows
     #[arg(long, requires = "width", conflicts_with_all = ["epsilon", "delta"])]
     depth: Option<u32>,
-    /// The error allowed, as a share of the total weight: in place of --memory, or for a learned kind beside it
+    /// The error allowed, as a share of the total weight or the window: in place of --memory, or for lcms, optlcms,
+    /// wcss and lwcss beside it
     #[arg(long)]
     epsilon: Option<f64>,
     /// The chance of a larger error
@@ -41,9 +44,9 @@ pub struct Create {
     /// Room for each listed key's text, on average [default: 64 to 1024, as memory allows]
     #[arg(long, value_name = "BYTES")]
     key_bytes: Option<u32>,
-    /// Count only the events of the last TIME, such as 5m or 30d
-    #[arg(long, value_name = "TIME", value_parser = values::duration)]
-    window: Option<Duration>,
+    /// Count only the last TIME, such as 5m or 30d; or for wcss and lwcss the last N arrivals [default for them: 100000]
+    #[arg(long, value_name = "TIME|N", value_parser = values::window, allow_negative_numbers = true)]
+    window: Option<Window>,
     /// The parts that the window is cut into; counts expire a part at a time [default: 30, 12 or 6, as memory allows]
     #[arg(long, value_name = "N", requires = "window")]
     panes: Option<u32>,
@@ -56,6 +59,9 @@ pub struct Create {
     /// Delete the sketch after this long
     #[arg(long, value_name = "TIME", value_parser = values::duration)]
     ttl: Option<Duration>,
+    /// The pushed model that lcms and optlcms need, and that lwcss may have
+    #[arg(long)]
+    model: Option<String>,
     #[command(flatten)]
     learned: Learned,
 }
@@ -63,9 +69,6 @@ pub struct Create {
 #[derive(Args)]
 #[command(next_help_heading = "Options of lcms and optlcms")]
 struct Learned {
-    /// The pushed model whose scores route the keys
-    #[arg(long)]
-    model: Option<String>,
     /// Keys like those to come, from which the sketch is laid out; - for standard input
     #[arg(long, value_name = "FILE")]
     sample: Option<PathBuf>,
@@ -84,15 +87,19 @@ struct Learned {
 
 impl Create {
     pub async fn run(self, globals: &Globals) -> Result<()> {
-        let Self { kind, top_k, key_bytes, seed, durability, ttl, delta, .. } = self;
+        let Self { kind, top_k, key_bytes, seed, durability, ttl, delta, panes, model, .. } = self;
         let size = (self.memory.map(Size::Memory))
             .or(self.width.zip(self.depth).map(|(width, depth)| Size::Shape { width, depth }))
             .or(self.epsilon.map(|epsilon| Size::Accuracy { epsilon, delta }))
             .unwrap_or(Settings::default().size);
-        let Learned { model, sample, counters, queries, partitions, format } = self.learned;
+        let Learned { sample, counters, queries, partitions, format } = self.learned;
         let aim = Aim { counters, queries, partitions, epsilon: self.memory.and(self.epsilon) };
-        let settings =
-            Settings { kind, size, top_k, key_bytes, seed, aim, window: self.window, panes: self.panes };
+        let (window, arrivals) = match self.window {
+            Some(Window::Time(length)) => (Some(length), None),
+            Some(Window::Arrivals(arrivals)) => (None, Some(arrivals)),
+            None => (None, None),
+        };
+        let settings = Settings { kind, size, top_k, key_bytes, seed, aim, window, panes, arrivals };
         ensure!(
             !kind.is_routed() || (model.is_some() && sample.is_some()),
             "--kind {kind} needs --model and --sample; `oftener train oracle` and `oftener model push` make a model"
@@ -102,7 +109,7 @@ impl Create {
             "--sample is only for --kind lcms and optlcms, not {kind}"
         );
         ensure!(
-            kind.is_routed() || aim.epsilon.is_none(),
+            kind.is_routed() || kind.counts_arrivals() || aim.epsilon.is_none(),
             "--epsilon and --memory both set the size of {kind}; give one"
         );
 

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::output::{grouped, note, print_json, print_table};
 use super::{Globals, values};
 use crate::client::SketchInfo;
-use crate::sketch::{CONFIDENCE, Routing};
+use crate::sketch::{CONFIDENCE, Routing, Spec};
 
 pub fn time(time: SystemTime) -> String {
     humantime::format_rfc3339_seconds(time).to_string()
@@ -29,8 +29,11 @@ pub fn to_json(info: &SketchInfo) -> Value {
         "depth": spec.depth(),
         "top_k": spec.top_k(),
         "key_bytes": spec.key_bytes(),
-    "window_seconds": spec.window().map(|length| length.as_secs_f64()),
-    "panes": spec.panes(),
+        "window_seconds": spec.window().map(|length| length.as_secs_f64()),
+        "panes": spec.panes(),
+        "window_arrivals": spec.arrivals(),
+        "max_error": spec.max_error(),
+        "model": spec.model().map(|model| &model.name),
         "seed": spec.seed(),
         "durability": values::durability_name(info.durability),
         "create_time": time(info.create_time),
@@ -77,7 +80,6 @@ fn print_routing(routing: &Routing, total_weight: i64) -> io::Result<()> {
     let percent = |share: f64| format!("{:.1}%", 100.0 * share);
     let tolerance = routing.epsilon * total_weight as f64;
     print_fields(&[
-        ("model", format!("{} (digest {:.12})", routing.model.name, routing.model.hex())),
         (
             "layout",
             format!("{} counters, for {} queries", routing.counters, values::queries_name(routing.queries)),
@@ -116,6 +118,21 @@ fn shape(depth: u32, width: u32) -> String {
     format!("{depth} {} of {} words", if depth == 1 { "row" } else { "rows" }, grouped(width))
 }
 
+fn window(spec: &Spec) -> Option<String> {
+    let of_time = spec.window().zip(spec.panes()).map(|(length, panes)| {
+        format!("{} in {panes} panes, each with that shape and top-k", humantime::format_duration(length))
+    });
+    of_time.or_else(|| of_arrivals(spec))
+}
+
+fn of_arrivals(spec: &Spec) -> Option<String> {
+    Some(format!(
+        "the last {} arrivals, at most {} too high",
+        grouped(spec.arrivals()?),
+        grouped(spec.max_error()?)
+    ))
+}
+
 fn print_fields(fields: &[(&str, String)]) -> io::Result<()> {
     fields.iter().try_for_each(|(label, value)| writeln!(io::stdout(), "{label:<13} {value}"))
 }
@@ -137,21 +154,16 @@ pub fn print(info: &SketchInfo, globals: &Globals) -> Result<()> {
             if info.routing.is_some() { "see below".into() } else { shape(spec.depth(), spec.width()) },
         ),
         ("top-k", format!("{} keys, with room for {} bytes each", grouped(spec.top_k()), spec.key_bytes())),
-        (
-            "window",
-            spec.window().zip(spec.panes()).map_or("none".into(), |(length, panes)| {
-                format!(
-                    "{} in {panes} panes, each with that shape and top-k",
-                    humantime::format_duration(length)
-                )
-            }),
-        ),
+        ("window", window(spec).unwrap_or("none".into())),
         ("seed", spec.seed().to_string()),
         ("durability", values::durability_name(info.durability).into()),
         ("created", time(info.create_time)),
         ("expires", info.expire_time.map_or("never".into(), time)),
     ];
     print_fields(&fields)?;
+    if let Some(model) = spec.model() {
+        print_fields(&[("model", format!("{} (digest {:.12})", model.name, model.hex()))])?;
+    }
     info.routing.iter().try_for_each(|routing| print_routing(routing, info.total_weight))?;
     info.warnings.iter().for_each(|warning| note(format!("warning: {warning}")));
     Ok(())
@@ -163,6 +175,11 @@ pub fn confirm(done: &str, info: &SketchInfo, globals: &Globals) -> Result<()> {
         return print(info, globals);
     }
     let (kind, memory) = (info.spec.kind(), ByteSize(info.spec.memory_bytes()));
-    note(format!("{done} {} ({kind}, {memory}, total weight {})", info.name, grouped(info.total_weight)));
+    let window = of_arrivals(&info.spec).map_or(String::new(), |window| format!("; {window}"));
+    note(format!(
+        "{done} {} ({kind}, {memory}, total weight {}{window})",
+        info.name,
+        grouped(info.total_weight)
+    ));
     Ok(())
 }

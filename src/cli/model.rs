@@ -117,6 +117,7 @@ fn to_json(info: &ModelInfo) -> Value {
     json!({
         "name": info.id.name,
         "tenant": info.tenant,
+        "task": info.task.name(),
         "digest": info.id.hex(),
         "size_bytes": info.size_bytes,
         "create_time": describe::time(info.create_time),
@@ -128,6 +129,7 @@ fn list(models: &[ModelInfo], globals: &Globals) -> io::Result<()> {
         let digest = format!("{:.12}", info.id.hex());
         vec![
             info.id.name.clone(),
+            info.task.name().into(),
             ByteSize(info.size_bytes).to_string(),
             digest,
             describe::time(info.create_time),
@@ -140,7 +142,7 @@ fn list(models: &[ModelInfo], globals: &Globals) -> io::Result<()> {
         note("no models yet; make one with `oftener train oracle`, and store it with `oftener model push`");
         return Ok(());
     }
-    print_table(&["NAME", ">SIZE", "DIGEST", "PUSHED"], models.iter().map(row).collect())
+    print_table(&["NAME", "TASK", ">SIZE", "DIGEST", "PUSHED"], models.iter().map(row).collect())
 }
 
 async fn score(scorer: Scorer, input: Input, globals: &Globals) -> Result<()> {

@@ -18,6 +18,19 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     duration.ok_or("expected a time above zero, such as 90s, 5m, 1h or 30d".into())
 }
 
+#[derive(Clone, Copy)]
+pub enum Window {
+    Time(Duration),
+    Arrivals(u64),
+}
+
+pub fn window(text: &str) -> Result<Window, &'static str> {
+    let arrivals = text.parse().ok().filter(|&arrivals| arrivals > 0).map(Window::Arrivals);
+    arrivals.or(duration(text).ok().map(Window::Time)).ok_or(
+        "expected a time above zero, such as 90s, 5m or 30d, or a number of arrivals from 1, such as 100000",
+    )
+}
+
 /// RFC 3339, or a number since 1970 whose size tells seconds from milliseconds.
 pub fn time(text: &str) -> Result<SystemTime, &'static str> {
     /// As seconds this is the year 5138, and as milliseconds 1973.

@@ -230,7 +230,7 @@ impl Engine {
         let first = resident_of(&sources[0].0)?;
         let spec = &destination.unwrap_or(&first).sketch.spec;
         for (source, _) in sources {
-            let alike = spec.check_alike(&resident_of(source)?.sketch.spec);
+            let alike = spec.check_mergeable(&resident_of(source)?.sketch.spec);
             alike.map_err(|error| Error::Unmergeable { name: source.clone(), error })?;
         }
         Ok(first)

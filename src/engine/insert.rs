@@ -7,10 +7,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::history::{History, Receipt};
 use super::lane::{Job, Lane, Reply};
 use super::record::{self, Record};
-use super::scoring::Scored;
+use super::scoring::{Purpose, Scored};
 use super::state::{Effect, Held, Resident};
 use super::{Engine, Error, Millis, RequestId};
-use crate::oracle::Need;
 use crate::resource::{Durability, Inserted, Name};
 use crate::sketch::{Batch, Circumstances, Estimate, Period, Route, Sketch, Totals};
 use crate::store::{Lsn, Records};
@@ -88,7 +87,7 @@ impl Engine {
         let spec = lane.state.lock().resident.as_ref().map(|resident| resident.sketch.spec.clone());
         // A failure is left for the lane to find, since a repeat needs no scores.
         let scored = match spec {
-            Some(spec) => self.score(name, &spec, &insert.batch, Need::Every).await.map(Box::new),
+            Some(spec) => self.score(name, &spec, &insert.batch, Purpose::Insert).await.map(Box::new),
             None => None,
         };
         let bytes = bytes + scored.as_ref().map_or(0, |_| insert.batch.len() * size_of::<f32>());

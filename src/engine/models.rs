@@ -59,6 +59,7 @@ impl StoredModel {
         ModelInfo {
             tenant: name.tenant().into(),
             id: ModelId::new(name.id(), self.model.digest),
+            task: self.model.task,
             size_bytes: self.model.file.len() as u64,
             create_time: UNIX_EPOCH + Duration::from_millis(self.created),
         }

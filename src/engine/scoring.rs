@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Change, Engine, Error, RequestId, Reservation};
 use crate::oracle::{self, Digest, Need};
-use crate::resource::{Name, NewSketch, SketchInfo};
+use crate::resource::{Name, NewSketch, SketchInfo, Task};
 use crate::sketch::{self, Batch, ModelId, Route, Sample, Settings, Spec};
 
 /// What the oracle said about a batch.
@@ -13,6 +13,12 @@ pub struct Scored {
     /// Empty or NaN where there is none.
     scores: Vec<f32>,
     failure: Option<Error>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Purpose {
+    Insert,
+    Query,
 }
 
 impl Scored {
@@ -24,7 +30,10 @@ impl Scored {
 
     /// Good for counting.
     pub fn complete_routes(scored: Option<&Self>, spec: &Spec) -> Result<Vec<Route>, Error> {
-        let Some(model) = spec.model() else { return Ok(Vec::new()) };
+        // The bounds of `lwcss` hold whatever is predicted, so it counts on without its model.
+        let Some(model) = spec.model().filter(|_| spec.kind().is_routed()) else {
+            return Ok(Self::routes(scored, spec));
+        };
         let replaced =
             || oracle::Error::Unavailable("the sketch was replaced while the keys were scored".into());
         let scored =
@@ -34,9 +43,20 @@ impl Scored {
 }
 
 impl Engine {
-    /// `None` for a sketch without a model.
-    pub(super) async fn score(&self, name: &Name, spec: &Spec, keys: &Batch, need: Need) -> Option<Scored> {
+    /// `None` where scores are of no use.
+    pub(super) async fn score(
+        &self,
+        name: &Name,
+        spec: &Spec,
+        keys: &Batch,
+        purpose: Purpose,
+    ) -> Option<Scored> {
         let id = spec.model()?;
+        let need = match (spec.kind().is_routed(), purpose) {
+            (true, Purpose::Insert) => Need::Every,
+            (true, Purpose::Query) | (false, Purpose::Insert) => Need::Available,
+            (false, Purpose::Query) => return None,
+        };
         let (scores, failure) = match self.pinned(name.tenant(), id) {
             Ok(model) => {
                 let scores = self.oracle.score(&model, keys, need).await;
@@ -71,28 +91,35 @@ impl Engine {
     ) -> Result<Spec, Error> {
         let kind = settings.budget()?.kind();
         let refuse = |setting, reason| Err(sketch::Error::Setting { setting, reason }.into());
-        let unwanted = || format!("is only for lcms and optlcms, not {kind}");
-        let (model, sample) = match (kind.is_routed(), model, sample) {
-            (true, Some(model), Some(sample)) => (model, sample),
-            (true, Some(_), None) => {
-                return refuse(
-                    "sample",
-                    format!("is missing: {kind} is laid out from a sample of the stream"),
-                );
-            }
-            (false, Some(_), _) => return refuse("model", unwanted()),
-            (false, _, Some(_)) => return refuse("sample", unwanted()),
-            (_, None, _) => return Ok(settings.resolve()?),
+        if sample.is_some() && !kind.is_routed() {
+            return refuse("sample", format!("is only for lcms and optlcms, not {kind}"));
+        }
+        let Some(model) = model else { return Ok(settings.resolve()?) };
+        let Some(task) = Task::of(kind) else {
+            return refuse("model", format!("is only for lcms, optlcms and lwcss, not {kind}"));
         };
+        if sample.is_none() && kind.is_routed() {
+            return refuse("sample", format!("is missing: {kind} is laid out from a sample of the stream"));
+        }
         if self.sketch(name).is_ok() {
             return Err(Error::AlreadyExists(name.clone()));
         }
         let model = Name::of_model(name.tenant(), &model)
             .map_err(|reason| Error::Invalid { field: "model", reason })?;
-        let (stored, planning) = (self.model(&model)?, self.begin_preparation()?);
+        let stored = self.model(&model)?;
+        let id = ModelId::new(model.id(), stored.model.digest);
+        if stored.model.task != task {
+            let (found, wanted) = (stored.model.task.name(), task.name());
+            let reason = format!(
+                "{} is for the task {found}, but {kind} takes one for the task {wanted}, as `oftener train {wanted}` makes",
+                id.name
+            );
+            return refuse("model", reason);
+        }
+        let Some(sample) = sample else { return Ok(settings.resolve_with(id)?) };
+        let planning = self.begin_preparation()?;
         let scores = self.oracle.score(&stored.model, &sample.keys, Need::Every).await;
-        let (scores, id) =
-            (scores.complete().map_err(Error::Oracle)?, ModelId::new(model.id(), stored.model.digest));
+        let scores = scores.complete().map_err(Error::Oracle)?;
         Ok(self.off_thread(move |_| (settings.plan(id, &sample, |_| scores), planning).0).await?)
     }
 }

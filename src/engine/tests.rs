@@ -30,13 +30,17 @@ fn name(sketch: &str) -> Name {
     Name::from_stored(&format!("tenant/{sketch}")).unwrap()
 }
 
-/// `lcms` is stored as `optlcms` is and is slow to lay out, so it joins only the long runs.
+/// `lcms` is stored as `optlcms` is, and `wcss` as `lwcss`, so they join only the long runs.
 fn kinds() -> impl Iterator<Item = Kind> + Clone {
-    Kind::ALL.iter().copied().filter(|&kind| kind != Kind::Lcms || testing::scale() > 1)
+    Kind::ALL.iter().copied().filter(|&kind| !matches!(kind, Kind::Lcms | Kind::Wcss) || testing::scale() > 1)
 }
 
 fn small(kind: Kind) -> Settings {
-    Settings::default().kind(kind).memory(if kind.is_routed() { 2200 } else { 1500 }).top_k(4)
+    let settings = Settings::default().kind(kind).top_k(4);
+    match kind.counts_arrivals() {
+        true => settings.memory(3200).arrivals(2_000),
+        false => settings.memory(if kind.is_routed() { 2200 } else { 1500 }),
+    }
 }
 
 fn batch(seed: u64) -> Batch {
@@ -249,6 +253,11 @@ fn script(kind: Kind) -> Vec<Step> {
         Insert("a", 10),
         Insert("d", 11),
     ];
+    for step in steps.iter_mut().filter(|_| kind.counts_arrivals()) {
+        if let Merge(sketch, _) = *step {
+            *step = Import(sketch, small(kind), 12);
+        }
+    }
     if kind.is_routed() {
         steps.splice(19..19, [Push("~spare", 0), Delete("~gone")]);
         steps.splice(0..0, [Push("~m", 0), Push("~spare", 1), Push("~gone", 1)]);

@@ -5,7 +5,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::onnx::{self, Value};
 use super::{Error, screen};
-use crate::resource::MAX_MODEL_BYTES;
+use crate::resource::{MAX_MODEL_BYTES, Task};
 
 pub const NGRAMS: usize = 24;
 /// The first of them, which tell nothing about a key that the model has not seen.
@@ -95,6 +95,19 @@ pub fn graph_of(file: &[u8]) -> Result<onnx::Graph, Error> {
     screen::screen(file).map_err(Error::Model)?;
     let graph = onnx::Model::decode(file).ok().and_then(|model| model.graph);
     graph.ok_or(Error::Model(screen::MALFORMED.into()))
+}
+
+/// A model's output is named for its task. Any other name means an oracle.
+pub fn output_name(task: Task) -> &'static str {
+    match task {
+        Task::Oracle => "score",
+        Task::NextArrival => "returns",
+    }
+}
+
+pub fn task_of(graph: &onnx::Graph) -> Task {
+    let gives = |task: &Task| graph.output.iter().any(|output| output.name == output_name(*task));
+    [Task::NextArrival].into_iter().find(gives).unwrap_or_default()
 }
 
 /// Checks all that can be known without running the model.

@@ -3,8 +3,9 @@
 use ndarray::{Array2, ArrayView2, Axis, concatenate, s};
 
 use super::MAX_HIDDEN;
-use super::contract::Input;
+use super::contract::{Input, output_name, task_of};
 use super::onnx::{self, Graph, Tensor, Value, node};
+use crate::resource::Task;
 
 /// Padding, and each byte.
 pub const TOKENS: usize = 257;
@@ -98,7 +99,7 @@ impl Lstm {
         Pass { order, last_state: state, scores }
     }
 
-    pub fn to_file(&self) -> Vec<u8> {
+    pub fn to_file(&self, task: Task) -> Vec<u8> {
         let one_direction = |name, matrix: &Array2<f32>| {
             Tensor::new(name, onnx::FLOAT, &[1, matrix.nrows(), matrix.ncols()], matrix.iter().copied())
         };
@@ -107,7 +108,7 @@ impl Lstm {
         let graph = Graph {
             name: NAME.into(),
             input: vec![Value::rows(Input::Bytes(LENGTH).name(), onnx::INT64, LENGTH)],
-            output: vec![Value::rows("score", onnx::FLOAT, 1)],
+            output: vec![Value::rows(output_name(task), onnx::FLOAT, 1)],
             initializer: vec![
                 Tensor::integer("one", 1),
                 Tensor::matrix("embedding", self.embedding.view()),
@@ -129,7 +130,7 @@ impl Lstm {
                     &[("hidden_size", &[self.output.nrows() as i64])],
                 ),
                 node("Flatten last -> state", &[("axis", &[2])]),
-                node("Gemm state output output_bias -> score", &[]),
+                node(&format!("Gemm state output output_bias -> {}", output_name(task)), &[]),
             ],
         };
         graph.into_file()
@@ -164,6 +165,6 @@ impl Lstm {
             (units, 1),
             (1, 1),
         ];
-        (shapes.map(Array2::dim) == expected && model.to_file() == file).then_some(model)
+        (shapes.map(Array2::dim) == expected && model.to_file(task_of(graph)) == file).then_some(model)
     }
 }

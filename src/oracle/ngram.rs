@@ -3,8 +3,9 @@
 use ndarray::{Array2, Axis};
 
 use super::MAX_HIDDEN;
-use super::contract::{Input, NGRAMS};
+use super::contract::{Input, NGRAMS, output_name, task_of};
 use super::onnx::{self, Graph, Tensor, Value, node};
+use crate::resource::Task;
 
 pub const EMBEDDING: usize = 4;
 const NAME: &str = "oftener-ngram-1";
@@ -46,12 +47,12 @@ impl Ngram {
         self.hidden *= step;
     }
 
-    pub fn to_file(&self) -> Vec<u8> {
+    pub fn to_file(&self, task: Task) -> Vec<u8> {
         let bytes = self.embedding.iter().map(|&value| value as i8);
         let graph = Graph {
             name: NAME.into(),
             input: vec![Value::rows(Input::Ngrams.name(), onnx::INT64, NGRAMS)],
-            output: vec![Value::rows("score", onnx::FLOAT, 1)],
+            output: vec![Value::rows(output_name(task), onnx::FLOAT, 1)],
             initializer: vec![
                 Tensor::integer("rows", self.embedding.len_of(Axis(0))),
                 Tensor::new("embedding", onnx::INT8, self.embedding.shape(), bytes),
@@ -67,7 +68,7 @@ impl Ngram {
                 node("Flatten embedded -> joined", &[]),
                 node("Gemm joined hidden hidden_bias -> sums", &[]),
                 node("Relu sums -> units", &[]),
-                node("Gemm units output output_bias -> score", &[]),
+                node(&format!("Gemm units output output_bias -> {}", output_name(task)), &[]),
             ],
         };
         graph.into_file()
@@ -87,6 +88,6 @@ impl Ngram {
         let shapes = [&model.embedding, &model.hidden, &model.hidden_bias, &model.output, &model.output_bias];
         let expected = [(rows, EMBEDDING), (NGRAMS * EMBEDDING, units), (1, units), (units, 1), (1, 1)];
         let fits = rows > 0 && units <= MAX_HIDDEN && shapes.map(Array2::dim) == expected;
-        (fits && model.to_file() == file).then_some(model)
+        (fits && model.to_file(task_of(graph)) == file).then_some(model)
     }
 }

@@ -46,18 +46,21 @@ impl Own {
             .or_else(|| Lstm::recognise(&graph, file).map(Own::Lstm))
     }
 
-    fn score(&self, keys: &Batch) -> Vec<f32> {
-        let keys = keys.iter().map(|(key, _)| key);
+    fn score(&self, keys: &[&[u8]]) -> Vec<f32> {
         match self {
-            Own::Ngram(model) => model.forward(&keys.map(contract::ngrams).collect::<Vec<_>>()).scores,
-            Own::Lstm(model) => model.forward(&keys.collect::<Vec<_>>(), |_| {}).scores,
+            Own::Ngram(model) => {
+                model.forward(&keys.iter().copied().map(contract::ngrams).collect::<Vec<_>>()).scores
+            }
+            Own::Lstm(model) => model.forward(keys, |_| {}).scores,
         }
     }
 }
 
-#[cfg(test)]
+/// For a file that the trainer has just written.
 pub fn score_here(file: &[u8], keys: &Batch) -> Vec<f32> {
-    Own::recognise(file).unwrap().score(keys)
+    let (model, keys) =
+        (Own::recognise(file).expect("the trainer wrote it"), keys.iter().map(|(key, _)| key));
+    keys.collect::<Vec<_>>().chunks(super::MAX_CALL_KEYS).flat_map(|keys| model.score(keys)).collect()
 }
 
 impl Runner {
@@ -112,7 +115,8 @@ impl Runner {
         match &*self.find(digest).ok_or(Error::NotLoaded)? {
             Loaded::Own(model) => {
                 let model = model.clone();
-                self.compute(move || Ok(model.score(&keys))).await
+                self.compute(move || Ok(model.score(&keys.iter().map(|(key, _)| key).collect::<Vec<_>>())))
+                    .await
             }
             Loaded::Foreign(file, idle) => {
                 let mut idle = idle.lock().await;
@@ -152,7 +156,7 @@ mod tests {
                 false => [&testing::mutate(head, &edits), tail].concat(),
             };
             if let (Ok(_), Some(own)) = (contract::inputs_of(&file), Own::recognise(&file)) {
-                prop_assert_eq!(own.score(&Batch::from_keys(["", "a key"]).unwrap()).len(), 2);
+                prop_assert_eq!(own.score(&[b"", b"a key"]).len(), 2);
             }
         }
     }

@@ -6,7 +6,7 @@
 use bytes::{Buf, BufMut};
 use hashbrown::HashTable;
 
-use super::{Error, Kind, Route, Spec, rows};
+use super::{Error, Route, Spec, rows};
 
 /// Entries that share one floor.
 const GROUP: usize = 32;
@@ -160,6 +160,19 @@ impl KeyTable {
         true
     }
 
+    /// Gives every listed key a new count, and drops those that get 0.
+    pub fn recount(&mut self, count: impl Fn(u64) -> i64) {
+        for slot in (0..self.hashes.len()).rev() {
+            match count(self.hashes[slot]) {
+                0 => self.remove(slot),
+                count => self.set(slot, count),
+            }
+        }
+        if self.capacity > 0 {
+            (self.bar, self.left_out) = (0, 0);
+        }
+    }
+
     /// The table of a merged sketch. `count` gives a key's merged count, and `dropped` is told of each key
     /// that either side listed and the result does not.
     pub fn merged(
@@ -296,7 +309,7 @@ impl KeyTable {
             let route = Route(if table.routes.is_some() { input.try_get_u8()? } else { 0 });
             let hash = rows::hash(key, spec.seed);
             let has_room = table.live_text + key.len() <= table.capacity * table.key_bytes;
-            let is_possible = count.unsigned_abs() <= volume && (count >= 0 || spec.kind != Kind::Compact);
+            let is_possible = count.unsigned_abs() <= volume && (count >= 0 || spec.may_count_below_zero());
             if !has_room || !is_possible || table.find(hash).is_some() {
                 return Err(unsound());
             }

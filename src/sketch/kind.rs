@@ -7,7 +7,7 @@ use bytes::Buf;
 
 use super::window::Times;
 use super::{Batch, Error, Estimate, InnerProduct, KeyTable, Route, Spec, Totals, Words, noise};
-use super::{bubble, cms, compact, count_sketch, learned};
+use super::{bubble, cms, compact, count_sketch, learned, wcss};
 
 /// A way of counting.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -24,14 +24,26 @@ pub enum Kind {
     Lcms,
     /// Optimised Learned Count-Min: like [`Kind::Lcms`], with a sketch for each range of scores.
     OptLcms,
-    /// Bubble Sketch: for top-k, fast. Its estimates have no bounds.
+    /// Bubble Sketch, for top-k. Its estimates have no bounds.
     Bubble,
+    /// Window Compact Space-Saving: counts over the last so many arrivals, with bounds that always hold.
+    Wcss,
+    /// Like [`Kind::Wcss`], and skips arrivals that are not expected to recur.
+    Lwcss,
 }
 
 impl Kind {
     /// Every kind.
-    pub const ALL: &[Kind] =
-        &[Kind::Compact, Kind::Cms, Kind::CountSketch, Kind::Lcms, Kind::OptLcms, Kind::Bubble];
+    pub const ALL: &[Kind] = &[
+        Kind::Compact,
+        Kind::Cms,
+        Kind::CountSketch,
+        Kind::Lcms,
+        Kind::OptLcms,
+        Kind::Bubble,
+        Kind::Wcss,
+        Kind::Lwcss,
+    ];
 
     pub(super) fn family(self) -> &'static Family {
         match self {
@@ -41,6 +53,8 @@ impl Kind {
             Kind::Lcms => &learned::LCMS,
             Kind::OptLcms => &learned::OPTLCMS,
             Kind::Bubble => &bubble::FAMILY,
+            Kind::Wcss => &wcss::WCSS,
+            Kind::Lwcss => &wcss::LWCSS,
         }
     }
 
@@ -57,6 +71,20 @@ impl Kind {
     /// Whether a model's scores route its keys, so that it is made with [`super::Settings::plan`].
     pub fn is_routed(self) -> bool {
         matches!(self, Kind::Lcms | Kind::OptLcms)
+    }
+
+    /// Whether it counts over a window of [`super::Settings::arrivals`], and so cannot be merged.
+    pub fn counts_arrivals(self) -> bool {
+        matches!(self, Kind::Wcss | Kind::Lwcss)
+    }
+
+    /// What a sketch holds beside its words and its key table: its structs, and for `lwcss` its model's name.
+    pub(super) fn fixed_bytes(self) -> u64 {
+        match self {
+            Kind::Wcss => 640,
+            Kind::Lwcss => 840,
+            _ => 512,
+        }
     }
 
     /// Its number in exports and in the API.
@@ -157,6 +185,16 @@ pub(super) trait Counting: Send + Sync {
     /// How far an estimate may fall short of the true count.
     fn too_low(&self, _contents: &Contents) -> i64 {
         0
+    }
+
+    /// The most that a key may have which is not listed.
+    fn cutoff(&self, contents: &Contents) -> i64 {
+        contents.table.cutoff()
+    }
+
+    /// Whether a key of the table with this estimate belongs in a top list.
+    fn may_list(&self, _found: &Estimate) -> bool {
+        true
     }
 
     fn merge(&self, contents: &mut Contents, source: &Contents, weight: i64, after: Totals);

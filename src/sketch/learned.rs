@@ -15,7 +15,7 @@ mod route;
 
 use std::sync::Arc;
 
-pub use layout::{Layout, ModelId, Queries};
+pub use layout::{Layout, Queries};
 pub use report::{Buckets, Partition, Routing};
 pub(crate) use route::{Route, guard_band};
 
@@ -23,7 +23,7 @@ use super::kernel::Cpu;
 use super::key_table::Entry;
 use super::kind::{Contents, Counting, Family, Input};
 use super::rows::{self, Chunk};
-use super::{Estimate, Kind, Spec, Totals, Words, linear};
+use super::{Estimate, Kind, ModelId, Spec, Totals, Words, linear};
 use buckets::{Found, Id, Table};
 use partition::{Cells, Grid};
 

@@ -37,7 +37,7 @@ impl<'a> View<'a> {
     }
 
     pub fn total_weight(&self) -> i64 {
-        self.panes().map(|(pane, _)| pane.totals.net()).sum()
+        self.sketch.spec.within_arrivals(self.panes().map(|(pane, _)| pane.totals.net()).sum())
     }
 
     /// Without routes, the answers of a learned kind are degraded.
@@ -98,6 +98,7 @@ impl<'a> View<'a> {
             self.answer(&hashes, &routes, &mut estimates);
         }
         let mut ranked: Vec<_> = candidates.iter().map(|entry| entry.key).zip(estimates).collect();
+        ranked.retain(|(_, found)| counting.may_list(found));
         ranked.sort_unstable_by(|a, b| b.1.estimate.cmp(&a.1.estimate).then(a.0.cmp(b.0)));
         let most = query.k.unwrap_or(usize::MAX).min(spec.top_k as usize);
         let listed = ranked.iter().take(most).take_while(|(_, count)| count.estimate > threshold).count();
@@ -109,7 +110,7 @@ impl<'a> View<'a> {
         let left_out = ranked
             .get(listed)
             .map_or(0, |(_, count)| count.estimate)
-            .max(sum(&|pane, _| pane.table.cutoff()));
+            .max(sum(&|pane, _| counting.cutoff(pane)));
         let too_low = sum(&|pane, overlap| {
             counting.too_low(pane).saturating_add(if overlap == Overlap::Part {
                 pane.totals.removed as i64

@@ -1,15 +1,19 @@
 //! What a user asks for, and how it becomes a [`Spec`].
 
 use std::f64::consts::E;
+use std::num::NonZeroU64;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::learned::Layout;
 use super::learned::plan::{self, Aim};
-use super::spec::{FIXED_BYTES, MAX_KEY_TEXT, MAX_MEMORY, MAX_TOP_K, MIN_WINDOW_DEPTH, within};
+use super::spec::{MAX_ARRIVALS, MAX_KEY_TEXT, MAX_MEMORY, MAX_TOP_K, MIN_WINDOW_DEPTH, within};
+use super::wcss::{self, Geometry};
 use super::window::Window;
 use super::{Batch, Error, KeyTable, Kind, ModelId, Queries, Sample, Spec};
 
 const DEFAULT_MEMORY: u64 = 1 << 20;
+pub(crate) const DEFAULT_ARRIVALS: u64 = 100_000;
 const DEFAULT_TOP_K: u32 = 100;
 /// The first of these that leaves each pane enough is the default, or else the last.
 const DEFAULT_PANES: [u32; 3] = [30, 12, 6];
@@ -31,6 +35,7 @@ pub enum Size {
         depth: u32,
     },
     /// Count-Min's shape for an error above `epsilon` times the total weight with probability at most `delta`.
+    /// For `wcss` and `lwcss`, the least that keeps every error within `epsilon` times the window.
     Accuracy {
         /// The error, as a share of the total weight.
         epsilon: f64,
@@ -50,6 +55,7 @@ pub struct Settings {
     pub(crate) aim: Aim,
     pub(crate) window: Option<Duration>,
     pub(crate) panes: Option<u32>,
+    pub(crate) arrivals: Option<u64>,
 }
 
 impl Default for Settings {
@@ -63,6 +69,7 @@ impl Default for Settings {
             aim: Aim::default(),
             window: None,
             panes: None,
+            arrivals: None,
         }
     }
 }
@@ -111,6 +118,12 @@ impl Settings {
         Self { panes: Some(panes), ..self }
     }
 
+    /// Sets how many of the latest arrivals `wcss` or `lwcss` counts. A weight is that many arrivals. The default is
+    /// 100,000.
+    pub fn arrivals(self, window: u64) -> Self {
+        Self { arrivals: Some(window), ..self }
+    }
+
     /// Sets whose counters the partitions of `lcms` or `optlcms` use: `compact`'s unless set, `cms`'s as in the
     /// papers, or for `lcms` also `count-sketch`'s.
     pub fn counters(self, counters: Kind) -> Self {
@@ -123,6 +136,7 @@ impl Settings {
     }
 
     /// Sets the error, as a share of the total weight, that `lcms` or `optlcms` is laid out to pass most rarely.
+    /// `wcss` or `lwcss` is refused if its size allows a larger share of the window.
     pub fn epsilon(self, epsilon: f64) -> Self {
         Self { aim: Aim { epsilon: Some(epsilon), ..self.aim }, ..self }
     }
@@ -158,28 +172,90 @@ impl Settings {
         }
     }
 
+    /// Like [`Settings::resolve`], for `lwcss` with a model that predicts next arrivals.
+    pub(crate) fn resolve_with(&self, model: ModelId) -> Result<Spec, Error> {
+        Ok(Spec { model: Some(Arc::new(model)), ..self.resolve()? })
+    }
+
     /// The spec, but for its layout.
     pub(crate) fn budget(&self) -> Result<Spec, Error> {
         self.aim.check(self.kind)?;
         within("top_k", self.top_k.unwrap_or(0), 0..=MAX_TOP_K)?;
-        let window = self.resolved_window()?;
-        let spec = match self.size {
-            Size::Memory(bytes) => self.fit(bytes, window)?,
-            Size::Shape { width, depth } => self.shaped(width, depth, window),
-            Size::Accuracy { epsilon, delta } => {
+        let blank = self.blank()?;
+        let spec = match (self.size, blank.arrivals()) {
+            (Size::Memory(bytes), _) => self.fit(bytes, blank)?,
+            (Size::Shape { width, depth }, _) => self.shaped(width, depth, blank),
+            (Size::Accuracy { epsilon, .. }, Some(arrivals)) => {
+                self.shaped(Geometry::words_for(self.kind, arrivals, epsilon)? as u32, 1, blank)
+            }
+            (Size::Accuracy { epsilon, delta }, None) => {
                 within("epsilon", epsilon, 1e-8..=1.0)?;
                 within("delta", delta, 1e-13..=0.99)?;
-                let depth = ((-delta.ln()).ceil() as u32).max(window.map_or(1, |_| MIN_WINDOW_DEPTH));
-                self.shaped((E / epsilon).ceil() as u32, depth, window)
+                let depth = ((-delta.ln()).ceil() as u32).max(blank.window.map_or(1, |_| MIN_WINDOW_DEPTH));
+                self.shaped((E / epsilon).ceil() as u32, depth, blank)
             }
         };
         spec.check_size()?;
+        self.check_error(&spec)?;
         if self.kind.is_routed() && !spec.sized_by_memory {
             // The layout decides the rows, so a shape only says how many words there are.
             let memory = spec.memory_bytes + 8 * Layout::overhead(1, spec.top_k);
             return self.top_k(spec.top_k).key_bytes(spec.key_bytes).memory(memory).budget();
         }
         Ok(spec)
+    }
+
+    /// The spec, but for its size.
+    fn blank(&self) -> Result<Spec, Error> {
+        Ok(Spec {
+            kind: self.kind,
+            width: 0,
+            depth: 0,
+            top_k: 0,
+            key_bytes: 0,
+            seed: self.seed,
+            memory_bytes: 0,
+            sized_by_memory: false,
+            layout: None,
+            window: self.resolved_window()?,
+            arrivals: self.resolved_arrivals()?,
+            model: None,
+        })
+    }
+
+    fn resolved_arrivals(&self) -> Result<Option<NonZeroU64>, Error> {
+        if self.arrivals.is_some() && !self.kind.counts_arrivals() {
+            let reason = format!(
+                "of arrivals is only for wcss and lwcss, not {}; compact, cms and count-sketch take a time, such as 5m",
+                self.kind
+            );
+            return Err(Error::Setting { setting: "window", reason });
+        }
+        let arrivals = self.arrivals.unwrap_or(DEFAULT_ARRIVALS);
+        within("window", arrivals, 1..=MAX_ARRIVALS)?;
+        Ok(NonZeroU64::new(arrivals).filter(|_| self.kind.counts_arrivals()))
+    }
+
+    /// Whether a window of arrivals keeps to an epsilon that was given beside its size.
+    fn check_error(&self, spec: &Spec) -> Result<(), Error> {
+        let Some(((epsilon, arrivals), error)) = self.aim.epsilon.zip(spec.arrivals()).zip(spec.max_error())
+        else {
+            return Ok(());
+        };
+        let needed = Geometry::words_for(self.kind, arrivals, epsilon)? as u32;
+        if needed <= spec.width {
+            return Ok(());
+        }
+        let (bytes, reached) = (
+            Spec { width: needed, ..spec.clone() }.bytes_needed(),
+            wcss::rounded_up(error as f64 / arrivals as f64),
+        );
+        let reason = format!(
+            "of {} bytes is too little for an epsilon of {epsilon} over {arrivals} arrivals; give {bytes} bytes with \
+             top_k {} and key_bytes {}, or an epsilon of at least {reached}",
+            spec.memory_bytes, spec.top_k, spec.key_bytes
+        );
+        Err(Error::Setting { setting: "memory", reason })
     }
 
     fn resolved_window(&self) -> Result<Option<Window>, Error> {
@@ -197,38 +273,32 @@ impl Settings {
         self.window.map(|length| Window::new(self.kind, length, panes)).transpose()
     }
 
-    fn shaped(&self, width: u32, depth: u32, window: Option<Window>) -> Spec {
-        // `bubble` always has two rows of whole buckets, so a shape only says how many words there are.
-        let (width, depth) = match (self.kind, u64::from(width) * u64::from(depth)) {
-            (Kind::Bubble, words @ 1..) => ((words.div_ceil(4) * 2).try_into().unwrap_or(u32::MAX), 2),
+    fn shaped(&self, width: u32, depth: u32, blank: Spec) -> Spec {
+        // Some kinds decide their own rows, so a shape only says how many words there are.
+        let row = |words: u64| words.try_into().unwrap_or(u32::MAX);
+        let (width, depth) = match (self.kind, blank.arrivals(), u64::from(width) * u64::from(depth)) {
+            (Kind::Bubble, _, words @ 1..) => (row(words.div_ceil(4) * 2), 2),
+            (_, Some(arrivals), words @ 1..) => (row(words.max(Geometry::least_words(arrivals) as u64)), 1),
             _ => (width, depth),
         };
         let top_k = self.top_k.unwrap_or(DEFAULT_TOP_K);
         let key_bytes =
-            self.key_bytes_for(top_k, (u64::from(width) * u64::from(depth)).saturating_mul(8), window);
-        let (kind, seed) = (self.kind, self.seed);
-        let spec = Spec {
-            kind,
-            width,
-            depth,
-            top_k,
-            key_bytes,
-            seed,
-            memory_bytes: 0,
-            sized_by_memory: false,
-            layout: None,
-            window,
-        };
+            self.key_bytes_for(top_k, (u64::from(width) * u64::from(depth)).saturating_mul(8), blank.window);
+        let spec = Spec { width, depth, top_k, key_bytes, ..blank };
         Spec { memory_bytes: spec.bytes_needed(), ..spec }
     }
 
-    fn fit(&self, memory_bytes: u64, window: Option<Window>) -> Result<Spec, Error> {
-        let (depth, ring) = (self.kind.family().default_depth, window.map_or(1, Window::ring) as u64);
-        let column_bytes = 8 * u64::from(depth);
-        let overhead = |top_k| if self.kind.is_routed() { Layout::overhead(1, top_k) } else { 0 };
+    fn fit(&self, memory_bytes: u64, blank: Spec) -> Result<Spec, Error> {
+        let (depth, window, ring) = (self.kind.family().default_depth, blank.window, blank.ring() as u64);
+        let (column_bytes, fixed_bytes) = (8 * u64::from(depth), self.kind.fixed_bytes());
+        let overhead = |top_k| match blank.arrivals() {
+            Some(arrivals) => Geometry::least_useful_words(arrivals) as u64,
+            None if self.kind.is_routed() => Layout::overhead(1, top_k),
+            None => 0,
+        };
         let least_width = |top_k| overhead(top_k) + if self.kind == Kind::Bubble { 2 } else { 1 };
-        within("memory", memory_bytes, ring * (FIXED_BYTES + least_width(0) * column_bytes)..=MAX_MEMORY)?;
-        let available = memory_bytes / ring - FIXED_BYTES;
+        within("memory", memory_bytes, ring * (fixed_bytes + least_width(0) * column_bytes)..=MAX_MEMORY)?;
+        let available = memory_bytes / ring - fixed_bytes;
         let fits_half =
             |top_k, key_bytes| KeyTable::bytes(top_k, key_bytes) <= (available - 8 * overhead(0)) / 2;
 
@@ -242,7 +312,7 @@ impl Settings {
         let table_bytes = KeyTable::bytes(top_k, key_bytes);
         let width = (available.saturating_sub(table_bytes) / column_bytes) as u32;
         if u64::from(width) < least_width(top_k) {
-            let least = ring * (FIXED_BYTES + table_bytes + least_width(top_k) * column_bytes);
+            let least = ring * (fixed_bytes + table_bytes + least_width(top_k) * column_bytes);
             let (each, or_panes) = window.map_or(("", ""), |_| (" in each pane", " or panes"));
             let reason = format!(
                 "of {memory_bytes} bytes leaves no room for counters beside a key table of {table_bytes} bytes{each}; \
@@ -250,19 +320,7 @@ impl Settings {
             );
             return Err(Error::Setting { setting: "memory", reason });
         }
-        let (kind, seed) = (self.kind, self.seed);
-        Ok(Spec {
-            kind,
-            width,
-            depth,
-            top_k,
-            key_bytes,
-            seed,
-            memory_bytes,
-            sized_by_memory: true,
-            layout: None,
-            window,
-        })
+        Ok(Spec { width, depth, top_k, key_bytes, memory_bytes, sized_by_memory: true, ..blank })
     }
 
     fn key_bytes_for(&self, top_k: u32, pane_bytes: u64, window: Option<Window>) -> u32 {

@@ -1,6 +1,7 @@
 //! The exact shape of a sketch.
 
 use std::fmt::Display;
+use std::num::NonZeroU64;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,10 +10,12 @@ use bytes::{Buf, BufMut};
 
 use super::learned::Layout;
 use super::noise::RISK;
+use super::wcss::{self, Geometry};
 use super::window::{self, Window};
 use super::{Batch, Error, KeyTable, Kind, Millis, ModelId, Route};
 
 pub(super) const MAX_MEMORY: u64 = 4 << 30;
+pub(super) const MAX_ARRIVALS: u64 = i64::MAX as u64;
 const MAX_DEPTH: u32 = super::rows::MAX_DEPTH as u32;
 pub(super) const MAX_TOP_K: u32 = 10_000;
 /// Over all panes of a time window.
@@ -21,8 +24,6 @@ const MAX_LISTED_KEYS: u32 = 100_000;
 pub(super) const MIN_WINDOW_DEPTH: u32 = 3;
 /// Keeps a whole top-k reply under the 4 MiB that gRPC clients take by default.
 pub(super) const MAX_KEY_TEXT: u64 = 3 << 20;
-/// The struct itself and the headers of its vectors.
-pub(super) const FIXED_BYTES: u64 = 512;
 
 /// The exact shape of a sketch.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -40,6 +41,10 @@ pub struct Spec {
     pub(crate) layout: Option<Arc<Layout>>,
     /// With one, each pane has all of the above but the memory.
     pub(crate) window: Option<Window>,
+    /// The window of `wcss` and `lwcss`.
+    pub(crate) arrivals: Option<NonZeroU64>,
+    /// The model of a kind without a layout.
+    pub(crate) model: Option<Arc<ModelId>>,
 }
 
 impl Spec {
@@ -88,6 +93,29 @@ impl Spec {
         self.window.map(|window| window.panes)
     }
 
+    /// How many of the latest arrivals it counts, if it is `wcss` or `lwcss`.
+    pub fn arrivals(&self) -> Option<u64> {
+        self.arrivals.map(u64::from)
+    }
+
+    /// For `wcss` and `lwcss`, the most that an estimate can be too high.
+    pub fn max_error(&self) -> Option<u64> {
+        self.geometry().map(|geometry| geometry.max_error())
+    }
+
+    pub(super) fn geometry(&self) -> Option<Geometry> {
+        Geometry::new(self.kind, self.arrivals()?, self.words())
+    }
+
+    /// What a window of arrivals still holds of this weight.
+    pub(super) fn within_arrivals(&self, weight: i64) -> i64 {
+        self.arrivals().map_or(weight, |arrivals| weight.min(arrivals as i64))
+    }
+
+    pub(super) fn may_count_below_zero(&self) -> bool {
+        self.kind.is_linear() || self.layout.as_ref().is_some_and(|layout| layout.is_signed())
+    }
+
     /// The panes that are held.
     pub(crate) fn ring(&self) -> usize {
         self.window.map_or(1, Window::ring)
@@ -104,20 +132,24 @@ impl Spec {
 
     /// The model that the sketch is pinned to, if it has one.
     pub fn model(&self) -> Option<&ModelId> {
-        self.layout.as_ref().map(|layout| &layout.model)
+        self.layout.as_ref().map(|layout| &layout.model).or(self.model.as_deref())
     }
 
-    /// Empty for a sketch without a model.
+    /// Empty for a kind that takes no scores.
     pub(crate) fn routes(&self, scores: &[f32]) -> Vec<Route> {
-        self.layout.as_ref().map_or(Vec::new(), |layout| layout.routes(scores))
+        match &self.layout {
+            Some(layout) => layout.routes(scores),
+            None if self.kind == Kind::Lwcss => wcss::routes(scores),
+            None => Vec::new(),
+        }
     }
 
     /// Whether the keys can be counted by these routes.
     pub(crate) fn check_routes(&self, batch: &Batch, routes: &[Route]) -> Result<(), Error> {
-        let Some(layout) = &self.layout else { return Ok(()) };
-        if routes.len() != batch.len() {
+        if routes.len() != batch.len() && (self.layout.is_some() || !routes.is_empty()) {
             return Err(Error::Unsupported(format!("{} needs its model's score for each key", self.kind)));
         }
+        let Some(layout) = &self.layout else { return Ok(()) };
         match routes.iter().position(|&route| !layout.allows(route)) {
             Some(index) => Err(Error::Entry { index, reason: "got a score that is NaN or infinite".into() }),
             None => Ok(()),
@@ -135,12 +167,13 @@ impl Spec {
     pub(super) fn bytes_needed(&self) -> u64 {
         let counters = (u64::from(self.width) * u64::from(self.depth)).saturating_mul(8);
         counters
-            .saturating_add(FIXED_BYTES + KeyTable::bytes(self.top_k, self.key_bytes))
+            .saturating_add(self.kind.fixed_bytes() + KeyTable::bytes(self.top_k, self.key_bytes))
             .saturating_mul(self.ring() as u64)
     }
 
     pub(super) fn check(&self) -> Result<(), Error> {
         self.check_size()?;
+        self.model().map_or(Ok(()), ModelId::check)?;
         self.layout.as_ref().map_or(Ok(()), |layout| layout.check(self))
     }
 
@@ -151,6 +184,12 @@ impl Spec {
         if self.kind == Kind::Bubble {
             within("depth", self.depth, 2..=2)?;
             within("width", self.width, 2..=u32::MAX)?;
+        }
+        if self.kind.counts_arrivals() {
+            let arrivals = self.arrivals().unwrap_or(0);
+            within("window", arrivals, 1..=MAX_ARRIVALS)?;
+            within("depth", self.depth, 1..=1)?;
+            within("width", self.width, Geometry::least_words(arrivals) as u32..=u32::MAX)?;
         }
         within("top_k", self.top_k, 0..=MAX_TOP_K.min(MAX_LISTED_KEYS / ring))?;
         let most_key_bytes =
@@ -163,6 +202,16 @@ impl Spec {
             self.memory_bytes,
             self.bytes_needed()..=self.bytes_needed() + 8 * u64::from(self.depth * ring),
         )
+    }
+
+    pub(crate) fn check_mergeable(&self, other: &Spec) -> Result<(), Error> {
+        match [self.kind, other.kind].into_iter().find(|kind| kind.counts_arrivals()) {
+            Some(kind) => Err(Error::Unsupported(format!(
+                "{kind} counts the latest arrivals, and those of two sketches have no common order; for recent counts \
+                 that merge, give compact, cms or count-sketch a time window, such as --window 5m"
+            ))),
+            None => self.check_alike(other),
+        }
     }
 
     /// Names the first parameter that keeps the two sketches' counters from lining up.
@@ -196,7 +245,11 @@ impl Spec {
 
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         out.put_u8(self.kind.code());
-        out.put_u8(u8::from(self.sized_by_memory) | u8::from(self.window.is_some()) << 1);
+        out.put_u8(
+            u8::from(self.sized_by_memory)
+                | u8::from(self.window.is_some()) << 1
+                | u8::from(self.model.is_some()) << 2,
+        );
         for field in [self.width, self.depth, self.top_k, self.key_bytes] {
             out.put_u32_le(field);
         }
@@ -204,12 +257,14 @@ impl Spec {
         out.put_u64_le(self.memory_bytes);
         self.window.iter().for_each(|window| window.encode(out));
         self.layout.iter().for_each(|layout| layout.encode(out));
+        self.arrivals().into_iter().for_each(|arrivals| out.put_u64_le(arrivals));
+        self.model.iter().for_each(|model| model.encode(out));
     }
 
     pub(crate) fn decode(input: &mut &[u8]) -> Result<Self, Error> {
         let kind = Kind::decode(input)?;
         let flags = input.try_get_u8()?;
-        if flags > 3 {
+        if flags > if kind == Kind::Lwcss { 7 } else { 3 } {
             return Err(Error::unknown(format!("flag byte {flags}")));
         }
         let spec = Spec {
@@ -223,6 +278,12 @@ impl Spec {
             memory_bytes: input.try_get_u64_le()?,
             window: (flags & 2 != 0).then(|| Window::decode(input, kind)).transpose()?,
             layout: kind.is_routed().then(|| Layout::decode(input).map(Arc::new)).transpose()?,
+            arrivals: kind
+                .counts_arrivals()
+                .then(|| input.try_get_u64_le())
+                .transpose()?
+                .and_then(NonZeroU64::new),
+            model: (flags & 4 != 0).then(|| ModelId::decode(input).map(Arc::new)).transpose()?,
         };
         spec.check().map_err(|error| Error::Encoding(error.to_string()))?;
         Ok(spec)
@@ -237,7 +298,11 @@ pub(super) fn within<T: PartialOrd + Display>(
     if range.contains(&value) {
         return Ok(());
     }
-    let unit = if setting == "memory" { " bytes" } else { "" };
+    let unit = match setting {
+        "memory" => " bytes",
+        "window" => " arrivals",
+        _ => "",
+    };
     let reason = format!("must be from {} to {}{unit}, not {value}", range.start(), range.end());
     Err(Error::Setting { setting, reason })
 }

@@ -81,7 +81,7 @@ impl Gauges {
     pub(crate) fn total_weight(&self, spec: &Spec, now: Millis) -> i64 {
         let Some(Ok(stretch)) = spec.window.map(|window| window.stretch(Period::default(), Some(now), 0))
         else {
-            return self.totals.net();
+            return spec.within_arrivals(self.totals.net());
         };
         self.panes
             .iter()

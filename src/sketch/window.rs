@@ -6,6 +6,7 @@
 //! and their times, and a clock that steps back takes nothing away.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU64;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::{Buf, BufMut};
@@ -41,7 +42,8 @@ pub struct Period {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Window {
-    length: Millis,
+    /// In milliseconds.
+    length: NonZeroU64,
     /// Without the extra one.
     pub panes: u32,
 }
@@ -101,20 +103,28 @@ impl Window {
     pub(super) fn new(kind: Kind, length: Duration, panes: u32) -> Result<Self, Error> {
         let refuse = |setting, reason| Err(Error::Setting { setting, reason });
         if !matches!(kind, Kind::Compact | Kind::Cms | Kind::CountSketch) {
+            let instead = if kind.counts_arrivals() {
+                ", which takes a number of arrivals, such as 100000"
+            } else {
+                ""
+            };
             return refuse(
                 "window",
-                format!("of time is only for compact, cms and count-sketch, not {kind}"),
+                format!("of time is only for compact, cms and count-sketch, not {kind}{instead}"),
             );
         }
         if !(MIN_LENGTH..=MAX_LENGTH).contains(&length) {
             return refuse("window", format!("must be from 1 second to 3660 days, not {length:?}"));
         }
         super::spec::within("panes", panes, 1..=MAX_PANES)?;
-        Ok(Self { length: length.as_millis() as Millis, panes })
+        Ok(Self {
+            length: NonZeroU64::new(length.as_millis() as Millis).expect("it is at least a second"),
+            panes,
+        })
     }
 
     pub fn length(self) -> Duration {
-        Duration::from_millis(self.length)
+        Duration::from_millis(self.length.get())
     }
 
     pub(super) fn ring(self) -> usize {
@@ -122,7 +132,7 @@ impl Window {
     }
 
     fn pane_length(self) -> Millis {
-        self.length.div_ceil(self.panes.into())
+        self.length.get().div_ceil(self.panes.into())
     }
 
     /// Of the pane that this time falls in, counted from 1970.
@@ -166,7 +176,7 @@ impl Window {
     }
 
     pub(super) fn encode(self, out: &mut Vec<u8>) {
-        out.put_u64_le(self.length);
+        out.put_u64_le(self.length.get());
         out.put_u32_le(self.panes);
     }
 

@@ -4,7 +4,7 @@ use ndarray::linalg::general_mat_mul;
 use ndarray::{Array2, Axis, s};
 use rand::rngs::StdRng;
 
-use super::{Example, Network, Recipe, uniform};
+use super::{Example, Network, Recipe, Task, uniform};
 use crate::oracle::lstm::{EMBEDDING, Lstm, Pass, TOKENS, tanh};
 
 impl Network for Lstm {
@@ -12,7 +12,7 @@ impl Network for Lstm {
     const DISGUISE_EVERY: Option<usize> = None;
 
     fn new(recipe: &Recipe, _distinct_keys: usize, rng: &mut StdRng) -> Self {
-        let units = recipe.hidden.unwrap_or(256);
+        let units = recipe.hidden.expect("each task has a default");
         let most = (units as f32).sqrt().recip();
         Self {
             embedding: uniform((TOKENS, EMBEDDING), 1.0, rng),
@@ -84,7 +84,7 @@ impl Network for Lstm {
         ]
     }
 
-    fn into_file(self) -> Vec<u8> {
-        self.to_file()
+    fn into_file(self, task: Task) -> Vec<u8> {
+        self.to_file(task)
     }
 }

@@ -3,7 +3,7 @@
 use ndarray::{Array2, Axis};
 use rand::rngs::StdRng;
 
-use super::{Example, Network, Recipe, uniform};
+use super::{Example, Network, Recipe, Task, uniform};
 use crate::oracle::ngram::{EMBEDDING, Layers, Ngram};
 use crate::oracle::{NGRAMS, WHOLE_KEY_NGRAMS, ngrams};
 
@@ -68,8 +68,8 @@ impl Network for Ngram {
         ]
     }
 
-    fn into_file(mut self) -> Vec<u8> {
+    fn into_file(mut self, task: Task) -> Vec<u8> {
         self.quantise();
-        self.to_file()
+        self.to_file(task)
     }
 }

@@ -21,7 +21,7 @@ use std::time::Duration;
 
 use oftener::client::{Client, Code, NewSketch};
 use oftener::sketch::{Batch, Kind, Settings};
-use oracle::{Sidecar, history, sample_of, scores, train, workers};
+use oracle::{Sidecar, history, sample_of, scores, train, train_task, workers};
 use rustix::process::{Pid, Signal, kill_process};
 use server::{Server, export, wait_until};
 use stream::{exact, zipf};
@@ -40,7 +40,7 @@ fn python(args: &[&str]) -> String {
 static RUNTIME: LazyLock<String> =
     LazyLock::new(|| python(&["-c", "import onnxruntime; print(onnxruntime.__path__[0], end='')"]));
 
-/// Our two networks, which have passed ONNX's checker, and all that `models.py` writes.
+/// Our networks, which have passed ONNX's checker, and all that `models.py` writes.
 static MODELS: LazyLock<PathBuf> = LazyLock::new(|| {
     let dir = Path::new(env!("CARGO_TARGET_TMPDIR")).join("models");
     let _ = std::fs::remove_dir_all(&dir);
@@ -48,6 +48,8 @@ static MODELS: LazyLock<PathBuf> = LazyLock::new(|| {
     for (name, flags) in [("ngram", "--steps 300"), ("lstm", "--arch lstm --steps 12 --hidden 48")] {
         std::fs::write(dir.join(format!("{name}.onnx")), train([&history()], flags)).unwrap();
     }
+    let predictor = train_task("next-arrival", [&history()], "--window 500 --steps 30 --hidden 8").0;
+    std::fs::write(dir.join("returns.onnx"), predictor).unwrap();
     python(&[concat!(env!("CARGO_MANIFEST_DIR"), "/tests/onnx_runtime/models.py"), dir.to_str().unwrap()]);
     dir
 });
@@ -103,7 +105,7 @@ async fn onnx_runtime_scores_our_models_as_we_do() {
     let odd = (0..300).map(|len| (0..len).map(|at| (11 + (len * 7 + at) % 245) as u8).collect::<Vec<_>>());
     let keys: Vec<Vec<u8>> =
         exact([&history()]).iter().take(700).map(|(key, _)| key.to_vec()).chain(odd).collect();
-    for (started, name) in (1..).zip(["ngram", "lstm"]) {
+    for (started, name) in (1..).zip(["ngram", "lstm", "returns"]) {
         let digest =
             stub.load_model(pb::LoadModelRequest { data: file(name) }).await.unwrap().into_inner().digest;
         let batch = Some(pb::KeyBatch { keys: keys.clone(), ..Default::default() });

@@ -67,7 +67,7 @@ async fn odd_keys_are_distinct_and_come_back_whole() {
 #[tokio::test]
 async fn a_key_that_no_shard_lists_is_right_after_a_merge_and_covered_by_the_cutoff() {
     let (_server, client, kinds) = with_every_kind(Settings::default().top_k(2)).await;
-    for kind in kinds {
+    for kind in kinds.into_iter().filter(can_merge) {
         for shard in ["x", "y", "z"] {
             create(&client, shard, kind.parse().unwrap(), Settings::default().top_k(2)).await;
             client

@@ -50,7 +50,10 @@ async fn kills_under_load_lose_nothing_and_double_nothing() {
     for (writer, (name, kind, settings)) in (0..).zip(own.chain(std::iter::repeat_n(shared, 4))) {
         let mut new = NewSketch::from(settings);
         new.durability = if writer == 1 { Durability::Async } else { Durability::Sync };
-        let new = oracle::equip(&client, kind, new).await;
+        let mut new = oracle::equip(&client, kind, new).await;
+        if kind.counts_arrivals() {
+            new.settings = new.settings.arrivals(20_000);
+        }
         let info = client.with_request_id("create").create(&name, new).await.unwrap();
         writers.push(tokio::spawn(write(client.clone(), info, writer, stop.clone())));
     }

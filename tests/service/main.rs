@@ -1,5 +1,6 @@
 //! The service, tested through the real binary.
 
+mod arrivals;
 mod bad_requests;
 mod cases;
 mod commands;
@@ -61,6 +62,10 @@ fn weighted<const N: usize>(entries: [(&str, i64); N]) -> Batch {
 async fn estimates<const N: usize>(client: &Client, sketch: &str, keys: [&str; N]) -> [i64; N] {
     let found = client.query(sketch, &Batch::from_keys(keys).unwrap()).await.unwrap();
     std::array::from_fn(|index| found[index].estimate)
+}
+
+fn can_merge(kind: &&str) -> bool {
+    !kind.parse::<Kind>().unwrap().counts_arrivals()
 }
 
 /// A server with one sketch of each kind, named after it.

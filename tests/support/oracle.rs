@@ -11,6 +11,7 @@ use std::sync::{LazyLock, Mutex};
 use oftener::client::{Client, NewSketch, SketchInfo};
 use oftener::sketch::{Batch, Kind, Sample, Sketch, Tally};
 use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
 use tempfile::{NamedTempFile, TempDir};
 
 use super::server::{free_port, oftener, wait_until};
@@ -125,17 +126,27 @@ pub fn sample_of<'a>(batches: impl IntoIterator<Item = &'a Batch>) -> Sample {
     tally.sample()
 }
 
-/// `flags` are split at spaces.
 pub fn train<'a>(batches: impl IntoIterator<Item = &'a Batch>, flags: &str) -> Vec<u8> {
+    train_task("oracle", batches, flags).0
+}
+
+/// The model, and what the trainer reports. `task` and `flags` are split at spaces.
+pub fn train_task<'a>(
+    task: &str,
+    batches: impl IntoIterator<Item = &'a Batch>,
+    flags: &str,
+) -> (Vec<u8>, Value) {
     let (keys, out) = (holding(&lines(batches)), holding(b""));
     let mut command = oftener();
     command
-        .args(["train", "oracle", "--raw", "--out"])
-        .args([out.path(), keys.path()])
-        .args(flags.split_whitespace());
-    let output = command.output().unwrap();
+        .arg("train")
+        .args(task.split(' '))
+        .arg(keys.path())
+        .args(["--raw", "--json", "--out"])
+        .arg(out.path());
+    let output = command.args(flags.split_whitespace()).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    fs::read(out.path()).unwrap()
+    (fs::read(out.path()).unwrap(), serde_json::from_slice(&output.stdout).unwrap())
 }
 
 /// By `oftener model score`. No key may hold a line feed.
@@ -161,10 +172,13 @@ pub fn model() -> &'static [u8] {
     &FILE
 }
 
-/// Gives a learned kind its model, pushed if need be, and a sample.
+/// Gives a learned kind its model, pushed if need be, and a sample; and a window of arrivals room for all.
 pub async fn equip(client: &Client, kind: Kind, new: impl Into<NewSketch>) -> NewSketch {
     let mut new = new.into();
     new.settings = new.settings.kind(kind);
+    if kind.counts_arrivals() {
+        new.settings = new.settings.arrivals(i64::MAX as u64);
+    }
     if kind.is_routed() {
         client.push_model(MODEL, model()).await.unwrap();
         (new.model, new.sample) = (Some(MODEL.into()), Some(sample_of([&history()])));

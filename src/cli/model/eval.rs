@@ -11,6 +11,7 @@ use super::LocalModel;
 use crate::cli::Globals;
 use crate::cli::input::{Format, Input};
 use crate::cli::output::{grouped, note, print_json, print_table};
+use crate::resource::Task;
 use crate::sketch::{Batch, Tally};
 use crate::train::quality::{COVERAGE_AT, Quality, SCREENED_BANDS};
 
@@ -37,6 +38,8 @@ pub struct Eval {
 impl Eval {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         let scorer = self.model.open().await?;
+        let task = scorer.1.task;
+        ensure!(task == Task::Oracle, "this measures oracles, and the model is for the task {}", task.name());
         let (tally, [past, present]) = self.count().await?;
         let measured = |number: usize| present[number] > 0.0;
         let keys: Vec<_> = tally

@@ -7,33 +7,10 @@ use bytes::{Buf, BufMut};
 use super::buckets::PER_SET;
 use super::partition::MAX_DEPTH;
 use super::route::{QUARTERS, Route, guard_band};
-use crate::sketch::{Error, Kind, Spec};
+use crate::sketch::{Error, Kind, ModelId, Spec};
 
 /// With the buckets, that is as many places as a route can name.
 pub(super) const MAX_PARTITIONS: usize = 15;
-const MAX_MODEL_NAME_BYTES: usize = 128;
-
-/// The model whose scores route a sketch's keys.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct ModelId {
-    /// Its name when the sketch was created.
-    pub name: String,
-    /// The SHA-256 of its file, which is what must match.
-    pub digest: [u8; 32],
-}
-
-impl ModelId {
-    /// A name of up to 128 printable ASCII characters, and the SHA-256 of the model's file.
-    pub fn new(name: impl Into<String>, digest: [u8; 32]) -> Self {
-        Self { name: name.into(), digest }
-    }
-
-    /// The digest as `sha256sum` prints it.
-    pub fn hex(&self) -> String {
-        self.digest.iter().map(|byte| format!("{byte:02x}")).collect()
-    }
-}
 
 /// Which keys a learned sketch will be asked about.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -84,6 +61,10 @@ impl Layout {
 
     pub(in crate::sketch) fn partitions(&self) -> usize {
         self.shapes.len()
+    }
+
+    pub(in crate::sketch) fn is_signed(&self) -> bool {
+        self.counters == Kind::CountSketch
     }
 
     /// The partitions, and the buckets if there are any.
@@ -140,9 +121,7 @@ impl Layout {
             && (spec.depth, spec.sized_by_memory) == (1, true)
             && self.thresholds.windows(2).all(are_apart)
             && self.epsilon > 0.0
-            && self.epsilon <= 1.0
-            && self.model.name.len() <= MAX_MODEL_NAME_BYTES
-            && self.model.name.bytes().all(|byte| byte.is_ascii_graphic());
+            && self.epsilon <= 1.0;
         // A layout far below its budget would let a few bytes of import claim a server's memory.
         let fits = || {
             let words = self.counter_words() + Self::overhead(self.partitions(), spec.top_k);
@@ -177,9 +156,7 @@ impl Layout {
     }
 
     pub(in crate::sketch) fn encode(&self, out: &mut Vec<u8>) {
-        out.put_slice(&self.model.digest);
-        out.put_u8(self.model.name.len() as u8);
-        out.put_slice(self.model.name.as_bytes());
+        self.model.encode(out);
         out.put_u8(self.counters.code());
         out.put_u8((self.queries == Queries::Weighted).into());
         out.put_f64_le(self.epsilon);
@@ -199,11 +176,7 @@ impl Layout {
     }
 
     pub(in crate::sketch) fn decode(input: &mut &[u8]) -> Result<Self, Error> {
-        let mut digest = [0; 32];
-        input.try_copy_to_slice(&mut digest)?;
-        let mut name = vec![0; input.try_get_u8()?.into()];
-        input.try_copy_to_slice(&mut name)?;
-        let model = ModelId::new(String::from_utf8_lossy(&name), digest);
+        let model = ModelId::decode(input)?;
         let counters = Kind::decode(input)?;
         let queries = match input.try_get_u8()? {
             0 => Queries::Uniform,

@@ -55,14 +55,15 @@ impl Aim {
     pub(in crate::sketch) fn check(&self, kind: Kind) -> Result<(), Error> {
         let Self { counters, queries, epsilon, partitions } = *self;
         let refuse = |setting, reason: String| Err(Error::Setting { setting, reason });
-        let given = [
-            ("counters", counters.is_some()),
-            ("queries", queries.is_some()),
-            ("epsilon", epsilon.is_some()),
-        ];
+        let given = [("counters", counters.is_some()), ("queries", queries.is_some())];
         if let Some((setting, _)) = given.into_iter().find(|&(_, is_given)| is_given && !kind.is_routed()) {
-            let beside = if setting == "epsilon" { "beside a size " } else { "" };
-            return refuse(setting, format!("{beside}is only for lcms and optlcms, not {kind}"));
+            return refuse(setting, format!("is only for lcms and optlcms, not {kind}"));
+        }
+        if epsilon.is_some() && !kind.is_routed() && !kind.counts_arrivals() {
+            return refuse(
+                "epsilon",
+                format!("beside a size is only for lcms, optlcms, wcss and lwcss, not {kind}"),
+            );
         }
         if partitions.is_some() && kind != Kind::OptLcms {
             return refuse("partitions", format!("is only for optlcms, not {kind}"));
