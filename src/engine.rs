@@ -51,6 +51,8 @@ const MAX_QUEUED_BYTES: u64 = 64 << 20;
 const MAX_PREPARATIONS: u64 = 8;
 /// A query of up to this many keys, times the panes, is answered on the caller's thread, if the sketch is free.
 const MAX_INLINE_KEYS: usize = 4096;
+/// The spec of a `meta` sketch holds its model's weights, and a page must stay within a client's 4 MiB.
+const MAX_LISTED_NETWORKS: usize = 100;
 
 pub type Clock = Arc<dyn Fn() -> SystemTime + Send + Sync>;
 
@@ -171,15 +173,19 @@ impl Engine {
     /// Up to `limit` of a tenant's sketches that sort after `after`, and the last of them if more follow.
     pub fn list(&self, tenant: &str, after: &str, limit: usize) -> (Listing, Option<Name>) {
         let (start, now) = (format!("{tenant}/{after}"), self.now());
-        let (mut listing, mut last) = (Listing::default(), None);
+        let (mut listing, mut last, mut networks) = (Listing::default(), None, 0);
         let lanes = self.lanes.read();
         let following = lanes.range::<str, _>((Bound::Excluded(start.as_str()), Bound::Unbounded));
         for (name, lane) in following.take_while(|(name, _)| name.tenant() == tenant && !name.is_model()) {
-            let is_full = listing.sketches.len() + listing.damaged.len() == limit;
+            let is_full =
+                listing.sketches.len() + listing.damaged.len() == limit || networks == MAX_LISTED_NETWORKS;
             match lane.state.lock().resident(name, now) {
                 Err(Error::NotFound(_)) => continue,
                 _ if is_full => return (listing, last),
-                Ok(resident) => listing.sketches.push(resident.info(name, now)),
+                Ok(resident) => {
+                    networks += usize::from(resident.sketch.spec.network().is_some());
+                    listing.sketches.push(resident.info(name, now));
+                }
                 Err(error) => {
                     listing.damaged.push(DamagedSketch { name: name.id().into(), reason: error.to_string() })
                 }

@@ -6,6 +6,7 @@
 mod cache;
 mod contract;
 pub mod lstm;
+pub mod meta;
 pub mod ngram;
 mod onnx;
 mod probe;
@@ -30,6 +31,7 @@ pub use runner::{Runner, score_here};
 
 use crate::resource::Task;
 use crate::sketch::Batch;
+use crate::sketch::meta::network::Network;
 use cache::Cache;
 
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -66,6 +68,8 @@ pub struct Model {
     pub file: Bytes,
     pub digest: Digest,
     pub task: Task,
+    /// For the task `meta`.
+    pub network: Option<Arc<Network>>,
     /// What it gave for the first probe keys. Any back end must go on giving that.
     pub canaries: Canaries,
     /// Keeps its keys apart from other models' in the cache.
@@ -77,7 +81,16 @@ impl Model {
     pub fn new(file: Bytes, canaries: Canaries) -> Arc<Self> {
         let (digest, task) =
             (digest(&file), contract::graph_of(&file).as_ref().map_or(Task::default(), contract::task_of));
-        Arc::new(Self { file, digest, task, canaries, cache_seed: rand::random(), queue: Default::default() })
+        let network = (task == Task::Meta).then(|| Network::ending(&file)).flatten();
+        Arc::new(Self {
+            file,
+            digest,
+            task,
+            network,
+            canaries,
+            cache_seed: rand::random(),
+            queue: Default::default(),
+        })
     }
 }
 
@@ -129,8 +142,17 @@ impl Oracle {
 
     /// Tries a new model out, and says what is wrong with it if it will not do.
     pub async fn admit(&self, file: Bytes) -> Result<Arc<Model>, Error> {
-        let checking = move || contract::inputs_of(&file).map(|_| Model::new(file, Canaries::default()));
+        let checking = move || {
+            let model = Model::new(file, Canaries::default());
+            match model.task {
+                Task::Meta => meta::check(&model.file).map(|()| model),
+                _ => contract::inputs_of(&model.file).map(|_| model),
+            }
+        };
         let model = off_thread(checking).await?;
+        if model.task == Task::Meta {
+            return Ok(model);
+        }
         let limit = self.timeout / 5;
         let too_slow =
             || Error::Model(format!("is too slow: it must score {} keys in {limit:?}", probe::KEYS));
@@ -154,6 +176,7 @@ impl Oracle {
             file,
             digest: *digest,
             task: *task,
+            network: None,
             canaries,
             cache_seed: *cache_seed,
             queue: Default::default(),

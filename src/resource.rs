@@ -139,7 +139,7 @@ pub struct NewSketch {
     pub durability: Durability,
     /// How long until it is deleted.
     pub ttl: Option<Duration>,
-    /// The name of one of the tenant's models, which `lcms` and `optlcms` need and `lwcss` may have.
+    /// The name of one of the tenant's models, which `lcms` and `optlcms` need and `lwcss` and `meta` may have.
     pub model: Option<String>,
     /// For `lcms` and `optlcms`: what the stream is expected to look like.
     pub sample: Option<Sample>,
@@ -207,6 +207,8 @@ pub enum Task {
     Oracle,
     /// A score above 0 means that the key will return within the window. For `lwcss`.
     NextArrival,
+    /// The networks of a `meta` sketch.
+    Meta,
 }
 
 impl Task {
@@ -215,6 +217,7 @@ impl Task {
         match self {
             Task::Oracle => "oracle",
             Task::NextArrival => "next-arrival",
+            Task::Meta => "meta",
         }
     }
 
@@ -223,6 +226,7 @@ impl Task {
         match kind {
             Kind::Lcms | Kind::OptLcms => Some(Task::Oracle),
             Kind::Lwcss => Some(Task::NextArrival),
+            Kind::Meta => Some(Task::Meta),
             _ => None,
         }
     }

@@ -26,6 +26,7 @@ mod key_table;
 mod kind;
 mod learned;
 mod linear;
+pub(crate) mod meta;
 mod model;
 mod noise;
 mod reading;
@@ -49,6 +50,7 @@ pub(crate) use learned::plan::Aim;
 pub use learned::{Buckets, Partition, Queries, Routing};
 pub(crate) use learned::{Route, guard_band};
 pub use model::ModelId;
+pub(crate) use model::Pinned;
 pub use sample::{Sample, Tally};
 pub(crate) use settings::DEFAULT_ARRIVALS;
 pub use settings::{Settings, Size};
@@ -117,7 +119,8 @@ impl Sketch {
 
     /// What describing the sketch needs to know of the contents, which is cheap to copy.
     pub(crate) fn gauges(&self) -> Gauges {
-        let words = self.spec.layout.as_ref().map_or(0, |layout| layout.gauges());
+        let head = if self.spec.kind == Kind::Meta { meta::HEAD_WORDS } else { 0 };
+        let words = self.spec.layout.as_ref().map_or(head, |layout| layout.gauges());
         let panes = self.panes.iter().filter_map(|pane| Some((pane.times?, pane.totals.net()))).collect();
         Gauges { totals: self.totals(), words: self.panes[0].words.get()[..words].into(), panes }
     }

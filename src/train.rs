@@ -6,6 +6,7 @@ mod adam;
 mod counts;
 mod loss;
 mod lstm;
+mod meta;
 mod next_arrival;
 mod ngram;
 pub mod quality;
@@ -17,6 +18,7 @@ use rand::{RngExt, SeedableRng};
 
 pub use counts::Counts;
 pub use loss::Loss;
+pub use meta::{MetaRecipe, Tasks};
 pub use next_arrival::Arrivals;
 
 use crate::oracle::lstm::Lstm;

@@ -22,6 +22,7 @@ impl From<ModelInfo> for pb::Model {
         let task = match task {
             Task::Oracle => pb::Task::Oracle,
             Task::NextArrival => pb::Task::NextArrival,
+            Task::Meta => pb::Task::Meta,
         };
         let (name, digest) = (model_resource(&tenant, &id.name), id.digest.to_vec().into());
         Self { name, digest, size_bytes, create_time: Some(create_time.into()), task: task.into() }
@@ -38,6 +39,7 @@ impl TryFrom<pb::Model> for ModelInfo {
         let task = match pb::Task::try_from(task).map_err(|_| unknown("task", task))? {
             pb::Task::Unspecified | pb::Task::Oracle => Task::Oracle,
             pb::Task::NextArrival => Task::NextArrival,
+            pb::Task::Meta => Task::Meta,
         };
         Ok(Self {
             tenant: name.tenant().into(),

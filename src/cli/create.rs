@@ -59,7 +59,7 @@ pub struct Create {
     /// Delete the sketch after this long
     #[arg(long, value_name = "TIME", value_parser = values::duration)]
     ttl: Option<Duration>,
-    /// The pushed model that lcms and optlcms need, and that lwcss may have
+    /// The pushed model that lcms and optlcms need, and that lwcss and meta may have
     #[arg(long)]
     model: Option<String>,
     #[command(flatten)]

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::output::{grouped, note, print_json, print_table};
 use super::{Globals, values};
 use crate::client::SketchInfo;
-use crate::sketch::{CONFIDENCE, Routing, Spec};
+use crate::sketch::{CONFIDENCE, Kind, ModelId, Routing, Spec};
 
 pub fn time(time: SystemTime) -> String {
     humantime::format_rfc3339_seconds(time).to_string()
@@ -161,9 +161,11 @@ pub fn print(info: &SketchInfo, globals: &Globals) -> Result<()> {
         ("expires", info.expire_time.map_or("never".into(), time)),
     ];
     print_fields(&fields)?;
-    if let Some(model) = spec.model() {
-        print_fields(&[("model", format!("{} (digest {:.12})", model.name, model.hex()))])?;
-    }
+    let built_in = (spec.kind() == Kind::Meta).then(|| "built in".into());
+    spec.model()
+        .map(ModelId::to_string)
+        .or(built_in)
+        .map_or(Ok(()), |model| print_fields(&[("model", model)]))?;
     info.routing.iter().try_for_each(|routing| print_routing(routing, info.total_weight))?;
     info.warnings.iter().for_each(|warning| note(format!("warning: {warning}")));
     Ok(())

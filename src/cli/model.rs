@@ -15,7 +15,7 @@ use super::input::{self, Format, Input};
 use super::oracle::Runtime;
 use super::output::{escape, key_json, note, print_json, print_table, write_json};
 use super::{Globals, describe};
-use crate::client::ModelInfo;
+use crate::client::{ModelInfo, Task};
 use crate::oracle::{self, Need, Oracle};
 use crate::resource::MAX_MODEL_BYTES;
 use crate::sketch::Batch;
@@ -66,6 +66,11 @@ impl LocalModel {
         let oracle = Oracle::local(self.runtime.path());
         let model =
             oracle.admit(read(&self.onnx)?.into()).await.with_context(|| self.onnx.display().to_string())?;
+        ensure!(
+            model.task != Task::Meta,
+            "{} is for the task meta, and gives no scores",
+            self.onnx.display()
+        );
         Ok(Scorer(oracle, model))
     }
 }

@@ -16,13 +16,14 @@ use super::output::{grouped, note, print_json};
 use super::{Globals, progress};
 use crate::oracle::MAX_HIDDEN;
 use crate::sketch::DEFAULT_ARRIVALS;
-use crate::train::{Architecture, Arrivals, Counts, Loss, Recipe};
+use crate::train::{Architecture, Arrivals, Counts, Loss, MetaRecipe, Recipe, Tasks};
 
 /// Train a model
 #[derive(Subcommand)]
 pub enum Train {
     Oracle(Oracle),
     NextArrival(NextArrival),
+    Meta(Meta),
 }
 
 /// Learn which keys are heavy, for lcms and optlcms
@@ -56,6 +57,24 @@ pub struct NextArrival {
     arch: Architecture,
     #[command(flatten)]
     scorer: Scorer,
+}
+
+/// Pre-train the networks of a meta sketch on synthetic streams, or adapt the built-in ones to a real stream
+#[derive(Args)]
+#[command(
+    after_help = "Examples:\n  oftener train meta --out basic.onnx\n  oftener train meta --adapt yesterday.txt --out urls.onnx"
+)]
+pub struct Meta {
+    /// Keys whose counts are spread like those to come, at least 1,000 distinct ones; - for standard input
+    #[arg(long, value_name = "FILE", num_args = 1..)]
+    adapt: Vec<PathBuf>,
+    /// Streams to learn from [default: 30000, or 12000 to adapt]
+    #[arg(long, value_name = "N", value_parser = steps())]
+    steps: Option<u32>,
+    #[command(flatten)]
+    product: Product,
+    #[command(flatten)]
+    format: Format,
 }
 
 /// What the models that give each key a score have in common.
@@ -109,6 +128,7 @@ impl Train {
         match self {
             Train::Oracle(command) => command.run(globals).await,
             Train::NextArrival(command) => command.run(globals).await,
+            Train::Meta(command) => command.run(globals).await,
         }
     }
 }
@@ -154,6 +174,28 @@ impl NextArrival {
             Ok(Trained { file, figures, summary })
         };
         self.scorer.product.make(recipe.steps(), train, globals).await
+    }
+}
+
+impl Meta {
+    async fn run(self, globals: &Globals) -> Result<()> {
+        let Self { adapt, steps, product, format } = self;
+        product.check(&adapt)?;
+        let (tasks, keys) = if adapt.is_empty() {
+            (Tasks::synthetic(), None)
+        } else {
+            let sample = Input::open(&adapt, format)?.tally().await?;
+            (Tasks::like(&sample)?, Some(sample.iter().len() as u64))
+        };
+        let recipe = MetaRecipe { tasks, steps, seed: product.seed };
+        let steps = recipe.steps();
+        let train = move |progress: &mut dyn FnMut(f32)| {
+            let summary = keys.map_or("pre-trained on Zipf streams".into(), |keys| {
+                format!("adapted to the counts of {} distinct keys", grouped(keys))
+            });
+            Ok(Trained { file: recipe.train(progress)?, figures: json!({ "distinct_keys": keys }), summary })
+        };
+        product.make(steps, train, globals).await
     }
 }
 

@@ -242,12 +242,19 @@ impl Engine {
     }
 
     fn commit(&self, lane: &Lane, plan: Plan, receipt: Option<Receipt>) -> Result<(), Error> {
-        let model = match &plan {
-            Plan::Empty(_, held) | Plan::Filled(_, held) => held.spec.model(),
+        let pinning = match &plan {
+            Plan::Empty(_, held) | Plan::Filled(_, held) => {
+                held.spec.model().map(|id| (id, held.spec.network()))
+            }
             _ => None,
         };
-        let _pinned = model.map(|_| self.pins.read());
-        model.map(|model| self.pinned(lane.name.tenant(), model)).transpose()?;
+        let _pinned = pinning.map(|_| self.pins.read());
+        // An import could name one model and carry the weights of another, which no budget would count.
+        if let Some((id, network)) = pinning
+            && self.pinned(lane.name.tenant(), id)?.network.as_ref() != network
+        {
+            return Err(Error::ModelMissing(id.clone()));
+        }
 
         let mut bulk = Vec::new();
         let put = |attributes, held| Effect::Put(Resident::new(attributes, held, &self.budgets));

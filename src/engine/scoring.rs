@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Change, Engine, Error, RequestId, Reservation};
 use crate::oracle::{self, Digest, Need};
 use crate::resource::{Name, NewSketch, SketchInfo, Task};
-use crate::sketch::{self, Batch, ModelId, Route, Sample, Settings, Spec};
+use crate::sketch::{self, Batch, ModelId, Pinned, Route, Sample, Settings, Spec};
 
 /// What the oracle said about a batch.
 pub struct Scored {
@@ -51,7 +51,7 @@ impl Engine {
         keys: &Batch,
         purpose: Purpose,
     ) -> Option<Scored> {
-        let id = spec.model()?;
+        let id = spec.model().filter(|_| spec.network().is_none())?;
         let need = match (spec.kind().is_routed(), purpose) {
             (true, Purpose::Insert) => Need::Every,
             (true, Purpose::Query) | (false, Purpose::Insert) => Need::Available,
@@ -96,7 +96,7 @@ impl Engine {
         }
         let Some(model) = model else { return Ok(settings.resolve()?) };
         let Some(task) = Task::of(kind) else {
-            return refuse("model", format!("is only for lcms, optlcms and lwcss, not {kind}"));
+            return refuse("model", format!("is only for lcms, optlcms, lwcss and meta, not {kind}"));
         };
         if sample.is_none() && kind.is_routed() {
             return refuse("sample", format!("is missing: {kind} is laid out from a sample of the stream"));
@@ -116,7 +116,9 @@ impl Engine {
             );
             return refuse("model", reason);
         }
-        let Some(sample) = sample else { return Ok(settings.resolve_with(id)?) };
+        let Some(sample) = sample else {
+            return Ok(settings.resolve_with(Pinned { id, network: stored.model.network.clone() })?);
+        };
         let planning = self.begin_preparation()?;
         let scores = self.oracle.score(&stored.model, &sample.keys, Need::Every).await;
         let scores = scores.complete().map_err(Error::Oracle)?;

@@ -73,7 +73,11 @@ impl Resident {
             spec: self.sketch.spec.clone(),
             durability: self.attributes.durability,
             total_weight,
-            warnings: routing.iter().filter_map(|routing| routing.warning(total_weight)).collect(),
+            warnings: routing
+                .iter()
+                .filter_map(|routing| routing.warning(total_weight))
+                .chain(self.gauges.warning(&self.sketch.spec))
+                .collect(),
             routing,
             create_time: time(self.attributes.created),
             expire_time: self.attributes.expires.map(time),

@@ -102,12 +102,13 @@ pub fn output_name(task: Task) -> &'static str {
     match task {
         Task::Oracle => "score",
         Task::NextArrival => "returns",
+        Task::Meta => "meta_noise",
     }
 }
 
 pub fn task_of(graph: &onnx::Graph) -> Task {
     let gives = |task: &Task| graph.output.iter().any(|output| output.name == output_name(*task));
-    [Task::NextArrival].into_iter().find(gives).unwrap_or_default()
+    [Task::NextArrival, Task::Meta].into_iter().find(gives).unwrap_or_default()
 }
 
 /// Checks all that can be known without running the model.

@@ -107,8 +107,8 @@ impl Lstm {
         let biases = concatenate![Axis(1), self.bias, Array2::zeros(self.bias.dim())];
         let graph = Graph {
             name: NAME.into(),
-            input: vec![Value::rows(Input::Bytes(LENGTH).name(), onnx::INT64, LENGTH)],
-            output: vec![Value::rows(output_name(task), onnx::FLOAT, 1)],
+            input: vec![Value::rows(Input::Bytes(LENGTH).name(), onnx::INT64, &[LENGTH])],
+            output: vec![Value::rows(output_name(task), onnx::FLOAT, &[1])],
             initializer: vec![
                 Tensor::integer("one", 1),
                 Tensor::matrix("embedding", self.embedding.view()),

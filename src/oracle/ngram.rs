@@ -51,8 +51,8 @@ impl Ngram {
         let bytes = self.embedding.iter().map(|&value| value as i8);
         let graph = Graph {
             name: NAME.into(),
-            input: vec![Value::rows(Input::Ngrams.name(), onnx::INT64, NGRAMS)],
-            output: vec![Value::rows(output_name(task), onnx::FLOAT, 1)],
+            input: vec![Value::rows(Input::Ngrams.name(), onnx::INT64, &[NGRAMS])],
+            output: vec![Value::rows(output_name(task), onnx::FLOAT, &[1])],
             initializer: vec![
                 Tensor::integer("rows", self.embedding.len_of(Axis(0))),
                 Tensor::new("embedding", onnx::INT8, self.embedding.shape(), bytes),

@@ -12,6 +12,7 @@ pub const INT32: i32 = 6;
 pub const INT64: i32 = 7;
 const IR_VERSION: i64 = 8;
 const OPSET: i64 = 17;
+const GRAPH_TAG: u32 = 7;
 
 #[derive(Message)]
 pub struct Model {
@@ -136,10 +137,25 @@ pub fn node(line: &str, attributes: &[(&str, &[i64])]) -> Vec<u8> {
     node.encode_to_vec()
 }
 
+impl Model {
+    fn holding(graph: Option<Graph>) -> Self {
+        let (producer_name, opset_import) = ("oftener".into(), Some(Opset { version: OPSET }));
+        Self { ir_version: IR_VERSION, producer_name, graph, opset_import }
+    }
+}
+
 impl Graph {
     pub fn into_file(self) -> Vec<u8> {
-        let (producer_name, opset_import) = ("oftener".into(), Some(Opset { version: OPSET }));
-        Model { ir_version: IR_VERSION, producer_name, graph: Some(self), opset_import }.encode_to_vec()
+        Model::holding(Some(self)).encode_to_vec()
+    }
+
+    /// Protobuf fields may come in any order, so the tensor's data can be the file's last bytes.
+    pub fn into_file_ending_with(self, last: Tensor) -> Vec<u8> {
+        let mut graph = self.encode_to_vec();
+        Graph { initializer: vec![last], ..Graph::default() }.encode_raw(&mut graph);
+        let mut file = Model::holding(None).encode_to_vec();
+        prost::encoding::bytes::encode(GRAPH_TAG, &graph, &mut file);
+        file
     }
 
     /// A tensor of int8 or float32 with its last two dimensions, the only ones above 1.
@@ -175,12 +191,10 @@ impl Tensor {
 }
 
 impl Value {
-    /// A matrix with a row for each key.
-    pub fn rows(name: &str, element: i32, columns: usize) -> Self {
-        let dim = vec![
-            Dimension { value: None, param: Some("N".into()) },
-            Dimension { value: Some(columns as i64), param: None },
-        ];
+    /// A tensor with a row of this shape for each key.
+    pub fn rows(name: &str, element: i32, shape: &[usize]) -> Self {
+        let fixed = shape.iter().map(|&len| Dimension { value: Some(len as i64), param: None });
+        let dim = [Dimension { value: None, param: Some("N".into()) }].into_iter().chain(fixed).collect();
         let tensor = TensorType { element, shape: Some(Shape { dim }) };
         Self { name: name.into(), r#type: Some(Type { tensor: Some(tensor) }) }
     }

@@ -74,7 +74,7 @@ impl From<&sketch::Error> for Refusal {
         match error {
             Setting { setting, .. } => Self::of_field(Reason::InvalidArgument, setting, None),
             Entry { index, .. } => Self::of_field(Reason::InvalidArgument, "batch", Some(*index)),
-            Overflow { index } => {
+            Overflow { index, .. } => {
                 Self::of_field(Reason::WeightOverflow, index.map_or("sources", |_| "batch"), *index)
             }
             Unlike { parameter, .. } => Self::about(Reason::SketchesDiffer, "parameter", parameter),

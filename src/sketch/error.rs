@@ -20,15 +20,16 @@ pub enum Error {
         /// What is wrong with it.
         reason: String,
     },
-    /// The absolute weights would add up to more than `i64::MAX`.
+    /// The absolute weights would add up to more than [`super::Kind::max_volume`].
     #[error(
-        "{} would overflow the total: a sketch's absolute weights may add up to {} at most",
-        .index.map_or("the merge".into(), |index| format!("entry {index}")),
-        i64::MAX
+        "{} would overflow the total: a sketch's absolute weights may add up to {limit} at most",
+        .index.map_or("the merge".into(), |index| format!("entry {index}"))
     )]
     Overflow {
         /// The entry that passes the limit, from 0; absent for a merge.
         index: Option<usize>,
+        /// Of this kind.
+        limit: u64,
     },
     /// Two sketches differ in a parameter that they must share.
     #[error("the sketches differ in {parameter}: {ours} and {theirs}")]

@@ -7,7 +7,7 @@ use bytes::Buf;
 
 use super::window::Times;
 use super::{Batch, Error, Estimate, InnerProduct, KeyTable, Route, Spec, Totals, Words, noise};
-use super::{bubble, cms, compact, count_sketch, learned, wcss};
+use super::{bubble, cms, compact, count_sketch, learned, meta, wcss};
 
 /// A way of counting.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -30,6 +30,8 @@ pub enum Kind {
     Wcss,
     /// Like [`Kind::Wcss`], and skips arrivals that are not expected to recur.
     Lwcss,
+    /// The Meta-sketch: linear, with a trained network that stores keys and another that decodes their counts.
+    Meta,
 }
 
 impl Kind {
@@ -43,6 +45,7 @@ impl Kind {
         Kind::Bubble,
         Kind::Wcss,
         Kind::Lwcss,
+        Kind::Meta,
     ];
 
     pub(super) fn family(self) -> &'static Family {
@@ -55,6 +58,7 @@ impl Kind {
             Kind::Bubble => &bubble::FAMILY,
             Kind::Wcss => &wcss::WCSS,
             Kind::Lwcss => &wcss::LWCSS,
+            Kind::Meta => &meta::FAMILY,
         }
     }
 
@@ -63,7 +67,7 @@ impl Kind {
         self.family().name
     }
 
-    /// Whether it takes negative weights and gives inner products.
+    /// Whether it takes negative weights, and a merge equals the sketch of the joined streams.
     pub fn is_linear(self) -> bool {
         self.family().linear
     }
@@ -78,13 +82,18 @@ impl Kind {
         matches!(self, Kind::Wcss | Kind::Lwcss)
     }
 
-    /// What a sketch holds beside its words and its key table: its structs, and for `lwcss` its model's name.
+    /// What a sketch holds beside its words and its key table: its structs, and the name of a model that it may have.
     pub(super) fn fixed_bytes(self) -> u64 {
         match self {
             Kind::Wcss => 640,
-            Kind::Lwcss => 840,
+            Kind::Lwcss | Kind::Meta => 840,
             _ => 512,
         }
+    }
+
+    /// The most that a sketch's absolute weights may add up to.
+    pub fn max_volume(self) -> u64 {
+        if self == Kind::Meta { meta::MAX_VOLUME } else { i64::MAX as u64 }
     }
 
     /// Its number in exports and in the API.

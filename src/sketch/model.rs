@@ -1,8 +1,11 @@
-//! How a sketch names the model that it is pinned to.
+//! The model that a sketch is pinned to.
+
+use std::sync::Arc;
 
 use bytes::{Buf, BufMut};
 
-use super::Error;
+use super::meta::network::{Network, WEIGHTS};
+use super::{Error, Kind};
 
 const MAX_NAME_BYTES: usize = 128;
 
@@ -47,5 +50,35 @@ impl ModelId {
         let mut name = vec![0; input.try_get_u8()?.into()];
         input.try_copy_to_slice(&mut name)?;
         Ok(Self::new(String::from_utf8_lossy(&name), digest))
+    }
+}
+
+impl std::fmt::Display for ModelId {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} (digest {:.12})", self.name, self.hex())
+    }
+}
+
+/// The model of a kind without a layout.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Pinned {
+    pub id: ModelId,
+    /// A `meta` sketch carries its weights, so that neither recovery nor a reader of its export needs the file.
+    pub network: Option<Arc<Network>>,
+}
+
+impl Pinned {
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+        self.id.encode(out);
+        self.network.iter().for_each(|network| out.put_slice(network.bytes()));
+    }
+
+    pub(super) fn decode(input: &mut &[u8], kind: Kind) -> Result<Self, Error> {
+        let id = ModelId::decode(input)?;
+        let network = (kind == Kind::Meta).then(|| {
+            let network = input.split_off(..4 * WEIGHTS).and_then(Network::ending);
+            network.ok_or(Error::Encoding("its model's weights are cut short or not finite".into()))
+        });
+        Ok(Self { id, network: network.transpose()? })
     }
 }

@@ -23,7 +23,7 @@ static MULTIPLIERS: [u64; MAX_DEPTH] = {
 };
 
 pub(super) const fn splitmix(index: u64) -> u64 {
-    let z = (index + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let z = index.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     let z = (z ^ z >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     let z = (z ^ z >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
     z ^ z >> 31
@@ -32,6 +32,11 @@ pub(super) const fn splitmix(index: u64) -> u64 {
 #[inline(always)]
 pub(super) fn hash(key: &[u8], seed: u64) -> u64 {
     xxhash_rust::xxh3::xxh3_64_with_seed(key, seed)
+}
+
+#[inline(always)]
+pub(super) fn product(hash: u64, row: usize) -> u64 {
+    hash.wrapping_mul(MULTIPLIERS[row % MAX_DEPTH])
 }
 
 /// A key's place in one row: the cell's index above, the low half of the product below.
@@ -67,7 +72,7 @@ pub(super) struct Rows {
 impl Rows {
     #[inline(always)]
     pub fn place(self, hash: u64, row: usize) -> Place {
-        let product = hash.wrapping_mul(MULTIPLIERS[row % MAX_DEPTH]);
+        let product = product(hash, row);
         let columns = u64::from(self.columns);
         let cell = (((product >> 32) * columns) >> 32) + row as u64 * columns;
         Place(cell << 32 | product & 0xffff_ffff)

@@ -10,7 +10,7 @@ use super::learned::plan::{self, Aim};
 use super::spec::{MAX_ARRIVALS, MAX_KEY_TEXT, MAX_MEMORY, MAX_TOP_K, MIN_WINDOW_DEPTH, within};
 use super::wcss::{self, Geometry};
 use super::window::Window;
-use super::{Batch, Error, KeyTable, Kind, ModelId, Queries, Sample, Spec};
+use super::{Batch, Error, KeyTable, Kind, ModelId, Pinned, Queries, Sample, Spec};
 
 const DEFAULT_MEMORY: u64 = 1 << 20;
 pub(crate) const DEFAULT_ARRIVALS: u64 = 100_000;
@@ -172,8 +172,8 @@ impl Settings {
         }
     }
 
-    /// Like [`Settings::resolve`], for `lwcss` with a model that predicts next arrivals.
-    pub(crate) fn resolve_with(&self, model: ModelId) -> Result<Spec, Error> {
+    /// Like [`Settings::resolve`], for `lwcss` or `meta` with a model.
+    pub(crate) fn resolve_with(&self, model: Pinned) -> Result<Spec, Error> {
         Ok(Spec { model: Some(Arc::new(model)), ..self.resolve()? })
     }
 
@@ -276,9 +276,9 @@ impl Settings {
     fn shaped(&self, width: u32, depth: u32, blank: Spec) -> Spec {
         // Some kinds decide their own rows, so a shape only says how many words there are.
         let row = |words: u64| words.try_into().unwrap_or(u32::MAX);
-        let (width, depth) = match (self.kind, blank.arrivals(), u64::from(width) * u64::from(depth)) {
+        let (width, depth) = match (self.kind, blank.least_words(), u64::from(width) * u64::from(depth)) {
             (Kind::Bubble, _, words @ 1..) => (row(words.div_ceil(4) * 2), 2),
-            (_, Some(arrivals), words @ 1..) => (row(words.max(Geometry::least_words(arrivals) as u64)), 1),
+            (_, Some(least), words @ 1..) => (row(words.max(least as u64)), 1),
             _ => (width, depth),
         };
         let top_k = self.top_k.unwrap_or(DEFAULT_TOP_K);
@@ -294,7 +294,7 @@ impl Settings {
         let overhead = |top_k| match blank.arrivals() {
             Some(arrivals) => Geometry::least_useful_words(arrivals) as u64,
             None if self.kind.is_routed() => Layout::overhead(1, top_k),
-            None => 0,
+            None => blank.least_words().unwrap_or(0) as u64,
         };
         let least_width = |top_k| overhead(top_k) + if self.kind == Kind::Bubble { 2 } else { 1 };
         within("memory", memory_bytes, ring * (fixed_bytes + least_width(0) * column_bytes)..=MAX_MEMORY)?;

@@ -9,10 +9,11 @@ use std::time::Duration;
 use bytes::{Buf, BufMut};
 
 use super::learned::Layout;
+use super::meta::{self, network::Network};
 use super::noise::RISK;
 use super::wcss::{self, Geometry};
 use super::window::{self, Window};
-use super::{Batch, Error, KeyTable, Kind, Millis, ModelId, Route};
+use super::{Batch, Error, KeyTable, Kind, Millis, ModelId, Pinned, Route};
 
 pub(super) const MAX_MEMORY: u64 = 4 << 30;
 pub(super) const MAX_ARRIVALS: u64 = i64::MAX as u64;
@@ -44,7 +45,7 @@ pub struct Spec {
     /// The window of `wcss` and `lwcss`.
     pub(crate) arrivals: Option<NonZeroU64>,
     /// The model of a kind without a layout.
-    pub(crate) model: Option<Arc<ModelId>>,
+    pub(crate) model: Option<Arc<Pinned>>,
 }
 
 impl Spec {
@@ -132,7 +133,17 @@ impl Spec {
 
     /// The model that the sketch is pinned to, if it has one.
     pub fn model(&self) -> Option<&ModelId> {
-        self.layout.as_ref().map(|layout| &layout.model).or(self.model.as_deref())
+        self.layout.as_ref().map(|layout| &layout.model).or(self.model.as_ref().map(|model| &model.id))
+    }
+
+    /// Of a `meta` sketch with a model other than the built-in one.
+    pub(crate) fn network(&self) -> Option<&Arc<Network>> {
+        self.model.as_ref()?.network.as_ref()
+    }
+
+    /// For a kind whose one row it lays out itself, the fewest words that it can.
+    pub(super) fn least_words(&self) -> Option<usize> {
+        self.arrivals().map(Geometry::least_words).or((self.kind == Kind::Meta).then_some(meta::LEAST_WORDS))
     }
 
     /// Empty for a kind that takes no scores.
@@ -186,10 +197,11 @@ impl Spec {
             within("width", self.width, 2..=u32::MAX)?;
         }
         if self.kind.counts_arrivals() {
-            let arrivals = self.arrivals().unwrap_or(0);
-            within("window", arrivals, 1..=MAX_ARRIVALS)?;
+            within("window", self.arrivals().unwrap_or(0), 1..=MAX_ARRIVALS)?;
+        }
+        if let Some(least) = self.least_words() {
             within("depth", self.depth, 1..=1)?;
-            within("width", self.width, Geometry::least_words(arrivals) as u32..=u32::MAX)?;
+            within("width", self.width, least as u32..=u32::MAX)?;
         }
         within("top_k", self.top_k, 0..=MAX_TOP_K.min(MAX_LISTED_KEYS / ring))?;
         let most_key_bytes =
@@ -227,6 +239,11 @@ impl Spec {
         let length = |spec: &Spec| spec.window().map_or("none".into(), |length| format!("{length:?}"));
         same("window", length(self), length(other))?;
         same("panes", self.panes().unwrap_or(0), other.panes().unwrap_or(0))?;
+        if self.kind == Kind::Meta && meta::network_of(self) != meta::network_of(other) {
+            let [ours, theirs] =
+                [self, other].map(|spec| spec.model().map_or("the built-in one".into(), ModelId::to_string));
+            return Err(Error::Unlike { parameter: "model", ours, theirs });
+        }
         same("seed", self.seed, other.seed)?;
         same("sizing", sizing(self), sizing(other))?;
         same("depth", self.depth, other.depth)?;
@@ -264,7 +281,7 @@ impl Spec {
     pub(crate) fn decode(input: &mut &[u8]) -> Result<Self, Error> {
         let kind = Kind::decode(input)?;
         let flags = input.try_get_u8()?;
-        if flags > if kind == Kind::Lwcss { 7 } else { 3 } {
+        if flags > if matches!(kind, Kind::Lwcss | Kind::Meta) { 7 } else { 3 } {
             return Err(Error::unknown(format!("flag byte {flags}")));
         }
         let spec = Spec {
@@ -283,7 +300,7 @@ impl Spec {
                 .then(|| input.try_get_u64_le())
                 .transpose()?
                 .and_then(NonZeroU64::new),
-            model: (flags & 4 != 0).then(|| ModelId::decode(input).map(Arc::new)).transpose()?,
+            model: (flags & 4 != 0).then(|| Pinned::decode(input, kind).map(Arc::new)).transpose()?,
         };
         spec.check().map_err(|error| Error::Encoding(error.to_string()))?;
         Ok(spec)

@@ -1,7 +1,7 @@
 //! The weight that a sketch has taken in, and the checks that keep every counter from overflowing.
 
 use super::window::Times;
-use super::{Batch, Error, Kind, Millis, Period, Routing, Spec, linear};
+use super::{Batch, Error, Kind, Millis, Period, Routing, Spec, linear, meta};
 
 /// No counter's magnitude can pass `added + removed`, and that sum is kept within `i64`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -13,6 +13,14 @@ pub(crate) struct Totals {
 impl Totals {
     pub(super) fn new(added: u128, removed: u128) -> Option<Self> {
         (added + removed <= i64::MAX as u128).then_some(Self { added: added as u64, removed: removed as u64 })
+    }
+
+    /// `index` names the entry that brings them there.
+    fn within(kind: Kind, added: u128, removed: u128, index: Option<usize>) -> Result<Self, Error> {
+        let limit = kind.max_volume();
+        Self::new(added, removed)
+            .filter(|totals| totals.volume() <= limit)
+            .ok_or(Error::Overflow { index, limit })
     }
 
     pub(super) fn sum(parts: impl Iterator<Item = Self>) -> Option<Self> {
@@ -32,10 +40,9 @@ impl Totals {
     /// The totals once the batch is in, or the first entry that a sketch of this kind must refuse.
     pub(crate) fn after_batch(self, kind: Kind, batch: &Batch) -> Result<Self, Error> {
         let (mut added, mut removed) = (u128::from(self.added), u128::from(self.removed));
-        let room = (i64::MAX as u64 - self.volume()) as usize;
+        let room = (kind.max_volume() - self.volume()) as usize;
         if batch.weights.is_empty() {
-            return Self::new(added + batch.len() as u128, removed)
-                .ok_or(Error::Overflow { index: Some(room) });
+            return Self::within(kind, added + batch.len() as u128, removed, Some(room));
         }
         let mut totals = self;
         for (index, &weight) in batch.weights.iter().enumerate() {
@@ -49,7 +56,7 @@ impl Totals {
                     reason: format!("has weight {weight}, but {}", only_adds(kind)),
                 });
             }
-            totals = Self::new(added, removed).ok_or(Error::Overflow { index: Some(index) })?;
+            totals = Self::within(kind, added, removed, Some(index))?;
         }
         Ok(totals)
     }
@@ -63,7 +70,7 @@ impl Totals {
         let scaled = |ours: u64, theirs: u64| {
             u128::from(ours) + u128::from(theirs) * u128::from(weight.unsigned_abs())
         };
-        Self::new(scaled(self.added, more), scaled(self.removed, less)).ok_or(Error::Overflow { index: None })
+        Self::within(kind, scaled(self.added, more), scaled(self.removed, less), None)
     }
 }
 
@@ -90,11 +97,16 @@ impl Gauges {
             .sum()
     }
 
+    /// Of a kind without a layout.
+    pub(crate) fn warning(&self, spec: &Spec) -> Option<String> {
+        (spec.kind == Kind::Meta).then(|| meta::warning(&self.words, spec.words()))?
+    }
+
     pub(crate) fn routing(&self, spec: &Spec) -> Option<Routing> {
         Some(spec.layout.as_ref()?.report(&self.words, linear::fits_in_halves(self.totals)))
     }
 }
 
 fn only_adds(kind: Kind) -> String {
-    format!("{kind} takes no negative weights; use cms or count-sketch")
+    format!("{kind} takes no negative weights; use cms, count-sketch or meta")
 }

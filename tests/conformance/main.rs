@@ -3,6 +3,7 @@
 mod arrivals;
 mod bubble;
 mod learned;
+mod meta;
 #[path = "../support/stream.rs"]
 mod stream;
 mod windows;
@@ -40,7 +41,7 @@ fn variants() -> Vec<Settings> {
 fn may_read_too_low(sketch: &Sketch) -> bool {
     matches!(
         sketch.routing().map_or(sketch.spec().kind(), |routing| routing.counters),
-        Kind::CountSketch | Kind::Bubble
+        Kind::CountSketch | Kind::Bubble | Kind::Meta
     )
 }
 
@@ -130,7 +131,7 @@ fn crowded(variants: Vec<Settings>) -> impl Strategy<Value = Settings> {
 }
 
 fn batches() -> impl Strategy<Value = Vec<Batch>> {
-    prop_oneof![Just(1u32), Just(8), Just(27), Just(48)].prop_flat_map(|bits| {
+    prop_oneof![Just(1u32), Just(8), Just(27), Just(42)].prop_flat_map(|bits| {
         let key = (0u8..90).prop_map(|key| vec![key; usize::from(key % 13)]);
         let weight = (0..=bits).prop_flat_map(|bits| 0..=1i64 << bits);
         let batch = prop::collection::vec((key, weight), 0..160)
@@ -223,7 +224,7 @@ proptest! {
         for kind in linear_kinds() {
             let counts = exact(&batches);
             let sketch = filled(&settings.kind(kind).top_k(4), batches.iter().chain([&scaled(&counts, -1)]));
-            prop_assert!(sketch.query(&counts).iter().all(|found| (found.lower, found.estimate, found.upper) == (Some(0), 0, Some(0))));
+            prop_assert!(sketch.query(&counts).iter().all(|found| [found.lower, found.upper].iter().flatten().chain([&found.estimate]).all(|&count| count == 0)));
             prop_assert_eq!(sketch.top(4).unwrap().keys, []);
         }
     }
@@ -294,16 +295,18 @@ fn a_key_whose_count_is_taken_out_makes_way_in_the_top() {
 #[test]
 fn the_largest_count_is_exact_and_one_more_is_refused() {
     for (variant, top_k) in variants().into_iter().flat_map(|variant| [(variant, 0), (variant, 5)]) {
-        let mut sketch = filled(
-            &variant.memory(4096).top_k(top_k),
-            [&Batch::from_weighted([("a", i64::MAX - 1), ("a", 1)]).unwrap()],
+        let mut sketch = empty(&variant.memory(4096).top_k(top_k));
+        let limit = sketch.spec().kind().max_volume();
+        insert(&mut sketch, &Batch::from_weighted([("a", limit as i64 - 1), ("a", 1)]).unwrap());
+        assert_eq!(
+            sketch.insert(&Batch::from_keys(["b"]).unwrap()),
+            Err(Error::Overflow { index: Some(0), limit })
         );
-        assert_eq!(sketch.insert(&Batch::from_keys(["b"]).unwrap()), Err(Error::Overflow { index: Some(0) }));
         assert!(
             sketch.spec().arrivals().is_some()
-                || sketch.merge(&sketch.clone(), 1) == Err(Error::Overflow { index: None })
+                || sketch.merge(&sketch.clone(), 1) == Err(Error::Overflow { index: None, limit })
         );
-        assert_eq!(query(&sketch, &Batch::from_keys(["a"]).unwrap())[0].estimate, i64::MAX);
+        assert_eq!(query(&sketch, &Batch::from_keys(["a"]).unwrap())[0].estimate, limit as i64);
     }
 }
 
@@ -314,11 +317,11 @@ fn inner_products_of_the_linear_kinds_are_close_and_bounded() {
     let theirs: std::collections::HashMap<_, _> = theirs.iter().collect();
     let truth: i64 = ours.iter().map(|(key, count)| count * theirs.get(key).unwrap_or(&0)).sum();
     // The larger factor takes one side past 32-bit counters.
-    for (kind, factor) in kinds().flat_map(|kind| [(kind, 1), (kind, 1 << 40)]) {
+    for (kind, factor) in kinds().flat_map(|kind| [(kind, 1), (kind, 1 << 36)]) {
         let settings = sized(kind, 64 << 10);
         let product = filled(&settings, [&scaled(&streams[0], factor)])
             .inner_product(&filled(&settings, [&streams[1]]));
-        assert_eq!(product.is_ok(), kind.is_linear());
+        assert_eq!(product.is_ok(), matches!(kind, Kind::Cms | Kind::CountSketch));
         let (Ok(product), truth) = (product, truth as f64 * factor as f64) else { continue };
         assert!((product.estimate / truth - 1.0).abs() < 0.05, "{kind}: {product:?} for {truth}");
         assert!(
@@ -343,12 +346,10 @@ fn memory_caps_all_that_a_sketch_holds() {
         (1 << 20, Some(112)),
     ];
     for (kind, (bytes, top_k)) in kinds().flat_map(|kind| budgets.map(|budget| (kind, budget))) {
-        let bytes = bytes.max(if kind.is_routed() {
-            1_100
-        } else if kind.counts_arrivals() {
-            3_400
-        } else {
-            0
+        let bytes = bytes.max(match kind {
+            Kind::Lcms | Kind::OptLcms | Kind::Meta => 1_300,
+            Kind::Wcss | Kind::Lwcss => 3_400,
+            _ => 0,
         });
         let settings = top_k.map_or(sized(kind, bytes), |top_k| sized(kind, bytes).top_k(top_k));
         // The first sketch also makes the sample that all share.
@@ -357,7 +358,7 @@ fn memory_caps_all_that_a_sketch_holds() {
         let held =
             allocation_counter::measure(|| kept = Some(Box::new(filled(&settings, [&churn])))).bytes_current;
         assert_eq!(kept.unwrap().spec().memory_bytes(), bytes);
-        let slack = if kind.is_routed() || kind == Kind::Lwcss { 700 } else { 200 };
+        let slack = if kind.is_routed() || matches!(kind, Kind::Lwcss | Kind::Meta) { 700 } else { 200 };
         assert!((bytes as i64 - slack..=bytes as i64).contains(&held), "{kind} holds {held} of {bytes}");
     }
 }

@@ -50,6 +50,7 @@ static MODELS: LazyLock<PathBuf> = LazyLock::new(|| {
     }
     let predictor = train_task("next-arrival", [&history()], "--window 500 --steps 30 --hidden 8").0;
     std::fs::write(dir.join("returns.onnx"), predictor).unwrap();
+    std::fs::write(dir.join("meta.onnx"), train_task("meta --adapt", [&history()], "--steps 30").0).unwrap();
     python(&[concat!(env!("CARGO_MANIFEST_DIR"), "/tests/onnx_runtime/models.py"), dir.to_str().unwrap()]);
     dir
 });
@@ -158,6 +159,31 @@ async fn both_paths_make_the_same_sketch_and_can_take_over_from_each_other() {
         }
         pair.servers.swap(0, 1);
     }
+}
+
+#[tokio::test]
+async fn a_meta_sketch_run_by_onnx_runtime_gives_our_estimates() {
+    let (server, counts) = (Server::start(), exact([&zipf(1, 100_000, 3_000, 1.0)]));
+    let client = server.client().await;
+    client.push_model("m", &file("meta")).await.unwrap();
+    let mut new = NewSketch::from(Settings::default().kind(Kind::Meta).memory(9_000).top_k(0));
+    new.model = Some("m".into());
+    let bricks = (client.create("s", new).await.unwrap().spec.width() - 17) / 32 * 2;
+    let ours = client.insert_and_query("s", &counts).await.unwrap().estimates;
+
+    let (model, table) = (MODELS.join("meta.onnx"), server.home.path().join("counts"));
+    let lines = counts.iter().map(|(key, count)| format!("{} {count}\n", key.escape_ascii()));
+    std::fs::write(&table, lines.collect::<String>()).unwrap();
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/onnx_runtime/meta.py");
+    let theirs = python(&[script, model.to_str().unwrap(), &bricks.to_string(), table.to_str().unwrap()]);
+    let gaps: Vec<_> =
+        theirs.lines().zip(&ours).map(|(line, ours)| ours.estimate.abs_diff(line.parse().unwrap())).collect();
+    // An estimate that lies half way between two counts may be rounded either way.
+    assert!(
+        gaps.len() == counts.len() && gaps.iter().all(|&gap| gap <= 1) && gaps.iter().sum::<u64>() <= 3,
+        "{gaps:?}"
+    );
+    assert!(ours.iter().filter(|found| found.upper > Some(found.estimate)).count() > counts.len() / 2);
 }
 
 #[test]

@@ -171,7 +171,7 @@ async fn keys_seen_once_in_a_crowded_sketch_have_a_lower_bound_of_at_most_one() 
         client.insert(kind, &zipf(1, 100_000, 20_000, 1.0)).await.unwrap();
         let found = client.insert_and_query(kind, &once).await.unwrap().estimates;
         assert!(
-            found.iter().filter(|found| found.estimate != 1).count() > once.len() / 3,
+            found.iter().filter(|found| found.upper.unwrap_or(found.estimate) != 1).count() > once.len() / 3,
             "{kind} is not crowded"
         );
         let sound = found.iter().filter(|found| found.lower.is_none_or(|lower| lower <= 1)).count();

@@ -47,7 +47,7 @@ async fn an_import_creates_replaces_or_merges_across_servers() {
     let ((_ours, ours, kinds), theirs) = (with_every_kind(Settings::default()).await, Server::start());
     let theirs = theirs.client().await;
     theirs.push_model("by-another-name", oracle::model()).await.unwrap();
-    for kind in kinds {
+    for kind in kinds.into_iter().filter(can_merge) {
         ours.insert(kind, &weighted([("a", 5)])).await.unwrap();
         let sketch = Sketch::from_bytes(&export(&ours, kind).await).unwrap();
         for (mode, count) in [(ImportMode::Create, 5), (ImportMode::Merge, 10), (ImportMode::Replace, 5)] {
@@ -65,7 +65,7 @@ async fn an_import_creates_replaces_or_merges_across_servers() {
 #[tokio::test]
 async fn linear_kinds_subtract_and_multiply() {
     let (_server, client, _) = with_every_kind(Settings::default()).await;
-    for kind in Kind::ALL.iter().filter(|kind| kind.is_linear()).map(|kind| kind.name()) {
+    for kind in ["cms", "count-sketch"] {
         let (other, difference) = (format!("{kind}-other"), format!("{kind}-difference"));
         client.insert(kind, &weighted([("a", 10), ("b", 3), ("a", -4)])).await.unwrap();
         client.merge(&other, &[(kind, 2)]).await.unwrap();

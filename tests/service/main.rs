@@ -10,6 +10,7 @@ mod files;
 mod learned;
 mod lifecycle;
 mod limits;
+mod meta;
 mod models;
 #[path = "../support/oracle.rs"]
 mod oracle;

@@ -142,7 +142,7 @@ impl Layout {
             (shapes, layout.thresholds.clone(), layout.bucket_sets)
         };
         if self.model.digest != other.model.digest {
-            unlike("model", &|layout| format!("{} ({:.12})", layout.model.name, layout.model.hex()))
+            unlike("model", &|layout| layout.model.to_string())
         } else if self.counters != other.counters {
             unlike("counters", &|layout| layout.counters.to_string())
         } else if geometry(self) != geometry(other) {

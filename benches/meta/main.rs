@@ -1,0 +1,69 @@
+//! The `meta` kind beside its paper's rivals at equal bytes, on Zipf streams and on samples of real ones.
+
+mod accuracy;
+mod cold_filter;
+#[path = "../support/measure.rs"]
+mod measure;
+#[path = "../../tests/support/oracle.rs"]
+mod oracle;
+#[path = "../support/process.rs"]
+mod process;
+#[path = "../../tests/support/server.rs"]
+mod server;
+#[path = "../../tests/support/stream.rs"]
+mod stream;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Parser;
+use oftener::sketch::{Kind, Settings};
+
+use measure::{Stream, insert_rate, median, print_head};
+
+/// Prints Markdown tables.
+#[derive(Parser)]
+struct Options {
+    /// One key a line, plain or compressed with zstd
+    files: Vec<PathBuf>,
+    /// Print only these tables
+    #[arg(long, value_delimiter = ',', value_parser = ["zipf", "real", "speed"])]
+    only: Vec<String>,
+    /// Passed by cargo
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<()> {
+    let options = Options::parse();
+    let streams = options.files.iter().map(|path| Stream::read(path)).collect::<Result<Vec<_>>>()?;
+    let wants = |table: &str| options.only.is_empty() || options.only.iter().any(|only| only == table);
+    let server = server::Server::start();
+    let client = server.client().await;
+    if wants("zipf") {
+        accuracy::zipf(&client).await?;
+    }
+    if wants("real") {
+        accuracy::real(&streams, &client).await?;
+    }
+    if wants("speed") {
+        speed(&streams).await?;
+    }
+    Ok(())
+}
+
+async fn speed(streams: &[Stream]) -> Result<()> {
+    print_head(&["Stream", "`cms`", "`meta`"]);
+    for Stream { name, batches } in streams {
+        let mut runs = [Vec::new(), Vec::new()];
+        for _ in 0..3 {
+            for (kind, runs) in [Kind::Cms, Kind::Meta].into_iter().zip(&mut runs) {
+                runs.push(insert_rate(Settings::default().kind(kind), batches).await?);
+            }
+        }
+        let [plain, meta] = runs.map(median);
+        println!("| {name} | {plain:.1} | {meta:.1} ({:.0}%) |", 100.0 * meta / plain);
+    }
+    Ok(())
+}
