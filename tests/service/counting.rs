@@ -65,7 +65,7 @@ async fn an_import_creates_replaces_or_merges_across_servers() {
 #[tokio::test]
 async fn linear_kinds_subtract_and_multiply() {
     let (_server, client, _) = with_every_kind(Settings::default()).await;
-    for kind in ["cms", "count-sketch"] {
+    for kind in Kind::ALL.iter().filter(|kind| kind.is_linear()).map(|kind| kind.name()) {
         let (other, difference) = (format!("{kind}-other"), format!("{kind}-difference"));
         client.insert(kind, &weighted([("a", 10), ("b", 3), ("a", -4)])).await.unwrap();
         client.merge(&other, &[(kind, 2)]).await.unwrap();
@@ -73,8 +73,10 @@ async fn linear_kinds_subtract_and_multiply() {
 
         assert_eq!(client.merge(&difference, &[(kind, 1), (&other, -1)]).await.unwrap().total_weight, -10);
         assert_eq!(estimates(&client, &difference, ["a", "b", "c"]).await, [-6, -3, -1]);
-        assert_eq!(client.inner_product(kind, &other).await.unwrap().estimate, 90.0);
-        assert_eq!(client.inner_product(kind, kind).await.unwrap().estimate, 45.0);
+        for (right, product) in [(other.as_str(), 90.0), (kind, 45.0)] {
+            let found = client.inner_product(kind, right).await.map(|found| found.estimate);
+            assert_eq!(found.ok(), (kind != "meta").then_some(product));
+        }
     }
 }
 

@@ -226,9 +226,10 @@ mod tests {
     use super::*;
 
     /// Compares the gradient of each group of weights with the change in the value when they move along it.
-    fn check(weights: &[f32], gradient: &[f32], groups: &[usize], step: f32, value: impl Fn(&[f32]) -> f64) {
+    fn check(weights: &[f32], gradient: &[f32], groups: &[usize], value: impl Fn(&[f32]) -> f64) {
         for group in groups.windows(2).map(|ends| ends[0]..ends[1]) {
             let norm = length(&gradient[group.clone()]);
+            let step = 0.01 / norm.max(1.0);
             let [ahead, behind] = [step, -step].map(|by| {
                 let mut moved = weights.to_vec();
                 group.clone().for_each(|at| moved[at] += by * gradient[at] / norm);
@@ -249,7 +250,7 @@ mod tests {
         backward_codes(&weights, &at_codes, 0.0, &mut gradient);
         let groups =
             [0, EMBEDDER.last().weights.start, ADDRESSER.at, DIRECTIONS, SHARPNESS[0], GAINS, DECODER.at];
-        check(&weights, &gradient, &groups, 2e-5, |weights| {
+        check(&weights, &gradient, &groups, |weights| {
             let of_slice = |coded: &Coded, slopes: &AtCode, slice: usize| {
                 let embedding =
                     weights[GAINS + slice] * dot(&coded.embeddings[slice], &slopes.embeddings[slice]);
@@ -275,7 +276,7 @@ mod tests {
         let (cells, mut gradient) = ([20_000, 26_000, 31_000, 45_000], vec![0.0; WEIGHTS]);
         let slopes = answer(weights, cells).backward(weights, 1.0, &mut gradient);
         let groups = [DECODER.at, DECODER.layer(1).weights.start, DECODER.last().weights.start, WEIGHTS];
-        check(weights, &gradient, &groups, 2e-4, |weights| answer(weights, cells).error);
+        check(weights, &gradient, &groups, |weights| answer(weights, cells).error);
         for (moved, [at_value, _]) in slopes.into_iter().enumerate() {
             let at = |by| {
                 answer(weights, std::array::from_fn(|at| cells[at] + if at == moved { by } else { 0 })).error
