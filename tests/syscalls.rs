@@ -96,7 +96,7 @@ fn check(calls: &[Call], server: &Server) {
         .iter()
         .filter(|call| {
             call.is(&["write", "sendto("], "<TCP:")
-                && [r"\n\1b\22\1b", r"\n\1b!"].iter().any(|reply| call.text.contains(reply))
+                && [r"\n\1b\22\1b", r"\n\1b\32\1b", r"\n\1b!"].iter().any(|reply| call.text.contains(reply))
         })
         .collect();
     assert_eq!(replies.len(), Kind::ALL.len());
