@@ -2,9 +2,11 @@
 
 mod admin;
 mod create;
+mod daemon;
 mod demo;
 mod describe;
 mod export;
+mod globals;
 mod import;
 mod input;
 mod insert;
@@ -16,6 +18,8 @@ mod output;
 mod progress;
 mod query;
 mod serve;
+mod tenant;
+mod token;
 mod top;
 mod train;
 mod update;
@@ -24,10 +28,13 @@ mod values;
 use std::io;
 use std::process::ExitCode;
 
-use anyhow::{Result, anyhow};
-use clap::{Args, Parser, Subcommand};
+use anyhow::Result;
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
+use tracing::Instrument;
 
-use crate::client::{Client, Code};
+use crate::api::code_name;
+use crate::telemetry::Telemetry;
+use globals::Globals;
 use output::note;
 
 /// How often did a key occur, and which keys occur most? In fixed memory, as a service.
@@ -40,26 +47,9 @@ struct Cli {
     globals: Globals,
 }
 
-#[derive(Args)]
-#[command(next_help_heading = "Client options")]
-struct Globals {
-    /// The server
-    #[arg(long, global = true, env = "OFTENER_ADDR", value_name = "HOST:PORT", default_value = serve::DEFAULT_ADDRESS)]
-    addr: String,
-    /// Whose sketches to use
-    #[arg(long, global = true, env = "OFTENER_TENANT", default_value = "default")]
-    tenant: String,
-    /// A bearer token to send with every call
-    #[arg(long, global = true, env = "OFTENER_TOKEN", hide_env_values = true)]
-    token: Option<String>,
-    /// Print one JSON object a line
-    #[arg(long, global = true, env = "OFTENER_JSON", value_parser = clap::builder::FalseyValueParser::new())]
-    json: bool,
-}
-
 #[derive(Subcommand)]
 enum Command {
-    Serve(serve::Serve),
+    Serve(Box<serve::Serve>),
     Demo(demo::Demo),
     Create(create::Create),
     Insert(insert::Insert),
@@ -93,20 +83,11 @@ enum Command {
         library: std::path::PathBuf,
     },
     #[command(subcommand)]
+    Tenant(tenant::Tenant),
+    #[command(subcommand)]
+    Token(token::Token),
+    #[command(subcommand)]
     Admin(admin::Admin),
-}
-
-impl Globals {
-    async fn connect(&self) -> Result<Client> {
-        let client = Client::connect(&self.addr).await.map_err(|error| match error.code() {
-            Code::Unavailable => {
-                anyhow!("{error}; start one with `oftener serve`, or name another with --addr")
-            }
-            _ => error.into(),
-        })?;
-        let client = client.with_tenant(&self.tenant)?;
-        Ok(if let Some(token) = &self.token { client.with_token(token)? } else { client })
-    }
 }
 
 async fn run(Cli { command, globals }: Cli) -> Result<()> {
@@ -136,23 +117,62 @@ async fn run(Cli { command, globals }: Cli) -> Result<()> {
         Command::Model(command) => command.run(globals).await,
         Command::Oracle(command) => command.run().await,
         Command::OracleWorker { .. } => unreachable!("it runs without a runtime"),
+        Command::Tenant(command) => command.run(globals).await,
+        Command::Token(command) => command.run(globals).await,
         Command::Admin(command) => command.run(globals).await,
     }
 }
 
+/// A client command is one span. `serve` and `oracle` set up their own telemetry.
+async fn run_traced(cli: Cli, name: String) -> Result<()> {
+    if matches!(cli.command, Command::Serve(_) | Command::Oracle(_)) {
+        return run(cli).await;
+    }
+    let telemetry = Telemetry::start("oftener-cli", None)?;
+    let span = tracing::info_span!("command", otel.name = format!("oftener {name}"), otel.kind = "client");
+    let outcome = run(cli).instrument(span).await;
+    telemetry.finish().await;
+    outcome
+}
+
+/// The command line, with the settings of `serve` that come from its file.
+fn matches() -> Result<ArgMatches> {
+    let all = Cli::command();
+    // Variables are checked first, since clap would blame a bad one on its flag.
+    let lenient = all.clone().ignore_errors(true).try_get_matches().unwrap_or_default();
+    if let Some(daemon) = lenient
+        .subcommand_name()
+        .filter(|name| ["serve", "oracle"].contains(name))
+        .and_then(|name| all.find_subcommand(name))
+    {
+        serve::settings::check_variables(&all, daemon)?;
+    }
+    let given = all.clone().get_matches();
+    let Some((serve, settings)) = all.find_subcommand("serve").zip(given.subcommand_matches("serve")) else {
+        return Ok(given);
+    };
+    let flags = serve::settings::flags_from_file(serve, settings)?;
+    Ok(all.get_matches_from(std::env::args_os().chain(flags)))
+}
+
+fn execute() -> Result<()> {
+    let matches = matches()?;
+    let (cli, name) =
+        (Cli::from_arg_matches(&matches)?, matches.subcommand_name().unwrap_or_default().into());
+    if let Command::OracleWorker { library } = &cli.command {
+        // Its parent reports what went wrong.
+        std::process::exit(crate::oracle::worker::main(library).is_err().into());
+    }
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(async { tokio::spawn(run_traced(cli, name)).await });
+    // A checkpoint that ran out of time, or a read from a terminal, must not hold up the exit.
+    runtime.shutdown_background();
+    outcome?
+}
+
 /// Runs the `oftener` command. It is public only for the binary's sake.
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
-    if let Command::OracleWorker { library } = &cli.command {
-        return crate::oracle::worker::main(library).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
-    }
-    let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
-        let outcome = runtime.block_on(async { tokio::spawn(run(cli)).await });
-        // A checkpoint that ran out of time, or a read from a terminal, must not hold up the exit.
-        runtime.shutdown_background();
-        outcome?
-    });
-    match outcome {
+    match execute() {
         Ok(()) => ExitCode::SUCCESS,
         // Whoever reads our output has seen enough, as `head` does.
         Err(error)
@@ -167,7 +187,7 @@ pub fn main() -> ExitCode {
                 error.chain().find_map(|cause| Some(cause.downcast_ref::<crate::client::Error>()?.code()));
             note(format!(
                 "error: {}{error:#}",
-                code.map_or(String::new(), |code| output::code_name(code) + ": ")
+                code.map_or(String::new(), |code| format!("{}: ", code_name(code)))
             ));
             ExitCode::FAILURE
         }

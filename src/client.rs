@@ -21,11 +21,13 @@
 //! # }
 //! ```
 
+mod connect;
 mod error;
 mod insert_stream;
 mod models;
 mod retry;
 mod runs;
+mod tenants;
 mod transfer;
 mod watch;
 
@@ -33,9 +35,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tonic::metadata::AsciiMetadataValue;
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
+pub use connect::Tls;
 pub use error::Error;
 pub use insert_stream::InsertStream;
 pub use tonic::Code;
@@ -45,14 +48,13 @@ use crate::api::pb::sketch_service_client::SketchServiceClient;
 use crate::api::{self, Invalid, pb};
 use crate::resource::{self, Name};
 pub use crate::resource::{
-    DamagedSketch, Durability, ImportMode, Inserted, Listing, ModelInfo, NewSketch, SketchInfo, Task, Update,
+    DamagedSketch, Durability, ImportMode, Inserted, Listing, ModelInfo, NewSketch, NewToken, Quota, Quotas,
+    Role, SketchInfo, Task, TenantInfo, TokenInfo, Update, Usage,
 };
 use crate::sketch::{Batch, Estimate, InnerProduct, Period, Top, TopQuery};
 use retry::Backoff;
 use runs::Run;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-const KEEPALIVE: Duration = Duration::from_secs(15);
 const DEFAULT_PATIENCE: Duration = Duration::from_secs(30);
 /// Half the time for which a server remembers request ids.
 const MAX_PATIENCE: Duration = Duration::from_secs(300);
@@ -70,25 +72,25 @@ pub struct Client {
 
 impl Client {
     /// Connects to `HOST:PORT`, for the tenant `default`. A connection that is lost later is made again.
+    /// With `https://` before the address it uses the default [`Tls`].
     pub async fn connect(address: &str) -> Result<Self, Error> {
-        let url = format!("http://{}", address.trim_start_matches("http://"));
-        let endpoint = Endpoint::from_shared(url).ok().filter(|endpoint| endpoint.uri().port().is_some());
-        let channel = endpoint
-            .ok_or(Invalid::new("the address", "it must look like HOST:PORT"))?
-            .connect_timeout(CONNECT_TIMEOUT)
-            .http2_keep_alive_interval(KEEPALIVE)
-            .keep_alive_timeout(KEEPALIVE)
-            .connect()
-            .await
-            .map_err(|error| Error::unreachable(address, &error))?;
-        Ok(Self {
+        connect::channel(address, None).await.map(Self::over)
+    }
+
+    /// Like [`Client::connect`], by TLS.
+    pub async fn connect_with_tls(address: &str, tls: Tls) -> Result<Self, Error> {
+        connect::channel(address, Some(tls)).await.map(Self::over)
+    }
+
+    fn over(channel: Channel) -> Self {
+        Self {
             channel,
-            tenant: "default".into(),
+            tenant: resource::DEFAULT_TENANT.into(),
             authorization: None,
             patience: DEFAULT_PATIENCE,
             request_id: None,
             runs: Arc::default(),
-        })
+        }
     }
 
     /// Acts for another tenant.
@@ -120,7 +122,7 @@ impl Client {
     /// Creates an empty sketch.
     pub async fn create(&self, name: &str, new: impl Into<NewSketch>) -> Result<SketchInfo, Error> {
         let request = api::create_request(&self.name(name)?, new.into(), self.request_id());
-        info(
+        read(
             self.call(request, |mut stub, request| async move { stub.create_sketch(request).await })
                 .await?
                 .sketch,
@@ -130,7 +132,7 @@ impl Client {
     /// Describes a sketch.
     pub async fn describe(&self, name: &str) -> Result<SketchInfo, Error> {
         let request = pb::GetSketchRequest { name: self.resource(name)? };
-        info(
+        read(
             self.call(request, |mut stub, request| async move { stub.get_sketch(request).await })
                 .await?
                 .sketch,
@@ -146,7 +148,7 @@ impl Client {
                 .call(request, |mut stub, request| async move { stub.list_sketches(request).await })
                 .await?;
             for sketch in page.sketches {
-                listing.sketches.push(info(Some(sketch))?);
+                listing.sketches.push(read(Some(sketch))?);
             }
             for damaged in page.damaged {
                 let name = api::sketch_name("name", &damaged.name).map_err(Error::bad_reply)?;
@@ -162,7 +164,7 @@ impl Client {
     /// Changes a sketch's durability or time to live.
     pub async fn update(&self, name: &str, update: Update) -> Result<SketchInfo, Error> {
         let request = api::update_request(&self.name(name)?, update, self.request_id());
-        info(
+        read(
             self.call(request, |mut stub, request| async move { stub.update_sketch(request).await })
                 .await?
                 .sketch,
@@ -180,7 +182,7 @@ impl Client {
     /// Sets every count to 0 and keeps the settings.
     pub async fn reset(&self, name: &str) -> Result<SketchInfo, Error> {
         let request = pb::ResetSketchRequest { name: self.resource(name)?, request_id: self.request_id() };
-        info(
+        read(
             self.call(request, |mut stub, request| async move { stub.reset_sketch(request).await })
                 .await?
                 .sketch,
@@ -276,7 +278,7 @@ impl Client {
             sources,
             request_id: self.request_id(),
         };
-        info(
+        read(
             self.call(request, |mut stub, request| async move { stub.merge_sketches(request).await })
                 .await?
                 .sketch,
@@ -316,6 +318,8 @@ impl Client {
         if let Some(authorization) = &self.authorization {
             request.metadata_mut().insert("authorization", authorization.clone());
         }
+        #[cfg(feature = "trace-context")]
+        crate::trace_context::inject(request.metadata_mut());
         request
     }
 
@@ -344,6 +348,6 @@ fn random_id() -> String {
     format!("{:032x}", rand::random::<u128>())
 }
 
-fn info(sketch: Option<pb::Sketch>) -> Result<SketchInfo, Error> {
-    sketch.unwrap_or_default().try_into().map_err(Error::bad_reply)
+fn read<M: Default, T: TryFrom<M, Error = Invalid>>(message: Option<M>) -> Result<T, Error> {
+    message.unwrap_or_default().try_into().map_err(Error::bad_reply)
 }

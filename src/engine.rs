@@ -1,9 +1,12 @@
-//! Tenants' sketches and models: a command becomes a log record, and the record is applied.
+//! Tenants, their sketches and their models: a command becomes a log record, and the record is applied.
 //!
 //! Every write goes through its sketch's [`lane`], which checks it, logs it, applies it and replies, whether
 //! or not the caller still waits. A [`record`] holds all that is needed to apply it again, and touches one
-//! sketch only, so [`recovery`] replays each sketch from its own snapshot.
+//! sketch only, so [`recovery`] replays each sketch from its own snapshot. Nothing is done for a caller without a
+//! pass from [`access`].
 
+pub mod access;
+mod account;
 pub mod backup;
 mod budget;
 mod change;
@@ -14,10 +17,12 @@ mod lane;
 mod maintenance;
 mod models;
 pub mod offline;
+mod rate;
 mod record;
 mod recovery;
 mod scoring;
 mod state;
+mod tenants;
 #[cfg(test)]
 mod tests;
 mod transfer;
@@ -40,15 +45,14 @@ use crate::oracle::Oracle;
 use crate::resource::{DamagedSketch, Listing, Name, SketchInfo};
 use crate::sketch::{self, Batch, Estimate, InnerProduct, Millis, Period, Sketch, Top, TopQuery};
 use crate::store::{Disk, OpenError, Store};
+use crate::telemetry::metrics;
+use access::{Grants, Pass, Read};
+use account::{Account, Accounts};
 use lane::Lane;
 use scoring::{Purpose, Scored};
 use state::Held;
 
 pub const MAX_SKETCHES: u64 = 100_000;
-/// Of inserts that wait for their lanes, over all sketches.
-const MAX_QUEUED_BYTES: u64 = 64 << 20;
-/// Models on trial and sketches being laid out.
-const MAX_PREPARATIONS: u64 = 8;
 /// A query of up to this many keys, times the panes, is answered on the caller's thread, if the sketch is free.
 const MAX_INLINE_KEYS: usize = 4096;
 /// The spec of a `meta` sketch holds its model's weights, and a page must stay within a client's 4 MiB.
@@ -61,9 +65,8 @@ pub struct Engine {
     lanes: RwLock<BTreeMap<Name, Arc<Lane>>>,
     clock: Clock,
     oracle: Arc<Oracle>,
-    /// Shared while a sketch is tied to its model, and held alone while a model changes.
-    pins: RwLock<()>,
-    budgets: Budgets,
+    accounts: Arc<Accounts>,
+    grants: Grants,
     /// Shared while a record is applied, so that holding it alone stops all sketches at one moment.
     apply_gate: RwLock<()>,
     /// As of the last sweep.
@@ -71,34 +74,6 @@ pub struct Engine {
     /// Keys that a restart would have to insert again.
     unsaved_keys: AtomicU64,
     is_closing: AtomicBool,
-}
-
-#[derive(Clone)]
-struct Budgets {
-    /// Sketches, models, and the working copies that merges and imports need.
-    memory: Budget,
-    sketches: Budget,
-    queued: Budget,
-    preparations: Budget,
-}
-
-impl Budgets {
-    fn new(max_memory: u64) -> Self {
-        Self {
-            memory: Budget::new(max_memory),
-            sketches: Budget::new(MAX_SKETCHES),
-            queued: Budget::new(MAX_QUEUED_BYTES),
-            preparations: Budget::new(MAX_PREPARATIONS),
-        }
-    }
-
-    fn reserve_memory(&self, bytes: u64) -> Result<Reservation, Error> {
-        self.memory.reserve(bytes).ok_or_else(|| Error::OutOfMemory {
-            wanted: bytes,
-            free: self.memory.free(),
-            limit: self.memory.limit(),
-        })
-    }
 }
 
 impl Engine {
@@ -109,28 +84,29 @@ impl Engine {
         clock: Clock,
         oracle: Arc<Oracle>,
     ) -> Result<Arc<Self>, OpenError> {
-        let budgets = Budgets::new(max_memory);
-        let mut recovery = recovery::Recovery::new(budgets.clone());
+        let accounts = Arc::new(Accounts::new(max_memory));
+        let mut recovery = recovery::Recovery::new(accounts.clone());
         let store = Store::open(disk, &mut recovery)?;
         recovery.log_findings();
-        Ok(Arc::new(Self {
+        let lane = |(name, state): (Name, _)| (name.clone(), Lane::new(name, state, &accounts));
+        let engine = Self {
             store,
             unsaved_keys: recovery.keys.into(),
-            lanes: RwLock::new(
-                recovery
-                    .states
-                    .into_iter()
-                    .map(|(name, state)| (name.clone(), Lane::new(name, state)))
-                    .collect(),
-            ),
+            lanes: RwLock::new(recovery.states.into_iter().map(lane).collect()),
             clock,
             oracle,
-            pins: RwLock::default(),
-            budgets,
+            accounts,
+            grants: Grants::default(),
             apply_gate: RwLock::default(),
             remembered_requests: 0.into(),
             is_closing: false.into(),
-        }))
+        };
+        engine
+            .all_lanes()
+            .iter()
+            .filter(|lane| lane.name.is_tenant())
+            .for_each(|lane| engine.install(lane, true));
+        Ok(engine.into())
     }
 
     fn now(&self) -> Millis {
@@ -162,8 +138,8 @@ impl Engine {
         }
     }
 
-    pub fn describe(&self, name: &Name) -> Result<SketchInfo, Error> {
-        let now = self.now();
+    pub fn describe(&self, pass: &Pass<Read>) -> Result<SketchInfo, Error> {
+        let (name, now) = (pass.name()?, self.now());
         let mut info = self.lane(name)?.state.lock().resident(name, now)?.info(name, now);
         let missing = info.spec.model().and_then(|model| self.pinned(name.tenant(), model).err());
         info.warnings.extend(missing.map(|error| error.to_string()));
@@ -171,7 +147,13 @@ impl Engine {
     }
 
     /// Up to `limit` of a tenant's sketches that sort after `after`, and the last of them if more follow.
-    pub fn list(&self, tenant: &str, after: &str, limit: usize) -> (Listing, Option<Name>) {
+    pub fn list(
+        &self,
+        pass: &Pass<Read>,
+        after: &str,
+        limit: usize,
+    ) -> Result<(Listing, Option<Name>), Error> {
+        let tenant = pass.name()?.tenant();
         let (start, now) = (format!("{tenant}/{after}"), self.now());
         let (mut listing, mut last, mut networks) = (Listing::default(), None, 0);
         let lanes = self.lanes.read();
@@ -181,7 +163,7 @@ impl Engine {
                 listing.sketches.len() + listing.damaged.len() == limit || networks == MAX_LISTED_NETWORKS;
             match lane.state.lock().resident(name, now) {
                 Err(Error::NotFound(_)) => continue,
-                _ if is_full => return (listing, last),
+                _ if is_full => return Ok((listing, last)),
                 Ok(resident) => {
                     networks += usize::from(resident.sketch.spec.network().is_some());
                     listing.sketches.push(resident.info(name, now));
@@ -192,16 +174,19 @@ impl Engine {
             }
             last = Some(name.clone());
         }
-        (listing, None)
+        Ok((listing, None))
     }
 
     pub async fn query(
         self: &Arc<Self>,
-        name: &Name,
+        pass: &Pass<Read>,
         batch: Batch,
         period: Period,
     ) -> Result<Vec<Estimate>, Error> {
+        let name = pass.name()?;
         let held = self.sketch(name)?;
+        pass.account.spend(batch.len())?;
+        metrics().queried(batch.len());
         let scored = self.score(name, &held.spec, &batch, Purpose::Query).await;
         let routes = Scored::routes(scored.as_ref(), &held.spec);
         let (is_small, now) = (batch.len() * held.spec.ring() <= MAX_INLINE_KEYS, self.now());
@@ -212,15 +197,19 @@ impl Engine {
         self.off_thread(move |_| answer(&held.read())).await
     }
 
-    pub async fn top(self: &Arc<Self>, name: &Name, query: TopQuery) -> Result<Top, Error> {
-        let held = self.sketch(name)?;
+    pub async fn top(self: &Arc<Self>, pass: &Pass<Read>, query: TopQuery) -> Result<Top, Error> {
+        let held = self.sketch(pass.name()?)?;
         Ok(self
             .off_thread(move |engine| held.read().view(query.period, Some(engine.now()))?.top(&query))
             .await?)
     }
 
-    pub async fn inner_product(self: &Arc<Self>, left: &Name, right: &Name) -> Result<InnerProduct, Error> {
-        let mut pair = [self.sketch(left)?, self.sketch(right)?];
+    pub async fn inner_product(
+        self: &Arc<Self>,
+        left: &Pass<Read>,
+        right: &Pass<Read>,
+    ) -> Result<InnerProduct, Error> {
+        let mut pair = [self.sketch(left.name()?)?, self.sketch(right.name()?)?];
         // Locks are taken in one order and never twice, since a waiting writer holds up new readers.
         pair.sort_by_key(Arc::as_ptr);
         let product = self.off_thread(move |_| {

@@ -8,11 +8,13 @@
 //! | `server` | The gRPC services, their limits, and the admin port | `server` |
 //! | `client` | Batches, streams and retries safely | `client` |
 //! | `train` | Trains models and writes them as ONNX | `server` |
-//! | `engine` | Named sketches and models: turns a command into a log record and applies it | `server` |
+//! | `engine` | Tenants, their sketches and models: checks access and quotas, turns a command into a log record and applies it | `server` |
 //! | `oracle` | Runs models, in process or as the sidecar; the sidecar's client and the cache | `server` |
-//! | `api` | The protobuf messages, to and from the types below | `client` |
 //! | `store` | The log, snapshots in sled, and migrations | `server` |
-//! | `resource` | Names, and what callers know about a sketch | `client` |
+//! | `telemetry`, `secret` | Logs, traces and metrics; reading tokens and keys from files | `server` |
+//! | `trace_context` | Carries a span across a call | `trace-context` |
+//! | `api` | The protobuf messages, to and from the types below | `client` |
+//! | `resource` | Names, and what callers know about a sketch or a tenant | `client` |
 //! | [`sketch`] | The kinds, and the parts they share | always |
 
 // Without the server, the parts of the lower modules that only it uses lie idle.
@@ -32,11 +34,17 @@ mod oracle;
 #[cfg(feature = "client")]
 mod resource;
 #[cfg(feature = "server")]
+mod secret;
+#[cfg(feature = "server")]
 mod server;
 pub mod sketch;
 #[cfg(feature = "server")]
 mod store;
+#[cfg(feature = "server")]
+mod telemetry;
 #[cfg(test)]
 mod testing;
+#[cfg(feature = "trace-context")]
+mod trace_context;
 #[cfg(feature = "server")]
 mod train;

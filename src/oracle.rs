@@ -32,6 +32,7 @@ pub use runner::{Runner, score_here};
 use crate::resource::Task;
 use crate::sketch::Batch;
 use crate::sketch::meta::network::Network;
+use crate::telemetry::metrics;
 use cache::Cache;
 
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -187,6 +188,7 @@ impl Oracle {
         let hashes = cache::hashes(keys, model.cache_seed);
         let mut values: Vec<f32> = hashes.iter().map(|&hash| self.cache.get(hash)).collect();
         if !values.iter().fold(false, |misses, value| misses | value.is_nan()) {
+            metrics().scored(keys.len(), 0);
             return Scores { values, failure: None };
         }
         let (mut found, mut calls) = (HashMap::new(), vec![(Batch::new(), Vec::new())]);
@@ -202,6 +204,7 @@ impl Oracle {
                 hashes.push(hash);
             }
         }
+        metrics().scored(keys.len(), found.len());
         let mut failure = None;
         for (keys, hashes) in calls {
             let scores = match self.enqueue(model, keys, need).await {
@@ -231,9 +234,7 @@ impl Oracle {
     /// Tells a slow model from a sidecar that has frozen.
     async fn is_responsive(&self) -> bool {
         let Backend::Sidecar(sidecar) = &self.backend else { return true };
-        tokio::time::timeout(self.timeout, sidecar.score(&Digest::default(), &Batch::new(), self.timeout))
-            .await
-            .is_ok()
+        !matches!(sidecar.check(self.timeout).await, Err(Error::TimedOut(_)))
     }
 
     /// One call of the back end, which is sent the model first if it lacks it, as after a restart.

@@ -1,11 +1,17 @@
-//! Named sketches and models as callers see them, and the limits that both sides of the API know.
+//! Tenants, sketches and models as callers see them, and the limits that both sides of the API know.
+
+mod tenant;
 
 use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+pub use tenant::{NewToken, Quota, Quotas, Role, TenantInfo, TokenInfo, Usage};
+
 use crate::sketch::{Estimate, Kind, ModelId, Routing, Sample, Settings, Spec};
 
+/// It always exists.
+pub const DEFAULT_TENANT: &str = "default";
 pub const MAX_BATCH_KEYS: usize = 100_000;
 /// For messages that carry keys or an import.
 pub const MAX_MESSAGE_BYTES: usize = 4 << 20;
@@ -16,7 +22,7 @@ const MAX_ID_BYTES: usize = 128;
 /// Begins a model's id, and sorts after every character of a sketch's.
 const MODEL_MARK: char = '~';
 
-/// `tenant/sketch` or `tenant/~model`, both parts valid. It is safe to print.
+/// `tenant/sketch`, `tenant/~model`, or `tenant/` for the tenant itself, with each part valid. It is safe to print.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Name(Arc<str>);
 
@@ -31,6 +37,22 @@ impl Name {
         check_tenant(tenant)?;
         check_id("a model's name", model, MAX_ID_BYTES)?;
         Ok(Self(format!("{tenant}/{MODEL_MARK}{model}").into()))
+    }
+
+    pub fn of_tenant(tenant: &str) -> Result<Self, String> {
+        check_tenant(tenant).map(|()| Self(format!("{tenant}/").into()))
+    }
+
+    pub fn of_its_tenant(&self) -> Self {
+        Self(format!("{}/", self.tenant()).into())
+    }
+
+    pub fn is_tenant(&self) -> bool {
+        self.0.ends_with('/')
+    }
+
+    pub fn is_sketch(&self) -> bool {
+        !self.is_tenant() && !self.is_model()
     }
 
     pub fn is_model(&self) -> bool {
@@ -69,8 +91,11 @@ impl Name {
 
     pub fn from_stored(stored: &str) -> Result<Self, String> {
         let (tenant, id) = stored.split_once('/').unwrap_or_default();
-        id.strip_prefix(MODEL_MARK)
-            .map_or_else(|| Self::new(tenant, id), |model| Self::of_model(tenant, model))
+        match id.strip_prefix(MODEL_MARK) {
+            Some(model) => Self::of_model(tenant, model),
+            None if id.is_empty() => Self::of_tenant(tenant),
+            None => Self::new(tenant, id),
+        }
     }
 
     /// What the short forms of a tenant's models begin with.
@@ -87,13 +112,14 @@ impl std::borrow::Borrow<str> for Name {
 
 impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "tenants/{}/{}/{}",
-            self.tenant(),
-            if self.is_model() { "models" } else { "sketches" },
-            self.id()
-        )
+        let collection = if self.is_model() {
+            "/models/"
+        } else if self.is_tenant() {
+            ""
+        } else {
+            "/sketches/"
+        };
+        write!(f, "tenants/{}{collection}{}", self.tenant(), self.id())
     }
 }
 

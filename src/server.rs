@@ -2,14 +2,18 @@
 
 mod admin_port;
 mod admin_service;
+mod auth;
 mod connection;
+pub mod credentials;
 mod download;
 mod gate;
 mod insert_stream;
 mod model_service;
 mod outbox;
+mod page;
 mod sketch_service;
 mod status;
+mod tenant_service;
 mod watch;
 
 use std::net::SocketAddr;
@@ -18,24 +22,29 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
+use futures_util::future::OptionFuture;
 use tokio::net::TcpListener;
+use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tonic::{Response, Status, Streaming};
 use tonic_health::ServingStatus;
+use tower::layer::layer_fn;
 
 use crate::api::DESCRIPTORS;
 use crate::api::pb::admin_service_server::{self, AdminServiceServer};
 use crate::api::pb::model_service_server::{self, ModelServiceServer};
 use crate::api::pb::sketch_service_server::{self, SketchServiceServer};
-use crate::engine::{Budget, Engine};
+use crate::api::pb::tenant_service_server::{self, TenantServiceServer};
+use crate::engine::Engine;
 use crate::oracle::Oracle;
 use crate::store::RealDisk;
+use crate::telemetry::Observe;
+use credentials::{CurrentTls, Watched};
 
 /// At shutdown: for calls under way, and then for a last checkpoint.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
 const CHECKPOINT_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_CALLS_PER_CONNECTION: u32 = 512;
-const MAX_DOWNLOADS: u64 = 8;
 const KEEPALIVE: Duration = Duration::from_secs(30);
 
 pub struct Config {
@@ -46,6 +55,11 @@ pub struct Config {
     /// How long a caller may take to send a message that it has begun, or to read one.
     pub stall_timeout: Duration,
     pub oracle: Arc<Oracle>,
+    /// Without them, a call without a token may do anything.
+    pub admin_tokens: Option<Watched<Vec<String>>>,
+    pub tls: Option<Watched<TlsAcceptor>>,
+    /// What the admin port serves as `/metrics`.
+    pub metrics: Option<prometheus::Registry>,
 }
 
 /// What the handlers of all services share.
@@ -54,13 +68,11 @@ struct Services {
     engine: Arc<Engine>,
     /// Cancelled when shutdown begins.
     draining: CancellationToken,
-    /// Exports and backups under way.
-    downloads: Budget,
-    watchers: Budget,
     stall_timeout: Duration,
 }
 
-const SERVICES: [&str; 3] = [
+const SERVICES: [&str; 4] = [
+    tenant_service_server::SERVICE_NAME,
     sketch_service_server::SERVICE_NAME,
     model_service_server::SERVICE_NAME,
     admin_service_server::SERVICE_NAME,
@@ -82,7 +94,7 @@ impl Services {
 
 /// Recovers the data directory, and serves until `shutdown`.
 pub async fn run(
-    config: Config,
+    mut config: Config,
     listener: TcpListener,
     admin_listener: Option<TcpListener>,
     shutdown: CancellationToken,
@@ -90,8 +102,25 @@ pub async fn run(
     let (address, admin_address) =
         (listener.local_addr()?, admin_listener.as_ref().map(TcpListener::local_addr).transpose()?);
     let Config { stall_timeout, checkpoint_after, .. } = config;
-    let admin_port = admin_port::AdminPort::start(admin_listener, stall_timeout);
+    let (admin_tokens, certificates) = (config.admin_tokens.take(), config.tls.take());
+    let admin_port = admin_port::AdminPort::start(admin_listener, config.metrics.take(), stall_timeout);
     let Some(engine) = shutdown.run_until_cancelled(open(config)).await.transpose()? else { return Ok(()) };
+    match &admin_tokens {
+        Some(tokens) => engine.set_admin_tokens(&tokens.value),
+        None => engine.open_to_all(),
+    }
+    let tls = certificates.as_ref().map(|certificates| CurrentTls::new(certificates.value.clone().into()));
+    warn_of_exposure(address, admin_tokens.is_some(), tls.is_some());
+    let reloading = async {
+        let tokens = admin_tokens.map(|tokens| tokens.follow(|tokens| engine.set_admin_tokens(&tokens)));
+        let certificates =
+            certificates.zip(tls.clone()).map(|(files, tls)| files.follow(move |new| *tls.write() = new));
+        tokio::join!(
+            OptionFuture::from(tokens),
+            OptionFuture::from(certificates),
+            std::future::pending::<()>()
+        );
+    };
 
     let (health, health_service) = tonic_health::server::health_reporter();
     let report = async |status| {
@@ -108,13 +137,7 @@ pub async fn run(
         let served = SERVICES.into_iter().chain([tonic_health::pb::health_server::SERVICE_NAME]);
         served.fold(builder, |builder, service| builder.with_service_name(service))
     };
-    let services = Services {
-        engine: engine.clone(),
-        draining: shutdown.clone(),
-        downloads: Budget::new(MAX_DOWNLOADS),
-        watchers: Budget::new(watch::MAX_WATCHERS),
-        stall_timeout,
-    };
+    let services = Services { engine: engine.clone(), draining: shutdown.clone(), stall_timeout };
     let hang_up = CancellationToken::new();
     let serving = tonic::transport::Server::builder()
         .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
@@ -123,7 +146,10 @@ pub async fn run(
         .max_frame_size(256 << 10)
         .http2_keepalive_interval(Some(KEEPALIVE))
         .http2_keepalive_timeout(Some(KEEPALIVE))
-        .layer(gate::GateLayer::default())
+        .layer(layer_fn(Observe))
+        .layer(layer_fn(|inner| auth::Authenticate { inner, engine: engine.clone() }))
+        .layer(gate::GateLayer::new(engine.clone()))
+        .add_service(TenantServiceServer::new(services.clone()))
         .add_service(SketchServiceServer::new(services.clone()))
         .add_service(ModelServiceServer::new(services.clone()))
         .add_service(AdminServiceServer::new(services))
@@ -131,7 +157,7 @@ pub async fn run(
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?)
         .serve_with_incoming_shutdown(
-            connection::accept(listener, hang_up.clone(), stall_timeout),
+            connection::accept(listener, tls.clone(), hang_up.clone(), stall_timeout),
             shutdown.cancelled(),
         );
     let out_of_patience = async {
@@ -142,11 +168,12 @@ pub async fn run(
     };
 
     report(ServingStatus::Serving).await;
-    announce(address, admin_address);
+    tracing::info!(grpc = %address, admin = admin_address.map(tracing::field::display), "ready");
     tokio::select! {
         served = serving => served?,
         () = out_of_patience => hang_up.cancel(),
         () = engine.maintain(checkpoint_after) => {}
+        () = reloading => {}
     }
     engine.close(CHECKPOINT_TIMEOUT).await.context("could not sync the log")
 }
@@ -159,11 +186,14 @@ async fn open(Config { data_dir, max_memory, oracle, .. }: Config) -> anyhow::Re
     opening.await?
 }
 
-fn announce(address: SocketAddr, admin: Option<SocketAddr>) {
-    if !address.ip().is_loopback() {
-        tracing::warn!(
-            "there is no authentication: anyone who can reach {address} can read and change every sketch"
-        );
+fn warn_of_exposure(address: SocketAddr, has_tokens: bool, has_tls: bool) {
+    match (address.ip().to_canonical().is_loopback(), has_tokens, has_tls) {
+        (false, false, _) => tracing::warn!(
+            "there are no tokens: whoever can connect to {address} can read and change everything"
+        ),
+        (false, true, false) => {
+            tracing::warn!("there is no TLS: tokens and keys cross the network to {address} in the clear")
+        }
+        _ => {}
     }
-    tracing::info!(grpc = %address, admin = admin.map(tracing::field::display), "ready");
 }

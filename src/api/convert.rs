@@ -5,18 +5,12 @@ use std::time::{Duration, SystemTime};
 use super::Invalid;
 use super::learned::{model_name, model_resource, queries, queries_number};
 use super::pb::{self, import_sketch_request::Mode, settings};
-use crate::resource::{self, Durability, ImportMode, Inserted, Name, NewSketch, SketchInfo, Update};
+use super::tenants::tenant_name;
+use crate::resource::{Durability, ImportMode, Inserted, Name, NewSketch, SketchInfo, Update};
 use crate::sketch::{Aim, CONFIDENCE, Estimate, Kind, Settings, Size, Spec, Top, TopKey};
 
 pub fn sketch_name(field: &'static str, resource: &str) -> Result<Name, Invalid> {
     Name::from_resource(resource).map_err(|reason| Invalid::new(field, reason))
-}
-
-pub fn tenant_of(parent: &str) -> Result<&str, Invalid> {
-    let tenant = parent
-        .strip_prefix("tenants/")
-        .ok_or(Invalid::new("parent", "it must look like tenants/{tenant}"))?;
-    resource::check_tenant(tenant).map(|()| tenant).map_err(|reason| Invalid::new("parent", reason))
 }
 
 pub(super) fn kind(field: &'static str, number: i32) -> Result<Option<Kind>, Invalid> {
@@ -134,23 +128,25 @@ pub fn create_request(name: &Name, new: NewSketch, request_id: String) -> pb::Cr
     pb::CreateSketchRequest { parent, sketch_id, sketch: Some(sketch), request_id, sample }
 }
 
-pub fn new_sketch(request: pb::CreateSketchRequest) -> Result<(Name, NewSketch), Invalid> {
-    let name = Name::new(tenant_of(&request.parent)?, &request.sketch_id);
-    let name = name.map_err(|reason| Invalid::new("sketch_id", reason))?;
+pub fn new_sketch_name(request: &pb::CreateSketchRequest) -> Result<Name, Invalid> {
+    let name = Name::new(tenant_name("parent", &request.parent)?.tenant(), &request.sketch_id);
+    name.map_err(|reason| Invalid::new("sketch_id", reason))
+}
+
+pub fn new_sketch(name: &Name, request: pb::CreateSketchRequest) -> Result<NewSketch, Invalid> {
     let sketch = request.sketch.unwrap_or_default();
     let settings = sketch.settings.unwrap_or_default();
     let model = (!settings.model.is_empty()).then(|| model_name("model", &settings.model)).transpose()?;
     if model.as_ref().is_some_and(|model| model.tenant() != name.tenant()) {
         return Err(Invalid::new("model", "it must be in the sketch's tenant"));
     }
-    let new = NewSketch {
+    Ok(NewSketch {
         settings: settings.try_into()?,
         durability: durability(sketch.durability)?,
         ttl: duration("ttl", sketch.ttl)?,
         model: model.map(|model| model.id().into()),
         sample: request.sample.map(TryInto::try_into).transpose()?,
-    };
-    Ok((name, new))
+    })
 }
 
 pub fn update_request(name: &Name, update: Update, request_id: String) -> pb::UpdateSketchRequest {

@@ -132,6 +132,9 @@ fn salvage(data_dir: &Path, globals: &Globals) -> Result<()> {
             (false, true) if name.is_model() => {
                 writeln!(io::stdout(), "kept {name}; it may be an older file")?
             }
+            (false, true) if name.is_tenant() => {
+                writeln!(io::stdout(), "kept {name} without its tokens; its quotas may be older ones")?
+            }
             (false, true) => {
                 writeln!(io::stdout(), "kept {name}; it may lack some counts, so it may now read too low")?
             }

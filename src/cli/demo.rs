@@ -14,7 +14,7 @@ use tokio::net::TcpListener;
 
 use super::input::{Format, Input};
 use super::output::{count_json, escape, grouped, note, print_json, print_table};
-use super::{Globals, progress, serve, values};
+use super::{Globals, daemon, progress, serve, values};
 use crate::client::Client;
 use crate::server;
 use crate::sketch::{Batch, CONFIDENCE, Settings, Top};
@@ -46,7 +46,7 @@ impl Demo {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         let (data_dir, listener) =
             (tempfile::TempDir::with_prefix("oftener-demo-")?, TcpListener::bind("127.0.0.1:0").await?);
-        let (address, shutdown) = (listener.local_addr()?.to_string(), serve::on_signal()?);
+        let (address, shutdown) = (listener.local_addr()?.to_string(), daemon::on_signal()?);
         let config = serve::default_config(data_dir.path().into());
         let mut server = tokio::spawn(server::run(config, listener, None, shutdown.clone()));
         let shown = tokio::select! {

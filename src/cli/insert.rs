@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::input::{Chunk, Format, Input, Origin};
 use super::output::{grouped, note, print_json};
-use super::{Globals, progress, serve};
+use super::{Globals, daemon, progress};
 use crate::client::{self, InsertStream};
 
 /// When the input pauses this long, what was sent is waited for, so that a refusal is seen at once.
@@ -42,7 +42,7 @@ impl Insert {
         let mut sender =
             Sender { stream: client.insert_stream(&self.name)?, origins: VecDeque::new(), sent: 0 };
 
-        let (interrupted, bar) = (serve::on_signal()?, progress::bytes(input.total_bytes()));
+        let (interrupted, bar) = (daemon::on_signal()?, progress::bytes(input.total_bytes()));
         let mut chunks = input.read(self.skip, bar.clone());
         let read = loop {
             let sent = tokio::select! {

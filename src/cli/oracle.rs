@@ -9,8 +9,8 @@ use tokio::net::{TcpListener, UnixListener, UnixStream};
 use tokio_stream::wrappers::UnixListenerStream;
 use tonic::transport::server::TcpIncoming;
 
-use super::serve;
-use crate::oracle::{Runner, sidecar};
+use super::daemon::{self, Logging};
+use crate::oracle::{DEFAULT_TIMEOUT, Remote, Runner, sidecar};
 
 /// Run the sidecar that scores keys for `serve --oracle`
 #[derive(Args)]
@@ -21,6 +21,11 @@ pub struct Oracle {
     listen: String,
     #[command(flatten)]
     runtime: Runtime,
+    /// Only find out whether a sidecar answers there, as a probe would
+    #[arg(long)]
+    check: bool,
+    #[command(flatten)]
+    logging: Logging,
 }
 
 #[derive(Args)]
@@ -41,8 +46,17 @@ impl Runtime {
 
 impl Oracle {
     pub async fn run(self) -> Result<()> {
-        serve::start_logging();
-        let (shutdown, mut runner) = (serve::on_signal()?, Runner::new(self.runtime.path()));
+        if self.check {
+            return Ok(Remote::new(&self.listen).map_err(anyhow::Error::msg)?.check(DEFAULT_TIMEOUT).await?);
+        }
+        let telemetry = self.logging.start("oftener-oracle", false)?;
+        let served = self.serve().await;
+        telemetry.finish().await;
+        served
+    }
+
+    async fn serve(self) -> Result<()> {
+        let (shutdown, mut runner) = (daemon::on_signal()?, Runner::new(self.runtime.path()));
         match runner.prefer_runtime().await {
             Ok(()) => {}
             Err(crate::oracle::Error::NoRuntime(reason)) if self.runtime.path().is_some() => {

@@ -6,7 +6,6 @@ use base64::Engine;
 use console::{Alignment, measure_text_width, pad_str};
 use serde_json::{Value, json};
 
-use crate::client::Code;
 use crate::sketch::Estimate;
 
 /// Control codes, and the invisible characters that reorder or break a line.
@@ -49,15 +48,6 @@ pub fn quote(text: &[u8]) -> String {
 pub fn note(message: impl AsRef<str>) {
     let message = message.as_ref().replace(|character| character != '\n' && is_hazard(character), "\u{fffd}");
     let _ = writeln!(io::stderr(), "{message}");
-}
-
-/// As the gRPC specification spells it, such as `DATA_LOSS`.
-pub fn code_name(code: Code) -> String {
-    let words = format!("{code:?}");
-    let separated = words
-        .char_indices()
-        .flat_map(|(index, letter)| [(index > 0 && letter.is_uppercase()).then_some('_'), Some(letter)]);
-    separated.flatten().collect::<String>().to_uppercase()
 }
 
 pub fn grouped(number: impl Into<i128>) -> String {

@@ -1,22 +1,23 @@
 //! `oftener serve`
 
-use std::io::{self, IsTerminal};
+pub mod settings;
+
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use clap::Args;
+use clap::builder::BoolishValueParser;
+use clap::{ArgAction, Args};
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio_util::sync::CancellationToken;
-use tracing_subscriber::EnvFilter;
 
+use super::daemon::{self, Logging};
 use super::oracle::Runtime;
 use super::values;
 use crate::oracle::{self, Backend, Oracle, Remote, Runner};
-use crate::server::{self, Config};
+use crate::server::{self, Config, credentials};
 
 pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7411";
 pub const DEFAULT_DATA_DIR: &str = "oftener-data";
@@ -25,15 +26,36 @@ pub const DEFAULT_DATA_DIR: &str = "oftener-data";
 #[derive(Args)]
 #[command(after_help = "Example:\n  oftener serve --data-dir /var/lib/oftener --max-memory 8GiB")]
 pub struct Serve {
+    /// A TOML file of these settings, such as max-memory = "8GiB"; flags and variables go before it
+    #[arg(long, env = "OFTENER_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
     /// Where sketches are kept; created if missing
     #[arg(long, env = "OFTENER_DATA_DIR", value_name = "DIR", default_value = DEFAULT_DATA_DIR)]
     data_dir: PathBuf,
     /// Where to serve gRPC
     #[arg(long, env = "OFTENER_LISTEN", value_name = "ADDR", default_value = DEFAULT_ADDRESS)]
     listen: String,
-    /// Where to serve the HTTP probes /livez and /readyz
+    /// Where to serve /livez, /readyz and /metrics by HTTP
     #[arg(long, env = "OFTENER_ADMIN_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:7412")]
     admin_listen: String,
+    /// Demand a token for every call; each line of this file is a server admin's. It is read again when it changes
+    #[arg(long, env = "OFTENER_ADMIN_TOKEN_FILE", value_name = "FILE")]
+    admin_token_file: Option<PathBuf>,
+    /// Take calls without a token on an address other than loopback, from anyone who can connect
+    #[arg(long, env = "OFTENER_ALLOW_ANONYMOUS", value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, default_value = "false", default_missing_value = "true", value_parser = BoolishValueParser::new())]
+    allow_anonymous: bool,
+    /// Serve gRPC by TLS with this PEM certificate chain. The TLS files are read again when they change
+    #[arg(long, env = "OFTENER_TLS_CERT", value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, env = "OFTENER_TLS_KEY", value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// Take only clients with a certificate from these authorities
+    #[arg(long, env = "OFTENER_TLS_CLIENT_CA", value_name = "FILE")]
+    tls_client_ca: Option<PathBuf>,
+    /// Serve /metrics
+    #[arg(long, env = "OFTENER_METRICS", value_name = "BOOL", action = ArgAction::Set, default_value = "true", value_parser = BoolishValueParser::new())]
+    metrics: bool,
     /// The most that all sketches may take together [default: half the memory of the machine or container]
     #[arg(long, env = "OFTENER_MAX_MEMORY", value_name = "SIZE", value_parser = values::size)]
     max_memory: Option<u64>,
@@ -54,6 +76,8 @@ pub struct Serve {
     oracle_cache: Option<u64>,
     #[command(flatten)]
     runtime: Runtime,
+    #[command(flatten)]
+    logging: Logging,
 }
 
 impl Serve {
@@ -69,14 +93,52 @@ impl Serve {
         Ok(Oracle::new(backend, cache, timeout))
     }
 
+    /// The settings may come from different places, so clap cannot tell which go together.
+    async fn check_access(&self) -> Result<()> {
+        ensure!(self.tls_cert.is_some() == self.tls_key.is_some(), "--tls-cert and --tls-key go together");
+        ensure!(
+            self.tls_client_ca.is_none() || self.tls_cert.is_some(),
+            "--tls-client-ca needs --tls-cert and --tls-key"
+        );
+        ensure!(
+            self.admin_token_file.is_none() || !self.allow_anonymous,
+            "--allow-anonymous would make --admin-token-file useless; give one"
+        );
+        let mut addresses = tokio::net::lookup_host(&self.listen)
+            .await
+            .with_context(|| format!("--listen cannot be {}", self.listen))?;
+        ensure!(
+            self.admin_token_file.is_some()
+                || self.allow_anonymous
+                || addresses.all(|address| address.ip().to_canonical().is_loopback()),
+            "{} is not on loopback, so it needs authentication: give --admin-token-file, or --allow-anonymous to let anyone who \
+             can connect read and change everything",
+            self.listen
+        );
+        Ok(())
+    }
+
     pub async fn run(self) -> Result<()> {
-        start_logging();
+        let telemetry = self.logging.start("oftener", self.metrics)?;
+        let served = self.serve(telemetry.registry.clone()).await;
+        telemetry.finish().await;
+        served
+    }
+
+    async fn serve(self, metrics: Option<prometheus::Registry>) -> Result<()> {
+        self.check_access().await?;
         // With a handler, a limit on file size fails the write like a full disk instead of killing the process.
         let _file_too_large = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
         // The usual soft limit of 1,024 files would let connections crowd out the store's.
         let most = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
-        let (shutdown, oracle) = (on_signal()?, self.oracle()?);
+        let (shutdown, oracle) = (daemon::on_signal()?, self.oracle()?);
+        let admin_tokens = self.admin_token_file.map(credentials::admin_tokens).transpose()?;
+        let tls = self
+            .tls_cert
+            .zip(self.tls_key)
+            .map(|(chain, key)| credentials::certificates(chain, key, self.tls_client_ca))
+            .transpose()?;
 
         let bind = async |address: &str, flag: &str| {
             TcpListener::bind(address)
@@ -91,36 +153,13 @@ impl Serve {
             checkpoint_after: self.checkpoint_after.unwrap_or(default.checkpoint_after),
             stall_timeout: self.stall_timeout.unwrap_or(default.stall_timeout),
             oracle,
+            admin_tokens,
+            tls,
+            metrics,
             ..default
         };
         server::run(config, listener, Some(admin), shutdown).await
     }
-}
-
-pub fn start_logging() {
-    let filter = EnvFilter::try_from_env("OFTENER_LOG").unwrap_or_else(|_| "warn,oftener=info".into());
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal())
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
-}
-
-/// Cancelled by SIGTERM or Ctrl-C.
-pub fn on_signal() -> io::Result<CancellationToken> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let token = CancellationToken::new();
-    let cancel = token.clone().drop_guard();
-    tokio::spawn(async move {
-        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
-        drop(cancel);
-        // Whoever asks twice does not want to wait.
-        interrupt.recv().await;
-        std::process::exit(130);
-    });
-    Ok(token)
 }
 
 pub fn default_config(data_dir: PathBuf) -> Config {
@@ -135,5 +174,8 @@ pub fn default_config(data_dir: PathBuf) -> Config {
         checkpoint_after: 128 << 20,
         stall_timeout: Duration::from_secs(30),
         oracle: Oracle::local(None),
+        admin_tokens: None,
+        tls: None,
+        metrics: None,
     }
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use crate::client::Durability;
+use crate::client::{Durability, Role};
 use crate::sketch::{Kind, Queries, Threshold};
 
 pub fn size(text: &str) -> Result<u64, String> {
@@ -83,6 +83,11 @@ pub fn queries_name(queries: Queries) -> &'static str {
         Queries::Uniform => "uniform",
         Queries::Weighted => "weighted",
     }
+}
+
+pub fn role() -> impl TypedValueParser<Value = Role> {
+    PossibleValuesParser::new(Role::ALL.iter().map(|role| role.name()))
+        .map(|name| Role::ALL.iter().copied().find(|role| role.name() == name).unwrap_or_default())
 }
 
 pub fn durability() -> impl TypedValueParser<Value = Durability> {

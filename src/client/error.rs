@@ -47,7 +47,13 @@ impl Error {
     }
 
     pub(super) fn unreachable(address: &str, error: &dyn std::error::Error) -> Self {
-        Self::new(Code::Unavailable, format!("cannot reach a server at {address}: {}", root_cause(error)))
+        let cause = root_cause(error);
+        let code = if is_of_tls(&cause) { Code::Unauthenticated } else { Code::Unavailable };
+        Self::new(code, format!("cannot reach a server at {address}: {cause}"))
+    }
+
+    pub(super) fn bad_tls(error: &dyn std::error::Error) -> Self {
+        Self::new(Code::InvalidArgument, format!("cannot set up TLS: {}", root_cause(error)))
     }
 
     pub(super) fn bad_reply(invalid: Invalid) -> Self {
@@ -55,11 +61,13 @@ impl Error {
     }
 
     pub(super) fn from_status(status: Status) -> Self {
-        if let Some(source) = std::error::Error::source(&status) {
-            return Self::new(
-                Code::Unavailable,
-                format!("lost the connection to the server: {}", root_cause(source)),
-            );
+        if let Some(cause) = std::error::Error::source(&status).map(root_cause) {
+            return match is_of_tls(&cause) {
+                true => {
+                    Self::new(Code::Unauthenticated, format!("the server refused the connection: {cause}"))
+                }
+                false => Self::new(Code::Unavailable, format!("lost the connection to the server: {cause}")),
+            };
         }
         let info = status.get_details_error_info();
         let entry = info.as_ref().and_then(|info| info.metadata.get("entry")?.parse().ok());
@@ -75,6 +83,13 @@ impl Error {
     pub(super) fn from_io(error: std::io::Error) -> Self {
         Self::new(Code::Aborted, error.to_string())
     }
+}
+
+/// Whether trying again would end the same way. By the time that these errors arrive only their text is left.
+fn is_of_tls(cause: &str) -> bool {
+    ["received fatal alert", "invalid peer certificate", "takes only TLS"]
+        .iter()
+        .any(|sign| cause.contains(sign))
 }
 
 fn root_cause(error: &dyn std::error::Error) -> String {

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use tonic::transport::Channel;
 
 use super::transfer::PIECE_BYTES;
-use super::{Client, Error, ModelInfo};
+use super::{Client, Error, ModelInfo, read};
 use crate::api::pb::model_service_client::ModelServiceClient;
 use crate::api::{Invalid, pb};
 use crate::resource::Name;
@@ -21,13 +21,13 @@ impl Client {
         let push = |_, request: tonic::Request<Vec<_>>| async {
             self.models().push_model(request.map(tokio_stream::iter)).await
         };
-        info(self.call(pieces, push).await?.model)
+        read(self.call(pieces, push).await?.model)
     }
 
     /// Describes a model.
     pub async fn describe_model(&self, name: &str) -> Result<ModelInfo, Error> {
         let request = pb::GetModelRequest { name: self.model_resource(name)? };
-        info(self.call(request, |_, request| async { self.models().get_model(request).await }).await?.model)
+        read(self.call(request, |_, request| async { self.models().get_model(request).await }).await?.model)
     }
 
     /// All of the tenant's models, in order of name.
@@ -35,7 +35,7 @@ impl Client {
         let request = pb::ListModelsRequest { parent: self.parent() };
         let listed =
             self.call(request, |_, request| async { self.models().list_models(request).await }).await?;
-        listed.models.into_iter().map(Some).map(info).collect()
+        listed.models.into_iter().map(Some).map(read).collect()
     }
 
     /// Deletes a model, unless a sketch uses it.
@@ -54,8 +54,4 @@ impl Client {
     fn models(&self) -> ModelServiceClient<Channel> {
         ModelServiceClient::new(self.channel.clone())
     }
-}
-
-fn info(model: Option<pb::Model>) -> Result<ModelInfo, Error> {
-    model.unwrap_or_default().try_into().map_err(Error::bad_reply)
 }

@@ -1,6 +1,5 @@
 //! Which failures are tried again, and when.
 
-use std::error::Error as _;
 use std::time::{Duration, Instant};
 
 use tonic::{Code, Status};
@@ -25,13 +24,13 @@ impl Backoff {
     /// Waits until it is time to try again, or gives up.
     pub async fn wait(&mut self, status: Status) -> Result<(), Error> {
         let asked = status.get_details_retry_info().and_then(|info| info.retry_delay);
-        // Only a failure of the connection has a source.
-        let is_transient = status.code() == Code::Unavailable || status.source().is_some() || asked.is_some();
+        let error = Error::from_status(status);
+        let is_transient = error.code() == Code::Unavailable || asked.is_some();
         let delay = self.delay.max(asked.unwrap_or_default()).mul_f64(rand::random_range(1.0..1.5));
         if !is_transient
             || self.first_failure.get_or_insert_with(Instant::now).elapsed() + delay > self.patience
         {
-            return Err(Error::from_status(status));
+            return Err(error);
         }
         self.delay = (2 * self.delay).min(MAX_DELAY);
         tokio::time::sleep(delay).await;

@@ -9,7 +9,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Streaming};
 
 use super::retry::Backoff;
-use super::{Client, Error, ImportMode, SketchInfo, info};
+use super::{Client, Error, ImportMode, SketchInfo, read};
 use crate::api::pb::admin_service_client::AdminServiceClient;
 use crate::api::pb::{self, import_sketch_request::Mode};
 use crate::sketch::Sketch;
@@ -61,7 +61,7 @@ impl Client {
             let status = tokio::select! {
                 Err(error) = uploading => return Err(Error::from_io(error)),
                 reply = stub.import_sketch(self.request(ReceiverStream::new(receiver))) => match reply {
-                    Ok(reply) => return info(reply.into_inner().sketch),
+                    Ok(reply) => return read(reply.into_inner().sketch),
                     Err(status) => status,
                 },
             };

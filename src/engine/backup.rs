@@ -1,4 +1,4 @@
-//! Backups: every sketch and model as of one moment, in one stream that owes nothing to sled or the log.
+//! Backups: every tenant, sketch and model as of one moment, in one stream that owes nothing to sled or the log.
 //!
 //! After the magic and the version come frames. Each `Sketch` frame is followed by a snapshot and its CRC-32.
 
@@ -9,6 +9,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::Engine;
+use super::access::ServerPass;
 use super::transfer::Capture;
 use crate::resource::Name;
 use crate::store::{frame, invalid_data};
@@ -36,19 +37,23 @@ enum Item {
 pub struct Summary {
     pub sketches: u64,
     pub models: u64,
-    /// Each is also counted among the sketches or the models.
+    /// Each is also counted among the sketches or the models, unless it is a tenant's record.
     pub damaged: Vec<(Name, String)>,
 }
 
 impl Summary {
     pub(super) fn count(&mut self, name: &Name) {
-        *if name.is_model() { &mut self.models } else { &mut self.sketches } += 1;
+        self.sketches += u64::from(name.is_sketch());
+        self.models += u64::from(name.is_model());
     }
 }
 
 impl Engine {
     /// The backup's length and its chunks. Writes go on while it is read.
-    pub async fn backup(self: &Arc<Self>) -> (u64, impl Iterator<Item = Bytes> + Send + use<>) {
+    pub async fn backup(
+        self: &Arc<Self>,
+        _: &ServerPass,
+    ) -> (u64, impl Iterator<Item = Bytes> + Send + use<>) {
         let captures = self.off_thread(|engine| {
             let _stopped = engine.apply_gate.write();
             let capture = |lane: &Arc<super::Lane>| {

@@ -5,44 +5,89 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 #[derive(Clone)]
-pub struct Budget {
-    limit: u64,
-    used: Arc<AtomicU64>,
+pub struct Budget(Arc<Pool>);
+
+struct Pool {
+    limit: AtomicU64,
+    used: AtomicU64,
+    /// What is used here is used there too.
+    whole: Option<Budget>,
 }
 
 impl Budget {
     pub fn new(limit: u64) -> Self {
-        Self { limit, used: Arc::default() }
+        Self(Arc::new(Pool { limit: limit.into(), used: 0.into(), whole: None }))
+    }
+
+    /// A part of this budget with a limit of its own.
+    pub fn part(&self, limit: u64) -> Self {
+        Self(Arc::new(Pool { limit: limit.into(), used: 0.into(), whole: Some(self.clone()) }))
     }
 
     pub fn limit(&self) -> u64 {
-        self.limit
+        self.0.limit.load(Relaxed)
     }
 
+    /// What is in use stays, even above it.
+    pub fn set_limit(&self, limit: u64) {
+        self.0.limit.store(limit, Relaxed);
+    }
+
+    pub fn used(&self) -> u64 {
+        self.0.used.load(Relaxed)
+    }
+
+    /// Within its own limit, whatever the whole has left.
     pub fn free(&self) -> u64 {
-        self.limit.saturating_sub(self.used.load(Relaxed))
+        self.limit().saturating_sub(self.used())
     }
 
     pub fn reserve(&self, amount: u64) -> Option<Reservation> {
-        let within_limit = |used: u64| used.checked_add(amount).filter(|&used| used <= self.limit);
-        self.used.fetch_update(Relaxed, Relaxed, within_limit).ok()?;
-        Some(Reservation { amount, used: self.used.clone() })
+        self.reserve_in_place_of(amount, 0)
+    }
+
+    /// Like [`Budget::reserve`], where `leaving` is about to be given back.
+    pub fn reserve_in_place_of(&self, amount: u64, leaving: u64) -> Option<Reservation> {
+        self.take(amount, leaving).then(|| Reservation { amount, budget: self.clone() })
+    }
+
+    fn take(&self, amount: u64, leaving: u64) -> bool {
+        let Pool { used, whole, .. } = &*self.0;
+        let fits = |&sum: &u64| amount <= leaving || sum.saturating_sub(leaving) <= self.limit();
+        if used.fetch_update(Relaxed, Relaxed, |used| used.checked_add(amount).filter(fits)).is_err() {
+            return false;
+        }
+        let is_taken = whole.as_ref().is_none_or(|whole| whole.take(amount, leaving));
+        if !is_taken {
+            used.fetch_sub(amount, Relaxed);
+        }
+        is_taken
     }
 
     /// For what exists already, and so cannot be refused.
     pub fn overdraw(&self, amount: u64) -> Reservation {
-        self.used.fetch_add(amount, Relaxed);
-        Reservation { amount, used: self.used.clone() }
+        self.pools().for_each(|pool| _ = pool.used.fetch_add(amount, Relaxed));
+        Reservation { amount, budget: self.clone() }
+    }
+
+    fn pools(&self) -> impl Iterator<Item = &Pool> {
+        std::iter::successors(Some(&*self.0), |pool| Some(&*pool.whole.as_ref()?.0))
     }
 }
 
 pub struct Reservation {
     amount: u64,
-    used: Arc<AtomicU64>,
+    budget: Budget,
+}
+
+impl Reservation {
+    pub fn amount(&self) -> u64 {
+        self.amount
+    }
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        self.used.fetch_sub(self.amount, Relaxed);
+        self.budget.pools().for_each(|pool| _ = pool.used.fetch_sub(self.amount, Relaxed));
     }
 }

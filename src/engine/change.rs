@@ -3,12 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::access::{Pass, Write};
 use super::history::Receipt;
 use super::lane::{Job, Lane, Reply};
 use super::models::StoredModel;
 use super::record::{Action, Record};
 use super::state::{Attributes, Effect, Held, Resident, State};
-use super::transfer::Capture;
+use super::tenants::{TenantChange, TenantRecord};
+use super::transfer::{Capture, copy};
 use super::{Engine, Error, Millis, RequestId};
 use crate::resource::{Durability, ImportMode, Name, SketchInfo, Update};
 use crate::sketch::{Sketch, Spec};
@@ -36,6 +38,7 @@ pub enum Change {
     Expire,
     PushModel(Arc<StoredModel>),
     DeleteModel,
+    Tenant(TenantChange),
 }
 
 pub struct ChangeJob {
@@ -49,6 +52,7 @@ pub(super) enum Plan {
     Empty(Attributes, Arc<Held>),
     Filled(Attributes, Arc<Held>),
     Model(Arc<StoredModel>),
+    Tenant(Arc<TenantRecord>),
     Update(Attributes),
     Remove,
 }
@@ -61,6 +65,7 @@ impl Change {
             Change::Reset => "reset".into(),
             Change::Delete | Change::Expire | Change::DeleteModel => "delete".into(),
             Change::PushModel(stored) => format!("push {:?}", stored.model.digest),
+            Change::Tenant(change) => change.summary(),
             Change::Merge(sources) => {
                 sources.iter().map(|(name, weight)| format!("{name} {weight} ")).collect()
             }
@@ -83,12 +88,23 @@ impl Engine {
     /// Makes the change, and describes the sketch unless it is gone.
     pub async fn change(
         self: &Arc<Self>,
+        pass: &Pass<Write>,
+        change: Change,
+        request_id: Option<RequestId>,
+    ) -> Result<Option<SketchInfo>, Error> {
+        self.submit_change(pass.name()?, change, request_id).await
+    }
+
+    pub(super) async fn submit_change(
+        self: &Arc<Self>,
         name: &Name,
         change: Change,
         request_id: Option<RequestId>,
     ) -> Result<Option<SketchInfo>, Error> {
         let (lane, bytes) = match &change {
-            Change::Create { .. } | Change::Import(..) | Change::PushModel(_) => (self.lane_or_new(name), 0),
+            Change::Create { .. } | Change::Import(..) | Change::PushModel(_) | Change::Tenant(_) => {
+                (self.lane_or_new(name), 0)
+            }
             Change::Merge(sources) => (self.lane_or_new(name), 256 * sources.len()),
             _ => (self.lane(name)?, 0),
         };
@@ -101,7 +117,7 @@ impl Engine {
         self.lanes
             .write()
             .entry(name.clone())
-            .or_insert_with(|| Lane::new(name.clone(), State::default()))
+            .or_insert_with(|| Lane::new(name.clone(), State::default(), &self.accounts))
             .clone()
     }
 
@@ -109,12 +125,17 @@ impl Engine {
         let now = self.now();
         let receipt = request_id.map(|id| Receipt::new(id, now, || change.fingerprint()));
         let is_repeat = receipt.map_or(Ok(false), |receipt| {
-            self.is_repeat(&receipt, lane.state.lock().history.last_like(&receipt))
+            self.is_repeat(lane, &receipt, lane.state.lock().history.last_like(&receipt))
         });
         let outcome = is_repeat.and_then(|is_repeat| {
-            let _no_new_pins = lane.name.is_model().then(|| self.pins.write());
+            let _no_new_pins = (!lane.name.is_sketch()).then(|| lane.account.pins.write());
+            let of_tenant = if let Change::Tenant(change) = &change { Some(change.summary()) } else { None };
             if !is_repeat && let Some(plan) = self.plan(lane, change, now)? {
                 self.commit(lane, plan, receipt)?;
+                if let Some(change) = of_tenant {
+                    self.install(lane, false);
+                    tracing::info!(tenant = lane.name.tenant(), change, "a tenant changed");
+                }
             }
             Ok(lane
                 .state
@@ -133,19 +154,24 @@ impl Engine {
             (state.resident(name, now).cloned(), state.resident.clone())
         };
         let is_vacant = matches!(served, Err(Error::NotFound(_)));
-        let newborn = |durability, ttl| match self.budgets.sketches.free() {
-            0 => Err(Error::TooManySketches),
-            _ => Ok(Attributes { durability, created: now, expires: expiry(ttl, now)? }),
+        let newborn = |durability, ttl| {
+            expiry(ttl, now).map(|expires| Attributes { durability, created: now, expires })
         };
+        let empty = |spec: Spec| {
+            let memory = lane.account.hold(spec.memory_bytes())?;
+            Ok::<_, Error>(Held::new(Sketch::empty(spec)?, memory))
+        };
+        let copy = |held: &Arc<Held>| copy(held, &lane.account);
         Ok(Some(match change {
             Change::PushModel(model) => return self.plan_model(lane, Some(model)),
+            Change::Tenant(change) => self.plan_tenant(lane, change, now)?,
             Change::DeleteModel => return self.plan_model(lane, None),
             Change::Create { spec, durability, ttl } => {
                 let (spec, attributes) = (spec?, newborn(durability, ttl)?);
                 if !is_vacant {
                     return Err(served.err().unwrap_or(Error::AlreadyExists(name.clone())));
                 }
-                Plan::Empty(attributes, self.empty(spec)?)
+                Plan::Empty(attributes, empty(spec)?)
             }
             Change::Update(update) => {
                 let old = served?.attributes;
@@ -161,7 +187,7 @@ impl Engine {
                 let Resident { attributes, sketch, .. } =
                     remains.filter(|_| !is_vacant).map_or(served, Ok)?;
                 // The new counters are not touched, and so take no memory, until the old ones are gone.
-                let memory = self.budgets.memory.overdraw(sketch.spec.memory_bytes());
+                let memory = lane.account.hold_anyway(sketch.spec.memory_bytes());
                 Plan::Empty(attributes, Held::new(Sketch::empty(sketch.spec.clone())?, memory))
             }
             Change::Delete if is_vacant => return Err(Error::NotFound(name.clone())),
@@ -172,16 +198,16 @@ impl Engine {
                 let first = self.check_sources(name, served.as_ref().ok(), &sources, now)?;
                 let (attributes, result) = match served {
                     Err(Error::NotFound(_)) => {
-                        (newborn(first.attributes.durability, None)?, self.empty(first.sketch.spec.clone())?)
+                        (newborn(first.attributes.durability, None)?, empty(first.sketch.spec.clone())?)
                     }
-                    served => served.and_then(|old| Ok((old.attributes, self.copy(&old.sketch)?)))?,
+                    served => served.and_then(|old| Ok((old.attributes, copy(&old.sketch)?)))?,
                 };
                 for (source, weight) in sources {
                     // From a copy, so that the source's own inserts need not wait for the merge.
-                    let copy = self.copy(&self.sketch(&source)?)?;
+                    let source_copy = copy(&self.sketch(&source)?)?;
                     result
                         .write()
-                        .merge(&copy.read(), weight)
+                        .merge(&source_copy.read(), weight)
                         .map_err(|error| Error::Unmergeable { name: source, error })?;
                 }
                 Plan::Filled(attributes, result)
@@ -194,7 +220,7 @@ impl Engine {
             ),
             Change::Import(held, ImportMode::Merge) => {
                 let old = served?;
-                let result = self.copy(&old.sketch)?;
+                let result = copy(&old.sketch)?;
                 result.write().merge(&held.read(), 1)?;
                 Plan::Filled(old.attributes, result)
             }
@@ -236,40 +262,46 @@ impl Engine {
         Ok(first)
     }
 
-    fn empty(&self, spec: Spec) -> Result<Arc<Held>, Error> {
-        let memory = self.budgets.reserve_memory(spec.memory_bytes())?;
-        Ok(Held::new(Sketch::empty(spec)?, memory))
-    }
-
-    fn commit(&self, lane: &Lane, plan: Plan, receipt: Option<Receipt>) -> Result<(), Error> {
-        let pinning = match &plan {
-            Plan::Empty(_, held) | Plan::Filled(_, held) => {
-                held.spec.model().map(|id| (id, held.spec.network()))
-            }
+    pub(super) fn commit(&self, lane: &Lane, plan: Plan, receipt: Option<Receipt>) -> Result<(), Error> {
+        let spec = match &plan {
+            Plan::Empty(_, held) | Plan::Filled(_, held) => Some(held.spec.clone()),
             _ => None,
         };
-        let _pinned = pinning.map(|_| self.pins.read());
+        let _pinned = spec.as_ref().map(|_| lane.account.pins.read());
         // An import could name one model and carry the weights of another, which no budget would count.
-        if let Some((id, network)) = pinning
+        if let Some((id, network)) = spec.as_ref().and_then(|spec| Some((spec.model()?, spec.network())))
             && self.pinned(lane.name.tenant(), id)?.network.as_ref() != network
         {
             return Err(Error::ModelMissing(id.clone()));
         }
+        let charge = |bytes| match lane.account.exists() {
+            true => lane.account.charge(bytes, lane.name.is_sketch(), lane.state.lock().charge()),
+            false => Err(Error::NotFound(lane.name.of_its_tenant())),
+        };
+        let put = |attributes, held: &Arc<Held>| {
+            charge(held.spec.memory_bytes())
+                .map(|charge| Effect::Put(Resident::new(attributes, held.clone(), charge)))
+        };
 
         let mut bulk = Vec::new();
-        let put = |attributes, held| Effect::Put(Resident::new(attributes, held, &self.budgets));
         let (action, effect) = match plan {
             Plan::Empty(attributes, held) => {
                 held.spec.encode(&mut bulk);
-                (Action::PutEmpty(attributes), put(attributes, held))
+                (Action::PutEmpty(attributes), put(attributes, &held)?)
             }
             Plan::Filled(attributes, held) => {
+                let effect = put(attributes, &held)?;
                 self.log_parts(&lane.name, Capture::of(&held))?;
-                (Action::PutParts(attributes), put(attributes, held))
+                (Action::PutParts(attributes), effect)
             }
             Plan::Model(stored) => {
+                let charge = charge(stored.bytes())?;
                 self.log_parts(&lane.name, Capture::of_model(&stored))?;
-                (Action::PutModel(stored.head()), Effect::PutModel(stored))
+                (Action::PutModel(stored.head()), Effect::PutModel(stored, charge))
+            }
+            Plan::Tenant(record) => {
+                bulk = postcard::to_stdvec(&*record).expect("plain data always encodes");
+                (Action::PutTenant, Effect::PutTenant(record))
             }
             Plan::Update(attributes) => (Action::Update(attributes), Effect::Update(attributes)),
             Plan::Remove => (Action::Remove, Effect::Remove),

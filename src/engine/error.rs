@@ -1,10 +1,11 @@
 //! Why the engine refuses.
 
 use std::io;
+use std::time::Duration;
 
 use bytesize::ByteSize;
 
-use crate::resource::Name;
+use crate::resource::{Name, Quota, Role};
 use crate::sketch::ModelId;
 use crate::{oracle, sketch};
 
@@ -29,11 +30,30 @@ pub enum Error {
     OutOfOrder { expected: u64, got: u64 },
     #[error("an earlier batch of this stream was refused")]
     AfterRefusal,
+    #[error("this needs {}, which the server does not have free; delete sketches, or raise --max-memory", ByteSize(*.wanted))]
+    OutOfMemory { wanted: u64 },
+    #[error("the tenant's quota {} {}", .quota.name(), passed(*.quota, *.limit, *.used, *.wanted, *.retry_after))]
+    Quota { quota: Quota, limit: u64, used: u64, wanted: u64, retry_after: Option<Duration> },
+    #[error("this call needs a token; give --token, or the metadata `authorization: Bearer TOKEN`")]
+    NoToken,
+    #[error("the token is unknown or has been revoked")]
+    BadToken,
+    #[error("the token is not for this tenant; name its own, as with --tenant")]
+    OtherTenant,
+    #[error("this needs the role {}, and the token has {}", .needs.name(), .has.name())]
+    WeakRole { has: Role, needs: Role },
+    #[error("the tenant has no such token; `oftener token list` gives their ids")]
+    NoSuchToken,
     #[error(
-        "this needs {}, and only {} of the server's {} is free; delete sketches, or raise --max-memory",
-        ByteSize(*.wanted), ByteSize(*.free), ByteSize(*.limit)
+        "this request made its token before, and the secret cannot be given again; revoke it, and make another"
     )]
-    OutOfMemory { wanted: u64, free: u64, limit: u64 },
+    SecretIsGone,
+    #[error("the tenant still has {0}; delete its sketches and models first")]
+    TenantInUse(Name),
+    #[error("the server holds its limit of {} tenants; delete some", super::tenants::MAX_TENANTS)]
+    TooManyTenants,
+    #[error("the tenant holds its limit of {} tokens; revoke some", super::tenants::MAX_TOKENS)]
+    TooManyTokens,
     #[error("the server holds its limit of {} sketches; delete some", super::MAX_SKETCHES)]
     TooManySketches,
     #[error("the tenant holds its limit of {} models; delete some", super::models::MAX_MODELS_PER_TENANT)]
@@ -49,13 +69,29 @@ pub enum Error {
     #[error("the server is at its limit of {0}; retry shortly")]
     Overloaded(&'static str),
     #[error(
-        "{name} is not served, because {reason}; {} or delete it, or see `oftener admin --help`", if .name.is_model() { "push it again" } else { "import, reset" }
+        "{name} is not served, because {reason}; {} or delete it, or see `oftener admin --help`", if .name.is_model() { "push it again" } else if .name.is_tenant() { "create it again" } else { "import, reset" }
     )]
     DataLoss { name: Name, reason: String },
     #[error("the server cannot write to its disk ({reason}); once it can, retry with the same request_id")]
     Storage { is_full: bool, reason: String },
     #[error("the server is shutting down")]
     Closing,
+}
+
+fn passed(quota: Quota, limit: u64, used: u64, wanted: u64, retry_after: Option<Duration>) -> String {
+    let figures = match quota {
+        Quota::Memory => format!(
+            "is {}, of which {} is used, and this needs {}",
+            ByteSize(limit),
+            ByteSize(used),
+            ByteSize(wanted)
+        ),
+        _ => format!("is {limit}, and has been reached"),
+    };
+    match retry_after {
+        Some(delay) => format!("{figures}; retry in {delay:?}"),
+        None => format!("{figures}; delete something, or have the quota raised"),
+    }
 }
 
 impl From<io::Error> for Error {

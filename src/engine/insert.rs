@@ -4,15 +4,17 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::access::{Pass, Write};
 use super::history::{History, Receipt};
 use super::lane::{Job, Lane, Reply};
 use super::record::{self, Record};
 use super::scoring::{Purpose, Scored};
 use super::state::{Effect, Held, Resident};
 use super::{Engine, Error, Millis, RequestId};
-use crate::resource::{Durability, Inserted, Name};
+use crate::resource::{Durability, Inserted};
 use crate::sketch::{Batch, Circumstances, Estimate, Period, Route, Sketch, Totals};
 use crate::store::{Lsn, Records};
+use crate::telemetry::metrics;
 
 /// What one estimate takes on its way back.
 const ESTIMATE_BYTES: usize = size_of::<Estimate>();
@@ -76,11 +78,17 @@ impl Insert {
 
 impl Engine {
     /// Queues the insert, and returns its acknowledgement to wait for. Inserts are applied in the order queued.
+    /// Over the tenant's rate a single one is refused, and one of a stream waits.
     pub async fn insert(
         self: &Arc<Self>,
-        name: &Name,
+        pass: &Pass<Write>,
         insert: Insert,
     ) -> Result<impl Future<Output = Result<Inserted, Error>> + use<>, Error> {
+        match insert.stream_has_refused {
+            Some(_) => pass.account.pace(insert.batch.len()).await,
+            None => pass.account.spend(insert.batch.len())?,
+        }
+        let name = pass.name()?;
         let bytes =
             insert.bytes() + if insert.wants_estimates { insert.batch.len() * ESTIMATE_BYTES } else { 0 };
         let lane = self.lane(name)?;
@@ -165,7 +173,11 @@ impl Engine {
         let receipt = insert.request_id.map(|id| Receipt::new(id, round.now, || insert.fingerprint()));
         let is_repeat = receipt.map_or(Ok(false), |receipt| {
             let state = lane.state.lock();
-            self.is_repeat(&receipt, round.receipts.last_like(&receipt).or(state.history.last_like(&receipt)))
+            self.is_repeat(
+                lane,
+                &receipt,
+                round.receipts.last_like(&receipt).or(state.history.last_like(&receipt)),
+            )
         });
         if is_repeat == Ok(true) {
             return Ok(Verdict::Repeat);
@@ -197,6 +209,7 @@ impl Engine {
         lane.state.lock().apply(lsn, Effect::Inserted(sketch.gauges()), receipt);
         drop(gate);
         self.unsaved_keys.fetch_add(insert.batch.len() as u64, Relaxed);
+        metrics().inserted(insert.batch.len());
         let estimates = insert.estimates(&parking_lot::RwLockWriteGuard::downgrade(sketch), circumstances)?;
         Ok(Inserted { repeated: false, estimates, late_keys })
     }

@@ -13,7 +13,7 @@ use super::change::ChangeJob;
 use super::history::{self, Receipt};
 use super::insert::InsertJob;
 use super::state::State;
-use super::{Engine, Error, Reservation};
+use super::{Account, Accounts, Engine, Error, Reservation};
 use crate::resource::Name;
 
 /// Writers to a sketch wait while this much is queued for it.
@@ -25,6 +25,7 @@ const MAX_ROUNDS: usize = 64;
 
 pub struct Lane {
     pub name: Name,
+    pub account: Arc<Account>,
     /// Only ever held briefly.
     pub state: Mutex<State>,
     /// Held from checking a write until it is applied. With it, the state includes all that is logged.
@@ -50,9 +51,10 @@ pub enum Job {
 pub type Reply<T> = oneshot::Sender<Result<T, Error>>;
 
 impl Lane {
-    pub fn new(name: Name, state: State) -> Arc<Self> {
+    pub fn new(name: Name, state: State, accounts: &Accounts) -> Arc<Self> {
         let room = Arc::new(Semaphore::new(MAX_LANE_BYTES));
         Arc::new(Self {
+            account: accounts.of(name.tenant()),
             name,
             state: Mutex::new(state),
             turn: Mutex::default(),
@@ -81,7 +83,7 @@ impl Engine {
         let bytes = (bytes + JOB_BYTES).min(MAX_LANE_BYTES);
         let in_lane = lane.room.clone().acquire_many_owned(bytes as u32).await.map_err(|_| Error::Closing)?;
         let in_server =
-            self.budgets.queued.reserve(bytes as u64).ok_or(Error::Overloaded("queued writes"))?;
+            lane.account.shares.queued.reserve(bytes as u64).ok_or(Error::Overloaded("queued writes"))?;
         let (reply, outcome) = oneshot::channel();
         let mut queue = lane.queue.lock();
         queue.jobs.push_back((job(reply), (in_lane, in_server)));
@@ -119,8 +121,16 @@ impl Engine {
     }
 
     /// Whether a request repeats `last`. A new id is refused when the server cannot remember any more.
-    pub(super) fn is_repeat(&self, receipt: &Receipt, last: Option<&Receipt>) -> Result<bool, Error> {
-        if last.is_none() && self.remembered_requests.load(Relaxed) >= history::MAX_PER_SERVER {
+    pub(super) fn is_repeat(
+        &self,
+        lane: &Lane,
+        receipt: &Receipt,
+        last: Option<&Receipt>,
+    ) -> Result<bool, Error> {
+        let is_full = self.remembered_requests.load(Relaxed) >= history::MAX_PER_SERVER
+            || lane.account.remembered_requests.load(Relaxed) >= lane.account.max_remembered_requests;
+        // A tenant that has used them up must still be able to revoke a token.
+        if last.is_none() && is_full && !lane.name.is_tenant() {
             return Err(Error::Overloaded("remembered request ids"));
         }
         receipt.repeats(last)

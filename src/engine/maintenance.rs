@@ -10,6 +10,8 @@ use tokio::time::sleep;
 
 use super::transfer::Capture;
 use super::{Change, Engine};
+use crate::resource::Quota;
+use crate::telemetry::{Levels, metrics};
 
 /// Keeps `async` sketches well within their promise of a second.
 const SYNC_INTERVAL: Duration = Duration::from_millis(250);
@@ -56,6 +58,7 @@ impl Engine {
             match self.checkpoint() {
                 Ok(()) => last = Instant::now(),
                 Err(error) => {
+                    metrics().failed_to_write("checkpoint");
                     tracing::error!(%error, "a checkpoint failed; the log is kept, and it will be tried again");
                     pause = CHECKPOINT_RETRY_INTERVAL;
                 }
@@ -66,18 +69,27 @@ impl Engine {
     /// Deletes the sketches that have expired, and forgets old request ids and names.
     pub(super) async fn sweep(self: &Arc<Self>) {
         let expired = self.off_thread(|engine| {
-            let (now, mut remembered, mut expired, mut blank) = (engine.now(), 0, Vec::new(), Vec::new());
-            for lane in engine.all_lanes() {
-                let mut state = lane.state.lock();
-                state.history.forget_older_than_horizon(now);
-                remembered += state.history.len();
-                if state.resident.as_ref().is_some_and(|resident| resident.attributes.has_expired(now)) {
-                    expired.push(lane.name.clone());
-                } else if state.is_blank() {
-                    blank.push(lane.name.clone());
+            let (now, mut expired, mut blank) = (engine.now(), Vec::new(), Vec::new());
+            let (mut remembered, mut damaged) = (0, 0);
+            for lanes in engine.all_lanes().chunk_by(|left, right| Arc::ptr_eq(&left.account, &right.account))
+            {
+                let before = remembered;
+                for lane in lanes {
+                    let mut state = lane.state.lock();
+                    state.history.forget_older_than_horizon(now);
+                    (remembered, damaged) =
+                        (remembered + state.history.len(), damaged + u64::from(state.damage.is_some()));
+                    if state.resident.as_ref().is_some_and(|resident| resident.attributes.has_expired(now)) {
+                        expired.push(lane.name.clone());
+                    } else if state.is_blank() {
+                        blank.push(lane.name.clone());
+                    }
                 }
+                lanes[0].account.remembered_requests.store(remembered - before, Relaxed);
             }
             engine.remembered_requests.store(remembered, Relaxed);
+            engine.accounts.forget_idle();
+            metrics().set_levels(engine.levels(damaged));
             let mut lanes = engine.lanes.write();
             for name in blank {
                 // Nobody else holds it, and nobody can get it while the map is locked.
@@ -92,8 +104,25 @@ impl Engine {
         });
         // Callers see an expired sketch as gone even while it cannot be deleted, so errors can wait.
         for names in expired.await.chunks(64) {
-            futures_util::future::join_all(names.iter().map(|name| self.change(name, Change::Expire, None)))
-                .await;
+            futures_util::future::join_all(
+                names.iter().map(|name| self.submit_change(name, Change::Expire, None)),
+            )
+            .await;
+        }
+    }
+
+    fn levels(&self, damaged: u64) -> Levels {
+        let tenants = self.accounts.after("", usize::MAX);
+        let near =
+            |quota| (quota, tenants.iter().filter(|(_, account)| account.is_near(quota)).count() as u64);
+        Levels {
+            memory_used: self.accounts.memory.used(),
+            memory_limit: self.accounts.memory.limit(),
+            log_bytes: self.store.log().backlog().bytes,
+            sketches: self.accounts.sketches.used(),
+            tenants: tenants.len() as u64,
+            damaged,
+            tenants_near: [Quota::Memory, Quota::Sketches, Quota::Streams].map(near).into(),
         }
     }
 
@@ -143,6 +172,7 @@ impl Engine {
         }
         checkpoint.commit()?;
         self.unsaved_keys.fetch_sub(keys, Relaxed);
+        metrics().checkpointed(bytes, began.elapsed());
         tracing::debug!(saved, bytes, seconds = began.elapsed().as_secs_f64(), "checkpoint");
         Ok(())
     }

@@ -7,9 +7,11 @@ use std::time::{Duration, UNIX_EPOCH};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::access::{Pass, Read, Write};
+use super::account::{Account, Charge};
 use super::change::Plan;
 use super::lane::Lane;
-use super::{Budgets, Change, Engine, Error, Millis, RequestId, Reservation};
+use super::{Change, Engine, Error, Millis, RequestId, Reservation};
 use crate::oracle::{self, Canaries, Model};
 use crate::resource::{MAX_MODEL_BYTES, ModelInfo, Name};
 use crate::sketch::ModelId;
@@ -36,15 +38,20 @@ impl ModelHead {
 pub struct StoredModel {
     pub model: Arc<Model>,
     created: Millis,
-    _memory: Reservation,
+    memory: Reservation,
 }
 
 impl StoredModel {
     /// What was stored is loaded even if the limit on memory has since been lowered.
-    pub(super) fn recovered(head: ModelHead, file: Vec<u8>, budgets: &Budgets) -> Arc<Self> {
-        let _memory = budgets.memory.overdraw(file.len() as u64 + MODEL_BYTES);
+    pub(super) fn recovered(head: ModelHead, file: Vec<u8>, account: &Account) -> (Arc<Self>, Charge) {
+        let bytes = file.len() as u64 + MODEL_BYTES;
         let model = Model::new(file.into_boxed_slice().into(), head.canaries);
-        Arc::new(Self { model, created: head.created, _memory })
+        let stored = Self { model, created: head.created, memory: account.hold_anyway(bytes) };
+        (stored.into(), account.charge_anyway(bytes, false))
+    }
+
+    pub(super) fn bytes(&self) -> u64 {
+        self.memory.amount()
     }
 
     pub fn head(&self) -> ModelHead {
@@ -88,49 +95,53 @@ impl Upload {
 }
 
 impl Engine {
-    pub fn begin_upload(&self, bytes: u64) -> Result<Upload, Error> {
+    pub fn begin_upload(&self, pass: &Pass<Write>, bytes: u64) -> Result<Upload, Error> {
         if bytes > MAX_MODEL_BYTES as u64 {
             let reason = format!("is too large: it has {bytes} bytes, and the limit is {MAX_MODEL_BYTES}");
             return Err(Error::BadModel(oracle::Error::Model(reason)));
         }
-        let memory = self.budgets.reserve_memory(bytes + MODEL_BYTES)?;
+        let memory = pass.account.hold(bytes + MODEL_BYTES)?;
         Ok(Upload { file: Vec::with_capacity(bytes as usize), len: bytes as usize, memory })
     }
 
     pub async fn push_model(
         self: &Arc<Self>,
-        name: &Name,
+        pass: &Pass<Write>,
         upload: Upload,
         request_id: Option<RequestId>,
     ) -> Result<ModelInfo, Error> {
         if upload.file.len() < upload.len {
             return Err(upload.misfit("fewer"));
         }
-        let trial = self.begin_preparation()?;
+        let trial = pass.account.begin_preparation()?;
         let model = self.oracle.admit(Bytes::from(upload.file)).await.map_err(|error| match error {
             oracle::Error::Model(_) => Error::BadModel(error),
             _ => Error::Oracle(error),
         })?;
         drop(trial);
-        let stored = StoredModel { model, created: self.now(), _memory: upload.memory };
-        self.change(name, Change::PushModel(stored.into()), request_id).await?;
-        self.describe_model(name)
+        let stored = StoredModel { model, created: self.now(), memory: upload.memory };
+        self.change(pass, Change::PushModel(stored.into()), request_id).await?;
+        self.model_info(pass.name()?)
     }
 
     pub(super) fn model(&self, name: &Name) -> Result<Arc<StoredModel>, Error> {
         self.lane(name)?.state.lock().model(name)
     }
 
-    pub fn describe_model(&self, name: &Name) -> Result<ModelInfo, Error> {
+    fn model_info(&self, name: &Name) -> Result<ModelInfo, Error> {
         Ok(self.model(name)?.info(name))
     }
 
-    pub fn list_models(&self, tenant: &str) -> Vec<ModelInfo> {
-        self.models(tenant).iter().map(|(name, stored)| stored.info(name)).collect()
+    pub fn describe_model(&self, pass: &Pass<Read>) -> Result<ModelInfo, Error> {
+        self.model_info(pass.name()?)
+    }
+
+    pub fn list_models(&self, pass: &Pass<Read>) -> Result<Vec<ModelInfo>, Error> {
+        Ok(self.models(pass.name()?.tenant()).iter().map(|(name, stored)| stored.info(name)).collect())
     }
 
     /// A tenant's lanes from `start` on. Its models come after its sketches.
-    fn lanes_from(&self, tenant: &str, start: &str) -> Vec<Arc<Lane>> {
+    pub(super) fn lanes_from(&self, tenant: &str, start: &str) -> Vec<Arc<Lane>> {
         let lanes = self.lanes.read();
         let following = lanes.range::<str, _>((Bound::Included(start), Bound::Unbounded));
         following.take_while(|(name, _)| name.tenant() == tenant).map(|(_, lane)| lane.clone()).collect()

@@ -34,6 +34,8 @@ pub enum Action {
     Remove,
     /// Makes the model the file that the parts before it spell.
     PutModel(ModelHead),
+    /// Followed by the tenant's whole record.
+    PutTenant,
 }
 
 /// Followed by the keys' 16-bit lengths, their 64-bit weights and event times if they have any, their text, and a

@@ -2,8 +2,9 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::io::{self, Read};
+use std::sync::Arc;
 
-use super::Budgets;
+use super::Accounts;
 use super::models::StoredModel;
 use super::record::{self, Action, Record};
 use super::state::{Effect, State};
@@ -13,7 +14,7 @@ use crate::sketch::{Circumstances, Decoder, Sketch, Spec};
 use crate::store::{Damage, Lsn, Replay, invalid_data};
 
 pub struct Recovery {
-    budgets: Budgets,
+    accounts: Arc<Accounts>,
     pub states: BTreeMap<Name, State>,
     /// Exports whose parts are still coming.
     parts: HashMap<Name, Decoder>,
@@ -26,9 +27,9 @@ pub struct Recovery {
 }
 
 impl Recovery {
-    pub fn new(budgets: Budgets) -> Self {
+    pub fn new(accounts: Arc<Accounts>) -> Self {
         Self {
-            budgets,
+            accounts,
             states: BTreeMap::new(),
             parts: HashMap::new(),
             files: HashMap::new(),
@@ -50,9 +51,10 @@ impl Recovery {
     fn apply(&mut self, name: &Name, lsn: Lsn, payload: &[u8]) -> io::Result<()> {
         let state = self.states.entry(name.clone()).or_default();
         let (Record { action, receipt }, mut bulk) = Record::read(payload)?;
+        let account = || self.accounts.of(name.tenant());
         let put = |attributes, sketch: Result<Sketch, _>| {
             sketch
-                .map(|sketch| Effect::Put(transfer::recovered(attributes, sketch, &self.budgets)))
+                .map(|sketch| Effect::Put(transfer::recovered(attributes, sketch, &account())))
                 .map_err(unreadable)
         };
         // This is harmless if the sketch was deleted before the checkpoint got to it: the delete follows.
@@ -95,11 +97,12 @@ impl Recovery {
             }
             Action::PutModel(head) => {
                 let file = self.files.remove(name).filter(|file| head.describes(file));
-                Effect::PutModel(StoredModel::recovered(
-                    head,
-                    file.ok_or_else(|| invalid_data("parts of its model are missing"))?,
-                    &self.budgets,
-                ))
+                let file = file.ok_or_else(|| invalid_data("parts of its model are missing"))?;
+                let (model, charge) = StoredModel::recovered(head, file, &account());
+                Effect::PutModel(model, charge)
+            }
+            Action::PutTenant => {
+                Effect::PutTenant(Arc::new(postcard::from_bytes(bulk).map_err(invalid_data)?))
             }
             Action::Remove => Effect::Remove,
         };
@@ -116,7 +119,7 @@ impl Recovery {
 impl Replay for Recovery {
     fn snapshot(&mut self, subject: &str, lsn: Lsn, bytes: &mut dyn Read) -> io::Result<()> {
         let name = Name::from_stored(subject).map_err(invalid_data)?;
-        let state = State { lsn, ..transfer::read_snapshot(&name, bytes, &self.budgets)? };
+        let state = State { lsn, ..transfer::read_snapshot(&name, bytes, &self.accounts.of(name.tenant()))? };
         self.states.insert(name, state);
         Ok(())
     }

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::{Change, Engine, Error, RequestId, Reservation};
+use super::access::{Pass, Write};
+use super::{Change, Engine, Error, RequestId};
 use crate::oracle::{self, Digest, Need};
 use crate::resource::{Name, NewSketch, SketchInfo, Task};
 use crate::sketch::{self, Batch, ModelId, Pinned, Route, Sample, Settings, Spec};
@@ -67,29 +68,24 @@ impl Engine {
         Some(Scored { digest: id.digest, scores, failure })
     }
 
-    /// Trying a model and laying out a sketch each take a core for a while.
-    pub(super) fn begin_preparation(&self) -> Result<Reservation, Error> {
-        self.budgets.preparations.reserve(1).ok_or(Error::Overloaded("models and samples being tried"))
-    }
-
     pub async fn create(
         self: &Arc<Self>,
-        name: &Name,
+        pass: &Pass<Write>,
         NewSketch { settings, durability, ttl, model, sample }: NewSketch,
         request_id: Option<RequestId>,
     ) -> Result<Option<SketchInfo>, Error> {
-        let spec = self.spec_for(name, settings, model, sample).await;
-        self.change(name, Change::Create { spec, durability, ttl }, request_id).await
+        let spec = self.spec_for(pass, settings, model, sample).await;
+        self.change(pass, Change::Create { spec, durability, ttl }, request_id).await
     }
 
     async fn spec_for(
         self: &Arc<Self>,
-        name: &Name,
+        pass: &Pass<Write>,
         settings: Settings,
         model: Option<String>,
         sample: Option<Sample>,
     ) -> Result<Spec, Error> {
-        let kind = settings.budget()?.kind();
+        let (name, kind) = (pass.name()?, settings.budget()?.kind());
         let refuse = |setting, reason| Err(sketch::Error::Setting { setting, reason }.into());
         if sample.is_some() && !kind.is_routed() {
             return refuse("sample", format!("is only for lcms and optlcms, not {kind}"));
@@ -119,7 +115,7 @@ impl Engine {
         let Some(sample) = sample else {
             return Ok(settings.resolve_with(Pinned { id, network: stored.model.network.clone() })?);
         };
-        let planning = self.begin_preparation()?;
+        let planning = pass.account.begin_preparation()?;
         let scores = self.oracle.score(&stored.model, &sample.keys, Need::Every).await;
         let scores = scores.complete().map_err(Error::Oracle)?;
         Ok(self.off_thread(move |_| (settings.plan(id, &sample, |_| scores), planning).0).await?)

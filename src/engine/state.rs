@@ -7,9 +7,11 @@ use std::time::{Duration, UNIX_EPOCH};
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
+use super::account::Charge;
 use super::history::{History, Receipt};
 use super::models::StoredModel;
-use super::{Budgets, Error, Millis, Reservation};
+use super::tenants::TenantRecord;
+use super::{Error, Millis, Reservation};
 use crate::resource::{Durability, Name, SketchInfo};
 use crate::sketch::{Gauges, Sketch, Spec};
 use crate::store::Lsn;
@@ -54,13 +56,13 @@ pub struct Resident {
     pub sketch: Arc<Held>,
     /// A copy of the sketch's, so that describing it never waits for an insert.
     pub gauges: Gauges,
-    _counted: Arc<Reservation>,
+    pub charge: Charge,
 }
 
 impl Resident {
-    pub(super) fn new(attributes: Attributes, sketch: Arc<Held>, budgets: &Budgets) -> Self {
+    pub(super) fn new(attributes: Attributes, sketch: Arc<Held>, charge: Charge) -> Self {
         let gauges = sketch.read().gauges();
-        Self { attributes, sketch, gauges, _counted: budgets.sketches.overdraw(1).into() }
+        Self { attributes, sketch, gauges, charge }
     }
 
     pub fn info(&self, name: &Name, now: Millis) -> SketchInfo {
@@ -90,7 +92,8 @@ pub enum Effect {
     /// The batch is already in the sketch.
     Inserted(Gauges),
     Put(Resident),
-    PutModel(Arc<StoredModel>),
+    PutModel(Arc<StoredModel>, Charge),
+    PutTenant(Arc<TenantRecord>),
     Update(Attributes),
     Remove,
 }
@@ -99,7 +102,9 @@ pub enum Effect {
 pub struct State {
     pub resident: Option<Resident>,
     /// In place of the resident, under a model's name.
-    pub model: Option<Arc<StoredModel>>,
+    pub model: Option<(Arc<StoredModel>, Charge)>,
+    /// Likewise, under a tenant's own name.
+    pub tenant: Option<Arc<TenantRecord>>,
     /// Why the sketch or model, or what is left of it, may not be served.
     pub damage: Option<String>,
     /// It outlives a delete, so that a late retry cannot reach a new sketch of the same name.
@@ -122,13 +127,25 @@ impl State {
     pub fn model(&self, name: &Name) -> Result<Arc<StoredModel>, Error> {
         match &self.damage {
             Some(reason) => Err(Error::DataLoss { name: name.clone(), reason: reason.clone() }),
-            None => self.model.clone().ok_or_else(|| Error::NotFound(name.clone())),
+            None => self
+                .model
+                .as_ref()
+                .map(|(model, _)| model.clone())
+                .ok_or_else(|| Error::NotFound(name.clone())),
         }
     }
 
-    /// Whether it holds a sketch or a model, served or not.
+    /// Whether it holds a sketch, a model or a tenant, served or not.
     pub fn is_occupied(&self) -> bool {
-        self.resident.is_some() || self.model.is_some()
+        self.charge().is_some() || self.tenant.is_some()
+    }
+
+    /// Of the sketch or the model, served or not.
+    pub fn charge(&self) -> Option<&Charge> {
+        self.resident
+            .as_ref()
+            .map(|resident| &resident.charge)
+            .or(self.model.as_ref().map(|(_, charge)| charge))
     }
 
     /// Whether there is nothing worth keeping.
@@ -140,7 +157,7 @@ impl State {
     pub fn apply(&mut self, lsn: Lsn, effect: Effect, receipt: Option<Receipt>) -> Option<Resident> {
         self.lsn = lsn;
         receipt.into_iter().for_each(|receipt| self.history.remember(receipt));
-        let (successor, model) = match effect {
+        let (successor, model, tenant) = match effect {
             Effect::Inserted(gauges) => {
                 self.resident.as_mut()?.gauges = gauges;
                 return None;
@@ -149,12 +166,13 @@ impl State {
                 self.resident.as_mut()?.attributes = attributes;
                 return None;
             }
-            Effect::Put(resident) => (Some(resident), None),
-            Effect::PutModel(model) => (None, Some(model)),
-            Effect::Remove => (None, None),
+            Effect::Put(resident) => (Some(resident), None, None),
+            Effect::PutModel(model, charge) => (None, Some((model, charge)), None),
+            Effect::PutTenant(record) => (None, None, Some(record)),
+            Effect::Remove => (None, None, None),
         };
         // Nothing that was lost before this matters any more.
-        (self.damage, self.model) = (None, model);
+        (self.damage, self.model, self.tenant) = (None, model, tenant);
         std::mem::replace(&mut self.resident, successor)
     }
 }

@@ -3,6 +3,7 @@
 mod backups;
 mod crashes;
 mod damage;
+mod tenants;
 mod upkeep;
 mod windows;
 
@@ -13,6 +14,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
+use super::access::{Pass, Right, ServerPass};
 use super::{Change, Engine, Error, Insert, RequestId};
 use crate::oracle::Oracle;
 use crate::resource::{Durability, ImportMode, Name, NewSketch, Update};
@@ -27,7 +29,16 @@ static MODELS: LazyLock<[Vec<u8>; 2]> =
 
 /// A model's name begins with `~`.
 fn name(sketch: &str) -> Name {
-    Name::from_stored(&format!("tenant/{sketch}")).unwrap()
+    Name::from_stored(&format!("default/{sketch}")).unwrap()
+}
+
+/// Of a call without a token.
+fn pass<R: Right>(engine: &Engine, sketch: &str) -> Pass<R> {
+    engine.permit(&engine.authenticate(None).unwrap(), name(sketch)).unwrap()
+}
+
+fn admin(engine: &Engine) -> ServerPass {
+    engine.authenticate(None).unwrap().as_server_admin().unwrap()
 }
 
 /// `lcms` is stored as `optlcms` is, and `wcss` as `lwcss`, so they join only the long runs.
@@ -55,6 +66,7 @@ fn batch(seed: u64) -> Batch {
 fn open_at(disk: &SimulatedDisk, seconds: u64) -> Result<Arc<Engine>, OpenError> {
     let clock = Arc::new(move || UNIX_EPOCH + Duration::from_secs(seconds));
     Engine::open(Arc::new(disk.clone()), 1 << 30, clock, Oracle::local(None))
+        .inspect(|engine| engine.open_to_all())
 }
 
 fn open(disk: &SimulatedDisk) -> Result<Arc<Engine>, OpenError> {
@@ -119,16 +131,16 @@ impl Step {
                     wants_estimates: false,
                     stream_has_refused: None,
                 };
-                return engine.insert(&name(sketch), insert).await?.await.map(drop);
+                return engine.insert(&pass(engine, sketch), insert).await?.await.map(drop);
             }
             Step::Create(sketch, ref new) => {
-                return engine.create(&name(sketch), new.clone(), request_id).await.map(drop);
+                return engine.create(&pass(engine, sketch), new.clone(), request_id).await.map(drop);
             }
             Step::Push(model, file) => {
-                let mut upload = engine.begin_upload(MODELS[file].len() as u64)?;
+                let mut upload = engine.begin_upload(&pass(engine, model), MODELS[file].len() as u64)?;
                 upload.push(&MODELS[file])?;
                 // A late repeat finds its model deleted, and so has nothing to describe.
-                return match engine.push_model(&name(model), upload, request_id).await {
+                return match engine.push_model(&pass(engine, model), upload, request_id).await {
                     Err(Error::NotFound(_)) => Ok(()),
                     pushed => pushed.map(drop),
                 };
@@ -136,7 +148,7 @@ impl Step {
             Step::Delete(model) if name(model).is_model() => (model, Change::DeleteModel),
             Step::Merge(sketch, source) => (sketch, Change::Merge(vec![(name(source), 1)])),
             Step::Import(sketch, settings, seed) => {
-                let mut import = engine.begin_import();
+                let mut import = engine.begin_import(&pass(engine, sketch));
                 import.push(&holding(&settings, seed).to_bytes())?;
                 (sketch, Change::Import(engine.finish_import(import).await?, ImportMode::Replace))
             }
@@ -146,7 +158,7 @@ impl Step {
             Step::Reset(sketch) => (sketch, Change::Reset),
             Step::Delete(sketch) => (sketch, Change::Delete),
         };
-        engine.change(&name(sketch), change, request_id).await.map(drop)
+        engine.change(&pass(engine, sketch), change, request_id).await.map(drop)
     }
 }
 
@@ -200,7 +212,7 @@ fn model(steps: &[Step]) -> Contents {
 
 /// What is served, and the names of the sketches that are not.
 fn served(engine: &Engine) -> (Contents, Vec<String>) {
-    let (listing, _) = engine.list("tenant", "", usize::MAX);
+    let (listing, _) = engine.list(&pass(engine, ""), "", usize::MAX).unwrap();
     let contents = listing.sketches.into_iter().map(|info| {
         let bytes = engine.sketch(&name(&info.name)).unwrap().read().to_bytes();
         (info.name, (bytes, info.expire_time.is_some()))
@@ -220,7 +232,7 @@ fn served(engine: &Engine) -> (Contents, Vec<String>) {
 #[track_caller]
 fn contents(engine: &Engine) -> Contents {
     let (contents, damaged) = served(engine);
-    assert_eq!(damaged, [""; 0], "{:?}", engine.list("tenant", "", usize::MAX).0.damaged);
+    assert_eq!(damaged, [""; 0], "{:?}", engine.list(&pass(engine, ""), "", usize::MAX).unwrap().0.damaged);
     contents
 }
 

@@ -6,10 +6,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::access::{Pass, Read as Reading, Write};
 use super::history::{self, Receipt};
 use super::models::{ModelHead, StoredModel};
 use super::state::{Attributes, Held, Resident, State};
-use super::{Budgets, Engine, Error, Reservation};
+use super::tenants::TenantRecord;
+use super::{Account, Engine, Error, Reservation};
 use crate::resource::{MAX_MODEL_BYTES, Name};
 use crate::sketch::{self, Decoder, Encoder, Sketch, YEAR_10_000};
 use crate::store::{frame, invalid_data};
@@ -34,6 +36,7 @@ pub struct Capture {
 struct SnapshotHead {
     attributes: Option<Attributes>,
     model: Option<ModelHead>,
+    tenant: Option<TenantRecord>,
     receipts: Vec<Receipt>,
 }
 
@@ -50,13 +53,19 @@ impl Capture {
 
     /// No record may be applied to the state meanwhile.
     pub fn snapshot(state: &parking_lot::Mutex<State>) -> Self {
-        let (resident, model, receipts) = {
+        let (resident, model, tenant, receipts) = {
             let state = state.lock();
-            (state.resident.clone(), state.model.clone(), state.history.receipts())
+            (
+                state.resident.clone(),
+                state.model.clone().map(|(model, _)| model),
+                state.tenant.as_deref().cloned(),
+                state.history.receipts(),
+            )
         };
         let head = frame::encode(&SnapshotHead {
             attributes: resident.as_ref().map(|resident| resident.attributes),
             model: model.as_ref().map(|model| model.head()),
+            tenant,
             receipts,
         });
         let export = resident.map(|resident| Self::of(&resident.sketch));
@@ -78,8 +87,8 @@ impl Iterator for Capture {
 }
 
 /// Reads what [`Capture::snapshot`] gave, to its end.
-pub fn read_snapshot(name: &Name, input: &mut dyn Read, budgets: &Budgets) -> io::Result<State> {
-    let SnapshotHead { attributes, model, receipts } = frame::read(input, MAX_HEAD_BYTES)?;
+pub fn read_snapshot(name: &Name, input: &mut dyn Read, account: &Account) -> io::Result<State> {
+    let SnapshotHead { attributes, model, tenant, receipts } = frame::read(input, MAX_HEAD_BYTES)?;
     let times =
         attributes.iter().flat_map(|attributes| [attributes.created, attributes.expires.unwrap_or(0)]);
     if times.chain(model.map(|model| model.created)).any(|time| time >= YEAR_10_000) {
@@ -87,31 +96,38 @@ pub fn read_snapshot(name: &Name, input: &mut dyn Read, budgets: &Budgets) -> io
     }
     let mut state = State::default();
     receipts.into_iter().for_each(|receipt| state.history.remember(receipt));
-    match (attributes, model, name.is_model()) {
-        (Some(attributes), None, false) => {
+    match (attributes, model, tenant) {
+        (Some(attributes), None, None) if name.is_sketch() => {
             let (mut decoder, mut buffer) = (Decoder::default(), [0; 32 << 10]);
             while let len @ 1.. = input.read(&mut buffer)? {
                 decoder.push(&buffer[..len]).map_err(unreadable)?;
             }
-            state.resident = Some(recovered(attributes, decoder.finish().map_err(unreadable)?, budgets));
+            state.resident = Some(recovered(attributes, decoder.finish().map_err(unreadable)?, account));
         }
-        (None, Some(head), true) => {
+        (None, Some(head), None) if name.is_model() => {
             let mut file = Vec::new();
             if input.take(MAX_MODEL_BYTES as u64 + 1).read_to_end(&mut file)? > MAX_MODEL_BYTES {
                 return Err(invalid_data("its model is too large"));
             }
-            state.model = Some(StoredModel::recovered(head, file, budgets));
+            state.model = Some(StoredModel::recovered(head, file, account));
         }
-        (None, None, _) => {}
+        (None, None, Some(record)) if name.is_tenant() && record.is_sound() => {
+            state.tenant = Some(record.into())
+        }
+        (None, None, None) => {}
         _ => return Err(invalid_data("it does not hold what its name says")),
     }
     Ok(state)
 }
 
 /// What was stored is loaded even if the limit on memory has since been lowered.
-pub fn recovered(attributes: Attributes, sketch: Sketch, budgets: &Budgets) -> Resident {
-    let memory = budgets.memory.overdraw(sketch.spec().memory_bytes());
-    Resident::new(attributes, Held::new(sketch, memory), budgets)
+pub fn recovered(attributes: Attributes, sketch: Sketch, account: &Account) -> Resident {
+    let bytes = sketch.spec().memory_bytes();
+    Resident::new(
+        attributes,
+        Held::new(sketch, account.hold_anyway(bytes)),
+        account.charge_anyway(bytes, true),
+    )
 }
 
 /// Running out of memory must not be taken for damage.
@@ -125,15 +141,19 @@ pub fn unreadable(error: sketch::Error) -> io::Error {
 /// An export on its way in.
 pub struct Import {
     decoder: Decoder,
-    budgets: Budgets,
+    account: Arc<Account>,
     memory: Option<Reservation>,
 }
 
 impl Import {
+    fn new(account: &Arc<Account>) -> Self {
+        Self { decoder: Decoder::default(), account: account.clone(), memory: None }
+    }
+
     pub fn push(&mut self, chunk: &[u8]) -> Result<(), Error> {
         self.decoder.push(chunk)?;
         if let (None, Some(spec)) = (&self.memory, self.decoder.spec()) {
-            self.memory = Some(self.budgets.reserve_memory(spec.memory_bytes())?);
+            self.memory = Some(self.account.hold(spec.memory_bytes())?);
         }
         Ok(())
     }
@@ -141,29 +161,29 @@ impl Import {
     /// Checks every counter, which takes a while for a large sketch.
     fn finish(self) -> Result<Arc<Held>, Error> {
         let sketch = self.decoder.finish()?;
-        Ok(Held::new(sketch, self.memory.unwrap_or_else(|| self.budgets.memory.overdraw(0))))
+        Ok(Held::new(sketch, self.memory.unwrap_or_else(|| self.account.hold_anyway(0))))
     }
 }
 
 impl Engine {
-    pub async fn export(self: &Arc<Self>, name: &Name) -> Result<Capture, Error> {
-        let held = self.sketch(name)?;
+    pub async fn export(self: &Arc<Self>, pass: &Pass<Reading>) -> Result<Capture, Error> {
+        let held = self.sketch(pass.name()?)?;
         Ok(self.off_thread(move |_| Capture::of(&held)).await)
     }
 
-    pub fn begin_import(&self) -> Import {
-        Import { decoder: Decoder::default(), budgets: self.budgets.clone(), memory: None }
+    pub fn begin_import(&self, pass: &Pass<Write>) -> Import {
+        Import::new(&pass.account)
     }
 
     /// The sketch to give to [`super::Change::Import`].
     pub async fn finish_import(self: &Arc<Self>, import: Import) -> Result<Arc<Held>, Error> {
         self.off_thread(|_| import.finish()).await
     }
+}
 
-    /// A copy of the sketch as it is now, made without holding up its inserts.
-    pub(super) fn copy(&self, held: &Arc<Held>) -> Result<Arc<Held>, Error> {
-        let mut import = self.begin_import();
-        Capture::of(held).try_for_each(|chunk| import.push(&chunk))?;
-        import.finish()
-    }
+/// A copy of the sketch as it is now, made without holding up its inserts.
+pub(super) fn copy(held: &Arc<Held>, account: &Arc<Account>) -> Result<Arc<Held>, Error> {
+    let mut import = Import::new(account);
+    Capture::of(held).try_for_each(|chunk| import.push(&chunk))?;
+    import.finish()
 }

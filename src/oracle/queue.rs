@@ -2,12 +2,15 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
+use tracing::{Instrument, Span};
 
 use super::{Error, MAX_CALL_BYTES, MAX_CALL_KEYS, Model, Need, Oracle, probe};
 use crate::sketch::Batch;
+use crate::telemetry::metrics;
 
 type Outcome = Result<Vec<f32>, Error>;
 
@@ -17,7 +20,7 @@ pub struct Queue(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    waiting: VecDeque<(Batch, oneshot::Sender<Outcome>)>,
+    waiting: VecDeque<(Batch, oneshot::Sender<Outcome>, Span)>,
     is_running: bool,
     last_failure: Option<Error>,
 }
@@ -36,7 +39,7 @@ impl Oracle {
             }
             match timed_out {
                 Some(failure) if need == Need::Available => return Err(failure),
-                _ => state.waiting.push_back((keys, reply)),
+                _ => state.waiting.push_back((keys, reply, Span::current())),
             }
         }
         outcome.await.unwrap_or(Err(Error::Unavailable("the server is shutting down".into())))
@@ -47,16 +50,19 @@ impl Oracle {
             // Every call begins with a key whose score is known, to catch a back end that computes something else.
             let canary = rand::random_range(0..probe::CANARIES);
             let mut keys = probe::keys([canary]);
-            let replies = model.queue.0.lock().take_call(&mut keys);
-            let outcome = self.call(&model, keys).await.and_then(|scores| {
-                match probe::agree(model.canaries[canary], scores[0]) {
-                    true => Ok(scores),
-                    false => Err(Error::Unavailable(
-                        "its scores differ from those that the model gave when pushed".into(),
-                    )),
-                }
-            });
+            let ((replies, span), began) = (model.queue.0.lock().take_call(&mut keys), Instant::now());
+            let outcome =
+                self.call(&model, keys).instrument(span).await.and_then(|scores| {
+                    match probe::agree(model.canaries[canary], scores[0]) {
+                        true => Ok(scores),
+                        false => Err(Error::Unavailable(
+                            "its scores differ from those that the model gave when pushed".into(),
+                        )),
+                    }
+                });
 
+            let fault = |error: &Error| if matches!(error, Error::Model(_)) { "model" } else { "oracle" };
+            metrics().called_model(began.elapsed(), outcome.as_ref().err().map(fault));
             let mut state = model.queue.0.lock();
             match (&outcome, state.last_failure.is_some()) {
                 (Err(error), false) => tracing::warn!(%error, "scoring fails"),
@@ -73,7 +79,7 @@ impl Oracle {
             }
             if let Err(error @ Error::TimedOut(_)) = outcome {
                 // They have waited through this timeout, and should not wait through one each.
-                state.waiting.drain(..).for_each(|(_, reply)| drop(reply.send(Err(error.clone()))));
+                state.waiting.drain(..).for_each(|(_, reply, _)| drop(reply.send(Err(error.clone()))));
             }
             state.is_running = !state.waiting.is_empty();
             if !state.is_running {
@@ -84,10 +90,11 @@ impl Oracle {
 }
 
 impl State {
-    /// Appends the keys of as many callers as fit, and returns how many keys each has.
-    fn take_call(&mut self, keys: &mut Batch) -> Vec<(usize, oneshot::Sender<Outcome>)> {
-        let mut replies = Vec::new();
-        while let Some((more, reply)) = self.waiting.pop_front_if(|(more, _)| {
+    /// Appends the keys of as many callers as fit, and returns how many keys each has. The call's span belongs to
+    /// the first caller's trace, and links to the others.
+    fn take_call(&mut self, keys: &mut Batch) -> (Vec<(usize, oneshot::Sender<Outcome>)>, Span) {
+        let (mut replies, mut span) = (Vec::new(), Span::none());
+        while let Some((more, reply, caller)) = self.waiting.pop_front_if(|(more, ..)| {
             let fits = keys.len() + more.len() <= MAX_CALL_KEYS
                 && keys.text.len() + more.text.len() <= MAX_CALL_BYTES;
             fits || replies.is_empty()
@@ -95,9 +102,14 @@ impl State {
             if !reply.is_closed() {
                 keys.text.extend(&more.text);
                 keys.lengths.extend(&more.lengths);
+                if replies.is_empty() {
+                    span = tracing::info_span!(parent: &caller, "score", otel.kind = "client");
+                } else {
+                    span.follows_from(&caller);
+                }
                 replies.push((more.len(), reply));
             }
         }
-        replies
+        (replies, span)
     }
 }

@@ -28,8 +28,17 @@ impl Remote {
         Ok(Self(OracleServiceClient::new(endpoint.connect_timeout(KEEPALIVE).connect_lazy())))
     }
 
+    /// Whether the sidecar answers at all. No model has this digest.
+    pub async fn check(&self, timeout: Duration) -> Result<(), Error> {
+        match tokio::time::timeout(timeout, self.score(&Digest::default(), &Batch::new(), timeout)).await {
+            Ok(Ok(_) | Err(Error::NotLoaded)) => Ok(()),
+            Ok(Err(error)) => Err(error),
+            Err(_) => Err(Error::TimedOut(timeout)),
+        }
+    }
+
     pub(super) async fn load(&self, data: Bytes) -> Result<(), Error> {
-        Ok(self.0.clone().load_model(pb::LoadModelRequest { data }).await.map(drop)?)
+        Ok(self.0.clone().load_model(traced(pb::LoadModelRequest { data })).await.map(drop)?)
     }
 
     pub(super) async fn score(
@@ -39,11 +48,17 @@ impl Remote {
         timeout: Duration,
     ) -> Result<Vec<f32>, Error> {
         let digest = Bytes::copy_from_slice(digest);
-        let mut request = Request::new(pb::ScoreRequest { digest, batch: Some(keys.clone().into()) });
+        let mut request = traced(pb::ScoreRequest { digest, batch: Some(keys.clone().into()) });
         // Our own timeout comes first. This one stops the sidecar's work if it cannot see us leave.
         request.set_timeout(2 * timeout);
         Ok(self.0.clone().score(request).await?.into_inner().scores)
     }
+}
+
+fn traced<T>(message: T) -> Request<T> {
+    let mut request = Request::new(message);
+    crate::trace_context::inject(request.metadata_mut());
+    request
 }
 
 impl From<Status> for Error {

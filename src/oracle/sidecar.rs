@@ -58,6 +58,7 @@ where
     let serving = tonic::transport::Server::builder()
         .timeout(2 * MAX_TIMEOUT)
         .max_concurrent_streams(MAX_CALLS as u32)
+        .layer(tower::layer::layer_fn(crate::telemetry::Observe))
         .layer(GlobalConcurrencyLimitLayer::new(MAX_CALLS))
         .add_service(
             OracleServiceServer::new(Sidecar(runner)).max_decoding_message_size(MAX_MODEL_BYTES + 16),

@@ -1,4 +1,5 @@
-//! Plain HTTP for probes: `/livez` answers from the start, and `/readyz` while calls are served.
+//! Plain HTTP for probes and Prometheus: `/livez` and `/metrics` answer from the start, and `/readyz` while calls are
+//! served.
 
 use std::io;
 use std::sync::Arc;
@@ -6,10 +7,12 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use axum::response::IntoResponse;
 use axum::routing::get;
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 use http::StatusCode;
+use prometheus::{Registry, TextEncoder};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -23,7 +26,7 @@ pub struct AdminPort {
 }
 
 impl AdminPort {
-    pub fn start(listener: Option<TcpListener>, stall_timeout: Duration) -> Self {
+    pub fn start(listener: Option<TcpListener>, registry: Option<Registry>, stall_timeout: Duration) -> Self {
         let is_ready = Arc::new(AtomicBool::new(false));
         let mut task = JoinSet::new();
         if let Some(listener) = listener {
@@ -34,8 +37,11 @@ impl AdminPort {
             };
             let routes =
                 axum::Router::new().route("/livez", get(async || "live\n")).route("/readyz", get(readiness));
+            let routes = registry.into_iter().fold(routes, |routes, registry| {
+                routes.route("/metrics", get(async move || scrape(&registry)))
+            });
             let connections =
-                Limited(connection::accept(listener, CancellationToken::new(), stall_timeout).boxed());
+                Limited(connection::accept(listener, None, CancellationToken::new(), stall_timeout).boxed());
             task.spawn(axum::serve(connections, routes).into_future());
         }
         Self { is_ready, _task: task }
@@ -44,6 +50,13 @@ impl AdminPort {
     pub fn set_ready(&self, is_ready: bool) {
         self.is_ready.store(is_ready, Relaxed);
     }
+}
+
+fn scrape(registry: &Registry) -> Result<impl IntoResponse + use<>, StatusCode> {
+    let text = TextEncoder::new()
+        .encode_to_string(&registry.gather())
+        .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
+    Ok(([(http::header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
 }
 
 /// Connections under the same limits as those for gRPC.

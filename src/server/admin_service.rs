@@ -3,6 +3,7 @@
 use tonic::{Request, Response, Status};
 
 use super::Services;
+use super::auth::open;
 use super::outbox::Replies;
 use crate::api::pb::{self, admin_service_server::AdminService};
 
@@ -10,9 +11,15 @@ use crate::api::pb::{self, admin_service_server::AdminService};
 impl AdminService for Services {
     type BackupStream = Replies<pb::BackupResponse>;
 
-    async fn backup(&self, _: Request<pb::BackupRequest>) -> Result<Response<Self::BackupStream>, Status> {
-        let download = self.begin_download()?;
-        let (total_bytes, chunks) = self.engine.backup().await;
+    async fn backup(
+        &self,
+        request: Request<pb::BackupRequest>,
+    ) -> Result<Response<Self::BackupStream>, Status> {
+        let (caller, _) = open(request)?;
+        let pass = caller.as_server_admin()?;
+        let download =
+            self.begin_download(&self.engine.shares_of(&caller).downloads, caller.open_stream()?)?;
+        let (total_bytes, chunks) = self.engine.backup(&pass).await;
         Ok(download.send(chunks, move |data| pb::BackupResponse { data, total_bytes }))
     }
 }

@@ -1,4 +1,4 @@
-//! Accepting a limited number of connections, each of which the server can hang up on.
+//! Accepting a limited number of connections, in the clear or by TLS, each of which the server can hang up on.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -6,18 +6,19 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use futures_util::Stream;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use futures_util::{Stream, StreamExt};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Sleep;
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tonic::transport::server::Connected;
 
+use super::credentials::CurrentTls;
 use crate::engine::Budget;
 
 /// Further ones wait in the listener's queue.
-const MAX_CONNECTIONS: usize = 1024;
+const MAX_CONNECTIONS: usize = 4096;
 /// What a connection may send that no handler has read yet.
 pub const WINDOW_BYTES: u32 = 2 << 20;
 /// One connection's part of the bytes in flight, so that no one caller can take them all.
@@ -34,7 +35,7 @@ pub struct Peer {
 }
 
 pub struct Connection {
-    stream: TcpStream,
+    stream: Box<dyn Io>,
     peer: Peer,
     hung_up: Pin<Box<WaitForCancellationFutureOwned>>,
     /// The bytes of the greeting still to come, and the time allowed. Keepalive starts only after it.
@@ -42,40 +43,78 @@ pub struct Connection {
     _slot: OwnedSemaphorePermit,
 }
 
+trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
+
 pub fn accept(
     listener: TcpListener,
+    tls: Option<CurrentTls>,
     hang_up: CancellationToken,
     stall_timeout: Duration,
 ) -> impl Stream<Item = io::Result<Connection>> {
     let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    futures_util::stream::unfold(listener, move |listener| {
-        let (slots, hang_up) = (slots.clone(), hang_up.child_token());
+    let sockets = futures_util::stream::unfold((listener, slots), async |(listener, slots)| {
+        let slot = slots.clone().acquire_owned().await.ok()?;
+        Some(((next_socket(&listener).await, slot), (listener, slots)))
+    });
+    let open = move |(socket, slot)| {
+        let (tls, hang_up) = (tls.clone(), hang_up.child_token());
         async move {
-            let slot = slots.acquire_owned().await.ok()?;
-            let stream = loop {
-                match listener
-                    .accept()
+            let stream: Box<dyn Io> = match tls {
+                // In a task of its own, so that handshakes use every core.
+                Some(tls) => tokio::spawn(tokio::time::timeout(stall_timeout, shake_hands(socket, tls)))
                     .await
-                    .and_then(|(stream, _)| stream.set_nodelay(true).map(|()| stream))
-                {
-                    Ok(stream) => break stream,
-                    // Most likely the process is out of file descriptors, which passes.
-                    Err(error) => {
-                        tracing::warn!(%error, "could not accept a connection");
-                        tokio::time::sleep(Duration::from_millis(100)).await;
-                    }
-                }
+                    .ok()?
+                    .ok()??,
+                None => Box::new(socket),
             };
-            let connection = Connection {
+            Some(Ok(Connection {
                 stream,
                 hung_up: Box::pin(hang_up.clone().cancelled_owned()),
                 peer: Peer { in_flight: Budget::new(MAX_BYTES_IN_FLIGHT), hang_up, stall_timeout },
                 greeting: Some((PREFACE_BYTES, Box::pin(tokio::time::sleep(stall_timeout)))),
                 _slot: slot,
-            };
-            Some((Ok(connection), listener))
+            }))
         }
-    })
+    };
+    sockets.map(open).buffer_unordered(MAX_CONNECTIONS).filter_map(std::future::ready)
+}
+
+async fn next_socket(listener: &TcpListener) -> TcpStream {
+    loop {
+        match listener.accept().await.and_then(|(socket, _)| socket.set_nodelay(true).map(|()| socket)) {
+            Ok(socket) => return socket,
+            // Most likely the process is out of file descriptors, which passes.
+            Err(error) => {
+                tracing::warn!(%error, "could not accept a connection");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+}
+
+async fn shake_hands(mut socket: TcpStream, tls: CurrentTls) -> Option<Box<dyn Io>> {
+    let mut first = [0];
+    socket.peek(&mut first).await.ok()?;
+    if first == *b"P" {
+        // It has begun HTTP/2 in the clear, so it is told in HTTP/2: empty settings, and GOAWAY for inadequate security.
+        let refusal =
+            b"\0\0\0\x04\0\0\0\0\0\0\0\x22\x07\0\0\0\0\0\0\0\0\0\0\0\0\x0cthis server takes only TLS";
+        socket.write_all(refusal).await.ok()?;
+    } else {
+        let acceptor = tls.read().clone();
+        match acceptor.accept(socket).into_fallible().await {
+            Ok(stream) => return Some(Box::new(stream)),
+            Err((error, refused)) => {
+                tracing::debug!(%error, "a TLS handshake failed");
+                socket = refused;
+            }
+        }
+    }
+    // Closing with bytes unread would reset the connection before the caller has read why.
+    socket.shutdown().await.ok()?;
+    tokio::io::copy(&mut socket, &mut tokio::io::sink()).await.ok().and(None)
 }
 
 impl Connection {
@@ -83,7 +122,7 @@ impl Connection {
     fn poll<T>(
         &mut self,
         context: &mut Context<'_>,
-        operation: impl FnOnce(Pin<&mut TcpStream>, &mut Context<'_>) -> Poll<io::Result<T>>,
+        operation: impl FnOnce(Pin<&mut Box<dyn Io>>, &mut Context<'_>) -> Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
         let polled = operation(Pin::new(&mut self.stream), context);
         let mut is_over = || {
@@ -147,10 +186,10 @@ impl AsyncWrite for Connection {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.poll(context, TcpStream::poll_flush)
+        self.poll(context, AsyncWrite::poll_flush)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.poll(context, TcpStream::poll_shutdown)
+        self.poll(context, AsyncWrite::poll_shutdown)
     }
 }

@@ -5,7 +5,8 @@ use tonic::{Response, Status};
 
 use super::Services;
 use super::outbox::{self, Replies};
-use crate::engine::{Error, Reservation};
+use crate::engine::access::OpenStream;
+use crate::engine::{Budget, Error, Reservation};
 
 /// Small chunks are gathered into a message until it is this long.
 const MESSAGE_BYTES: usize = 256 << 10;
@@ -13,13 +14,15 @@ const MESSAGE_BYTES: usize = 256 << 10;
 /// One of the limited number of downloads, each of which makes its sketches keep their old counters.
 pub struct Download {
     slot: Reservation,
+    stream: OpenStream,
     stall_timeout: std::time::Duration,
 }
 
 impl Services {
-    pub fn begin_download(&self) -> Result<Download, Status> {
+    pub fn begin_download(&self, downloads: &Budget, stream: OpenStream) -> Result<Download, Status> {
         Ok(Download {
-            slot: self.downloads.reserve(1).ok_or(Error::Overloaded("exports and backups"))?,
+            stream,
+            slot: downloads.reserve(1).ok_or(Error::Overloaded("exports and backups"))?,
             stall_timeout: self.stall_timeout,
         })
     }
@@ -31,8 +34,8 @@ impl Download {
         mut chunks: impl Iterator<Item = Bytes> + Send + 'static,
         message: impl Fn(Bytes) -> T + Send + 'static,
     ) -> Response<Replies<T>> {
-        outbox::stream(self.stall_timeout, move |outbox| async move {
-            let _slot = self.slot;
+        outbox::stream(self.stall_timeout, self.stream, move |outbox, stream| async move {
+            let _held = (self.slot, stream);
             loop {
                 let data;
                 let reading = tokio::task::spawn_blocking(move || (gather(&mut chunks), chunks));

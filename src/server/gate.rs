@@ -21,10 +21,12 @@ use tower::{Layer, Service};
 
 use super::connection::Peer;
 use super::status;
-use crate::engine::{Budget, Error, Reservation};
+use crate::engine::access::Caller;
+use crate::engine::{Budget, Engine, Error, Reservation};
 use crate::resource::MAX_MESSAGE_BYTES;
 
-const MAX_BYTES_IN_FLIGHT: u64 = 128 << 20;
+/// For health watches, which need no token.
+const MAX_ANONYMOUS_BYTES: u64 = 16 << 20;
 /// For messages that carry neither keys nor a file.
 const MAX_SMALL_MESSAGE_BYTES: u64 = 128 << 10;
 const BULK_METHODS: [&str; 6] =
@@ -34,11 +36,14 @@ const CALL_BYTES: u64 = 16 << 10;
 const PREFIX_BYTES: usize = 5;
 
 #[derive(Clone)]
-pub struct GateLayer(Budget);
+pub struct GateLayer {
+    engine: Arc<Engine>,
+    anonymous: Budget,
+}
 
-impl Default for GateLayer {
-    fn default() -> Self {
-        Self(Budget::new(MAX_BYTES_IN_FLIGHT))
+impl GateLayer {
+    pub fn new(engine: Arc<Engine>) -> Self {
+        Self { engine, anonymous: Budget::new(MAX_ANONYMOUS_BYTES) }
     }
 }
 
@@ -46,17 +51,17 @@ impl<S> Layer<S> for GateLayer {
     type Service = Gate<S>;
 
     fn layer(&self, inner: S) -> Gate<S> {
-        Gate { inner, in_flight: self.0.clone() }
+        Gate { inner, layer: self.clone() }
     }
 }
 
 #[derive(Clone)]
 pub struct Gate<S> {
     inner: S,
-    in_flight: Budget,
+    layer: GateLayer,
 }
 
-/// Bytes counted against both the connection and the server.
+/// Bytes counted against both the connection and the caller's share of the server.
 type Room = [Reservation; 2];
 
 struct Call {
@@ -104,11 +109,11 @@ where
         };
         let path = request.uri().path();
         let is_bulk = BULK_METHODS.iter().any(|method| path.ends_with(method));
-        // An overloaded server is not a dead one, so health checks are limited only by their connection.
-        let server = if path == "/grpc.health.v1.Health/Check" {
-            Budget::new(CALL_BYTES)
-        } else {
-            self.in_flight.clone()
+        let server = match request.extensions().get::<Caller>() {
+            Some(caller) => self.layer.engine.shares_of(caller).in_flight.clone(),
+            // An overloaded server is not a dead one, so health checks are limited only by their connection.
+            None if path.ends_with("/Check") => Budget::new(CALL_BYTES),
+            None => self.layer.anonymous.clone(),
         };
         let call = Arc::new(Call { server, peer, held: Mutex::default() });
         if let Err(status) = call.make_room(CALL_BYTES) {

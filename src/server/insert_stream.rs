@@ -5,12 +5,13 @@ use std::sync::atomic::AtomicBool;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesOrdered;
-use tonic::{Response, Status, Streaming};
+use tonic::{Status, Streaming};
 
-use super::Services;
 use super::outbox::{self, Outbox, Replies};
 use super::sketch_service::parse_insert;
+use super::{Reply, Services};
 use crate::api::{self, Invalid, pb};
+use crate::engine::access::{Caller, OpenStream, Pass, Write};
 use crate::engine::{Error, Insert};
 use crate::resource::{MAX_BATCH_KEYS, Name};
 
@@ -19,13 +20,19 @@ const MAX_UNACKNOWLEDGED: usize = 256;
 
 pub fn run(
     services: Services,
+    caller: Caller,
     requests: Streaming<pb::StreamInsertRequest>,
-) -> Response<Replies<pb::StreamInsertResponse>> {
-    outbox::stream(services.stall_timeout, |outbox| pump(services, requests, outbox))
+) -> Reply<Replies<pb::StreamInsertResponse>> {
+    let stream = caller.open_stream()?;
+    Ok(outbox::stream(services.stall_timeout, stream, |outbox, stream| {
+        pump(services, caller, stream, requests, outbox)
+    }))
 }
 
 async fn pump(
     Services { engine, draining, .. }: Services,
+    caller: Caller,
+    mut stream: OpenStream,
     mut requests: Streaming<pb::StreamInsertRequest>,
     outbox: Outbox<pb::StreamInsertResponse>,
 ) -> Result<(), Status> {
@@ -49,10 +56,13 @@ async fn pump(
                 let queueing = async {
                     let Some(request) = request? else { return Ok(false) };
                     let mut request = request.insert.unwrap_or_default();
-                    let name = bind(&mut bound_to, std::mem::take(&mut request.name))?;
+                    let pass = bind(&mut bound_to, std::mem::take(&mut request.name), |name| {
+                        let pass = engine.permit(&caller, name)?;
+                        stream.bind(&pass).map(|()| pass)
+                    })?;
                     let insert = Insert { stream_has_refused: Some(has_refused.clone()), ..parse_insert(request)? };
                     estimates_owed += if insert.wants_estimates { insert.batch.len() } else { 0 };
-                    unacknowledged.push_back(engine.insert(name, insert).await?);
+                    unacknowledged.push_back(engine.insert(pass, insert).await?);
                     Ok::<_, Status>(true)
                 };
                 ending = queueing.await.map_or_else(|status| Some(Err(status)), |goes_on| (!goes_on).then_some(Ok(())));
@@ -63,15 +73,22 @@ async fn pump(
 }
 
 /// The first batch names the stream's sketch.
-fn bind(bound_to: &mut Option<(String, Name)>, resource: String) -> Result<&Name, Invalid> {
+fn bind(
+    bound_to: &mut Option<(String, Pass<Write>)>,
+    resource: String,
+    permit: impl FnOnce(Name) -> Result<Pass<Write>, Error>,
+) -> Result<&Pass<Write>, Status> {
     if let Some((first, _)) = bound_to
         && !resource.is_empty()
         && resource != *first
     {
-        return Err(Invalid::new("name", "all batches of a stream must go to one sketch"));
+        return Err(Invalid::new("name", "all batches of a stream must go to one sketch").into());
     }
     match bound_to {
-        Some((_, name)) => Ok(name),
-        None => api::sketch_name("name", &resource).map(|name| &bound_to.insert((resource, name)).1),
+        Some((_, pass)) => Ok(pass),
+        None => {
+            let pass = permit(api::sketch_name("name", &resource)?)?;
+            Ok(&bound_to.insert((resource, pass)).1)
+        }
     }
 }

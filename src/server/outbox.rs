@@ -5,8 +5,10 @@ use std::time::Duration;
 use tokio::sync::mpsc::{self, error::SendTimeoutError};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Response, Status};
+use tracing::Instrument;
 
 use super::status;
+use crate::engine::access::OpenStream;
 
 pub type Replies<T> = ReceiverStream<Result<T, Status>>;
 
@@ -30,8 +32,12 @@ impl<T> Outbox<T> {
     }
 }
 
-/// Runs `feed` until it ends or the caller goes away.
-pub fn stream<T, F>(stall_timeout: Duration, feed: impl FnOnce(Outbox<T>) -> F) -> Response<Replies<T>>
+/// Runs `feed` until it ends, the caller goes away, or its token is revoked.
+pub fn stream<T, F>(
+    stall_timeout: Duration,
+    stream: OpenStream,
+    feed: impl FnOnce(Outbox<T>, OpenStream) -> F,
+) -> Response<Replies<T>>
 where
     T: Send + 'static,
     F: Future<Output = Result<(), Status>> + Send + 'static,
@@ -39,16 +45,18 @@ where
     let (sender, receiver) = mpsc::channel(2);
     // Set aside so that a failure is never mistaken for a clean end.
     let last_word = sender.clone().try_reserve_owned();
-    let feeding = feed(Outbox { sender: sender.clone(), stall_timeout });
-    tokio::spawn(async move {
-        tokio::select! {
-            fed = feeding => {
-                if let (Err(status), Ok(last_word)) = (fed, last_word) {
-                    last_word.send(Err(status));
-                }
-            }
-            () = sender.closed() => {}
+    let revoked = stream.revoked();
+    let feeding = feed(Outbox { sender: sender.clone(), stall_timeout }, stream);
+    let running = async move {
+        let fed = tokio::select! {
+            fed = feeding => fed,
+            error = revoked => Err(error.into()),
+            () = sender.closed() => Ok(()),
+        };
+        if let (Err(status), Ok(last_word)) = (fed, last_word) {
+            last_word.send(Err(status));
         }
-    });
+    };
+    tokio::spawn(running.in_current_span());
     Response::new(ReceiverStream::new(receiver))
 }

@@ -1,19 +1,16 @@
-//! `oftener.v1.SketchService`: each handler checks its message and hands it to the engine.
+//! `oftener.v1.SketchService`: each handler checks its message and its caller, and hands it to the engine.
 
-use base64::Engine as _;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use tonic::{Request, Status, Streaming};
 
+use super::auth::open;
 use super::outbox::Replies;
-use super::{Reply, Services, insert_stream, reply, watch};
+use super::{Reply, Services, insert_stream, page, reply, watch};
 use crate::api::pb::{self, sketch_service_server::SketchService};
 use crate::api::{self, Invalid, sketch_name};
+use crate::engine::access::{Caller, Pass, Right, Write};
 use crate::engine::{Change, Error, Insert, RequestId};
 use crate::resource::Name;
 use crate::sketch::CONFIDENCE;
-
-const DEFAULT_PAGE_SIZE: usize = 100;
-const MAX_PAGE_SIZE: usize = 1000;
 
 pub fn parse_insert(request: pb::InsertRequest) -> Result<Insert, Status> {
     Ok(Insert {
@@ -25,15 +22,24 @@ pub fn parse_insert(request: pb::InsertRequest) -> Result<Insert, Status> {
 }
 
 impl Services {
+    fn permit<R: Right>(
+        &self,
+        caller: &Caller,
+        field: &'static str,
+        sketch: &str,
+    ) -> Result<Pass<R>, Status> {
+        Ok(self.engine.permit(caller, sketch_name(field, sketch)?)?)
+    }
+
     /// Makes a change that leaves a sketch to describe, unless this is a late repeat and it has since gone.
     async fn change(
         &self,
-        name: Name,
+        pass: Pass<Write>,
         change: Change,
         request_id: &str,
     ) -> Result<Option<pb::Sketch>, Status> {
-        let info = self.engine.change(&name, change, RequestId::new(request_id, 0)?).await?;
-        Ok(Some(info.ok_or(Error::NotFound(name))?.into()))
+        let info = self.engine.change(&pass, change, RequestId::new(request_id, 0)?).await?;
+        Ok(Some(info.ok_or_else(|| pass.not_found())?.into()))
     }
 }
 
@@ -43,14 +49,20 @@ impl SketchService for Services {
         &self,
         request: Request<pb::CreateSketchRequest>,
     ) -> Reply<pb::CreateSketchResponse> {
-        let request_id = RequestId::new(&request.get_ref().request_id, 0)?;
-        let (name, new) = api::new_sketch(request.into_inner())?;
-        let info = self.engine.create(&name, new, request_id).await?.ok_or(Error::NotFound(name))?;
+        let (caller, request) = open(request)?;
+        let (name, request_id) = (api::new_sketch_name(&request)?, RequestId::new(&request.request_id, 0)?);
+        let pass = self.engine.permit(&caller, name.clone())?;
+        let info = self
+            .engine
+            .create(&pass, api::new_sketch(&name, request)?, request_id)
+            .await?
+            .ok_or(Error::NotFound(name))?;
         reply(pb::CreateSketchResponse { sketch: Some(info.into()) })
     }
 
     async fn get_sketch(&self, request: Request<pb::GetSketchRequest>) -> Reply<pb::GetSketchResponse> {
-        let info = self.engine.describe(&sketch_name("name", &request.get_ref().name)?)?;
+        let (caller, pb::GetSketchRequest { name }) = open(request)?;
+        let info = self.engine.describe(&self.permit(&caller, "name", &name)?)?;
         reply(pb::GetSketchResponse { sketch: Some(info.into()) })
     }
 
@@ -58,17 +70,14 @@ impl SketchService for Services {
         &self,
         request: Request<pb::ListSketchesRequest>,
     ) -> Reply<pb::ListSketchesResponse> {
-        let request = request.into_inner();
-        let tenant = api::tenant_of(&request.parent)?;
-        let page_size = match usize::try_from(request.page_size) {
-            Ok(0) => DEFAULT_PAGE_SIZE,
-            Ok(size) => size.min(MAX_PAGE_SIZE),
-            Err(_) => return Err(Invalid::new("page_size", "it must not be negative").into()),
-        };
-        let after = (!request.page_token.is_empty())
-            .then(|| read_page_token(&request.page_token, tenant))
-            .transpose()?;
-        let (listing, last) = self.engine.list(tenant, after.as_ref().map_or("", Name::id), page_size);
+        let (caller, request) = open(request)?;
+        let tenant = api::tenant_name("parent", &request.parent)?;
+        let pass = self.engine.permit(&caller, tenant.clone())?;
+        let after = page::read_token(&request.page_token, |name| {
+            name.tenant() == tenant.tenant() && name.is_sketch()
+        })?;
+        let (listing, last) =
+            self.engine.list(&pass, after.as_ref().map_or("", Name::id), page::size(request.page_size)?)?;
         let damaged = listing.damaged.into_iter().map(|damaged| pb::list_sketches_response::Damaged {
             name: format!("{}/sketches/{}", request.parent, damaged.name),
             reason: damaged.reason,
@@ -76,7 +85,7 @@ impl SketchService for Services {
         reply(pb::ListSketchesResponse {
             sketches: listing.sketches.into_iter().map(Into::into).collect(),
             damaged: damaged.collect(),
-            next_page_token: last.as_ref().map(page_token).unwrap_or_default(),
+            next_page_token: last.as_ref().map(page::token).unwrap_or_default(),
         })
     }
 
@@ -84,11 +93,13 @@ impl SketchService for Services {
         &self,
         request: Request<pb::UpdateSketchRequest>,
     ) -> Reply<pb::UpdateSketchResponse> {
-        let pb::UpdateSketchRequest { sketch, update_mask, request_id } = request.into_inner();
+        let (caller, pb::UpdateSketchRequest { sketch, update_mask, request_id }) = open(request)?;
         let sketch = sketch.unwrap_or_default();
         let update = Change::Update(api::update(&sketch, &update_mask.unwrap_or_default().paths)?);
         reply(pb::UpdateSketchResponse {
-            sketch: self.change(sketch_name("sketch.name", &sketch.name)?, update, &request_id).await?,
+            sketch: self
+                .change(self.permit(&caller, "sketch.name", &sketch.name)?, update, &request_id)
+                .await?,
         })
     }
 
@@ -96,23 +107,24 @@ impl SketchService for Services {
         &self,
         request: Request<pb::DeleteSketchRequest>,
     ) -> Reply<pb::DeleteSketchResponse> {
-        let pb::DeleteSketchRequest { name, request_id } = request.into_inner();
+        let (caller, pb::DeleteSketchRequest { name, request_id }) = open(request)?;
         self.engine
-            .change(&sketch_name("name", &name)?, Change::Delete, RequestId::new(&request_id, 0)?)
+            .change(&self.permit(&caller, "name", &name)?, Change::Delete, RequestId::new(&request_id, 0)?)
             .await?;
         reply(pb::DeleteSketchResponse {})
     }
 
     async fn reset_sketch(&self, request: Request<pb::ResetSketchRequest>) -> Reply<pb::ResetSketchResponse> {
-        let pb::ResetSketchRequest { name, request_id } = request.into_inner();
+        let (caller, pb::ResetSketchRequest { name, request_id }) = open(request)?;
         reply(pb::ResetSketchResponse {
-            sketch: self.change(sketch_name("name", &name)?, Change::Reset, &request_id).await?,
+            sketch: self.change(self.permit(&caller, "name", &name)?, Change::Reset, &request_id).await?,
         })
     }
 
     async fn insert(&self, request: Request<pb::InsertRequest>) -> Reply<pb::InsertResponse> {
-        let name = sketch_name("name", &request.get_ref().name)?;
-        let acknowledgement = self.engine.insert(&name, parse_insert(request.into_inner())?).await?;
+        let (caller, request) = open(request)?;
+        let pass = self.permit(&caller, "name", &request.name)?;
+        let acknowledgement = self.engine.insert(&pass, parse_insert(request)?).await?;
         reply(acknowledgement.await?.into())
     }
 
@@ -122,38 +134,41 @@ impl SketchService for Services {
         &self,
         request: Request<Streaming<pb::StreamInsertRequest>>,
     ) -> Reply<Self::StreamInsertStream> {
-        Ok(insert_stream::run(self.clone(), request.into_inner()))
+        let (caller, requests) = open(request)?;
+        insert_stream::run(self.clone(), caller, requests)
     }
 
     async fn query(&self, request: Request<pb::QueryRequest>) -> Reply<pb::QueryResponse> {
-        let pb::QueryRequest { name, batch, period } = request.into_inner();
-        let (name, batch) = (sketch_name("name", &name)?, batch.unwrap_or_default().into_batch()?);
-        let estimates = self.engine.query(&name, batch, api::period(period)?).await?;
+        let (caller, pb::QueryRequest { name, batch, period }) = open(request)?;
+        let (pass, batch) = (self.permit(&caller, "name", &name)?, batch.unwrap_or_default().into_batch()?);
+        let estimates = self.engine.query(&pass, batch, api::period(period)?).await?;
         reply(pb::QueryResponse { estimates: Some(estimates.as_slice().into()) })
     }
 
     async fn top_k(&self, request: Request<pb::TopKRequest>) -> Reply<pb::TopKResponse> {
-        let (name, query) = api::top_query(request.into_inner())?;
-        reply(self.engine.top(&name, query).await?.into())
+        let (caller, request) = open(request)?;
+        let (name, query) = api::top_query(request)?;
+        reply(self.engine.top(&self.engine.permit(&caller, name)?, query).await?.into())
     }
 
     type WatchTopKStream = Replies<pb::WatchTopKResponse>;
 
     async fn watch_top_k(&self, request: Request<pb::WatchTopKRequest>) -> Reply<Self::WatchTopKStream> {
-        watch::run(self.clone(), request.into_inner()).await
+        let (caller, request) = open(request)?;
+        watch::run(self.clone(), caller, request).await
     }
 
     async fn merge_sketches(
         &self,
         request: Request<pb::MergeSketchesRequest>,
     ) -> Reply<pb::MergeSketchesResponse> {
-        let pb::MergeSketchesRequest { name, sources, request_id } = request.into_inner();
+        let (caller, pb::MergeSketchesRequest { name, sources, request_id }) = open(request)?;
         let sources = sources
             .iter()
             .map(|source| Ok((sketch_name("sources.name", &source.name)?, source.weight.unwrap_or(1))));
         let merge = Change::Merge(sources.collect::<Result<_, Invalid>>()?);
         reply(pb::MergeSketchesResponse {
-            sketch: self.change(sketch_name("name", &name)?, merge, &request_id).await?,
+            sketch: self.change(self.permit(&caller, "name", &name)?, merge, &request_id).await?,
         })
     }
 
@@ -161,12 +176,13 @@ impl SketchService for Services {
         &self,
         request: Request<pb::InnerProductRequest>,
     ) -> Reply<pb::InnerProductResponse> {
-        let request = request.into_inner();
+        let (caller, request) = open(request)?;
         let (name, other) = (sketch_name("name", &request.name)?, sketch_name("other", &request.other)?);
         if name.tenant() != other.tenant() {
             return Err(Invalid::new("other", "it must be in the same tenant").into());
         }
-        let product = self.engine.inner_product(&name, &other).await?;
+        let (left, right) = (self.engine.permit(&caller, name)?, self.engine.permit(&caller, other)?);
+        let product = self.engine.inner_product(&left, &right).await?;
         reply(pb::InnerProductResponse {
             estimate: product.estimate,
             lower: product.lower,
@@ -181,8 +197,10 @@ impl SketchService for Services {
         &self,
         request: Request<pb::ExportSketchRequest>,
     ) -> Reply<Self::ExportSketchStream> {
-        let download = self.begin_download()?;
-        let capture = self.engine.export(&sketch_name("name", &request.get_ref().name)?).await?;
+        let (caller, pb::ExportSketchRequest { name }) = open(request)?;
+        let pass = self.permit(&caller, "name", &name)?;
+        let download = self.begin_download(&pass.shares().downloads, pass.open_stream()?)?;
+        let capture = self.engine.export(&pass).await?;
         let total_bytes = capture.bytes;
         Ok(download.send(capture, move |data| pb::ExportSketchResponse { data, total_bytes }))
     }
@@ -191,28 +209,17 @@ impl SketchService for Services {
         &self,
         request: Request<Streaming<pb::ImportSketchRequest>>,
     ) -> Reply<pb::ImportSketchResponse> {
-        let mut pieces = request.into_inner();
+        let (caller, mut pieces) = open(request)?;
+        let mut stream = caller.open_stream()?;
         let first = self.next_piece(&mut pieces).await?.unwrap_or_default();
-        let (name, mode) = (sketch_name("name", &first.name)?, api::import_mode(first.mode)?);
-        let mut import = self.engine.begin_import();
+        let (pass, mode) = (self.permit(&caller, "name", &first.name)?, api::import_mode(first.mode)?);
+        stream.bind(&pass)?;
+        let mut import = self.engine.begin_import(&pass);
         import.push(&{ first.data })?;
         while let Some(piece) = self.next_piece(&mut pieces).await? {
             import.push(&piece.data)?;
         }
         let import = Change::Import(self.engine.finish_import(import).await?, mode);
-        reply(pb::ImportSketchResponse { sketch: self.change(name, import, &first.request_id).await? })
+        reply(pb::ImportSketchResponse { sketch: self.change(pass, import, &first.request_id).await? })
     }
-}
-
-/// The last name of a page, with a checksum so that a mangled token is an error and not a wrong page.
-fn page_token(last: &Name) -> String {
-    let name = last.as_str().as_bytes();
-    URL_SAFE_NO_PAD.encode([&crc32fast::hash(name).to_le_bytes(), name].concat())
-}
-
-fn read_page_token(token: &str, tenant: &str) -> Result<Name, Invalid> {
-    let bytes = URL_SAFE_NO_PAD.decode(token).unwrap_or_default();
-    let name = bytes.get(4..).and_then(|name| Name::from_stored(str::from_utf8(name).ok()?).ok());
-    name.filter(|name| name.tenant() == tenant && !name.is_model() && page_token(name) == token)
-        .ok_or(Invalid::new("page_token", "it is not one that a listing of this tenant gave"))
 }

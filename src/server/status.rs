@@ -16,11 +16,12 @@ struct Refusal {
     reason: Reason,
     metadata: Option<(&'static str, String)>,
     field: Option<&'static str>,
+    retry_after: Option<Duration>,
 }
 
 impl From<Reason> for Refusal {
     fn from(reason: Reason) -> Self {
-        Self { reason, metadata: None, field: None }
+        Self { reason, metadata: None, field: None, retry_after: None }
     }
 }
 
@@ -30,7 +31,11 @@ impl Refusal {
     }
 
     fn of_field(reason: Reason, field: &'static str, entry: Option<usize>) -> Self {
-        Self { reason, metadata: entry.map(|entry| ("entry", entry.to_string())), field: Some(field) }
+        Self {
+            metadata: entry.map(|entry| ("entry", entry.to_string())),
+            field: Some(field),
+            ..reason.into()
+        }
     }
 
     fn into_status(self, message: String) -> Status {
@@ -39,21 +44,30 @@ impl Refusal {
             | Reason::InvalidExport
             | Reason::InvalidModel
             | Reason::RequestIdReused => Code::InvalidArgument,
-            Reason::SketchNotFound | Reason::ModelNotFound => Code::NotFound,
-            Reason::SketchExists => Code::AlreadyExists,
+            Reason::SketchNotFound
+            | Reason::ModelNotFound
+            | Reason::TenantNotFound
+            | Reason::TokenNotFound => Code::NotFound,
+            Reason::Unauthenticated => Code::Unauthenticated,
+            Reason::PermissionDenied => Code::PermissionDenied,
+            Reason::SketchExists | Reason::TenantExists | Reason::TokenExists => Code::AlreadyExists,
             Reason::WeightOverflow => Code::OutOfRange,
             Reason::SketchesDiffer
             | Reason::Unsupported
             | Reason::ModelInUse
+            | Reason::TenantInUse
             | Reason::ModelMissing
             | Reason::ModelFailed => Code::FailedPrecondition,
             Reason::OutOfOrder => Code::Aborted,
-            Reason::LimitReached | Reason::Overloaded | Reason::DiskFull => Code::ResourceExhausted,
+            Reason::LimitReached | Reason::QuotaExceeded | Reason::Overloaded | Reason::DiskFull => {
+                Code::ResourceExhausted
+            }
             Reason::DiskFailed | Reason::ShuttingDown | Reason::OracleUnavailable => Code::Unavailable,
-            Reason::SketchDamaged | Reason::ModelDamaged => Code::DataLoss,
+            Reason::SketchDamaged | Reason::ModelDamaged | Reason::TenantDamaged => Code::DataLoss,
             Reason::CallerStalled => Code::DeadlineExceeded,
             Reason::Unspecified => Code::Unknown,
         };
+        let quota = self.metadata.clone().filter(|_| self.reason == Reason::QuotaExceeded);
         let metadata: HashMap<_, _> =
             self.metadata.map(|(key, value)| (key.to_owned(), value)).into_iter().collect();
         let reason = self.reason.as_str_name().trim_start_matches("ERROR_REASON_");
@@ -61,8 +75,12 @@ impl Refusal {
         if let Some(field) = self.field {
             details.add_bad_request_violation(field, &message);
         }
-        if self.reason == Reason::Overloaded || code == Code::Unavailable {
-            details.set_retry_info(Some(RETRY_DELAY));
+        if let Some((_, quota)) = quota {
+            details.add_quota_failure_violation(quota, &message);
+        }
+        let is_transient = self.reason == Reason::Overloaded || code == Code::Unavailable;
+        if let Some(delay) = self.retry_after.or(is_transient.then_some(RETRY_DELAY)) {
+            details.set_retry_info(Some(delay));
         }
         Status::with_error_details(code, message, details)
     }
@@ -89,6 +107,19 @@ impl From<engine::Error> for Status {
     fn from(error: engine::Error) -> Self {
         use engine::Error::*;
         let refusal = match &error {
+            NoToken | BadToken => Reason::Unauthenticated.into(),
+            OtherTenant | WeakRole { .. } => Reason::PermissionDenied.into(),
+            &Quota { quota, retry_after, .. } => {
+                Refusal { retry_after, ..Refusal::about(Reason::QuotaExceeded, "quota", &quota.name()) }
+            }
+            NoSuchToken => Reason::TokenNotFound.into(),
+            SecretIsGone => Reason::TokenExists.into(),
+            TenantInUse(_) => Reason::TenantInUse.into(),
+            NotFound(name) if name.is_tenant() => Refusal::about(Reason::TenantNotFound, "tenant", name),
+            AlreadyExists(name) if name.is_tenant() => Refusal::about(Reason::TenantExists, "tenant", name),
+            DataLoss { name, .. } if name.is_tenant() => {
+                Refusal::about(Reason::TenantDamaged, "tenant", name)
+            }
             NotFound(name) if name.is_model() => Refusal::about(Reason::ModelNotFound, "model", name),
             NotFound(name) => Refusal::about(Reason::SketchNotFound, "sketch", name),
             AlreadyExists(name) => Refusal::about(Reason::SketchExists, "sketch", name),
@@ -96,7 +127,9 @@ impl From<engine::Error> for Status {
             Sketch(error) | Unmergeable { error, .. } => error.into(),
             RequestIdReused => Refusal::of_field(Reason::RequestIdReused, "request_id", None),
             OutOfOrder { .. } | AfterRefusal => Reason::OutOfOrder.into(),
-            OutOfMemory { .. } | TooManySketches | TooManyModels => Reason::LimitReached.into(),
+            OutOfMemory { .. } | TooManySketches | TooManyModels | TooManyTenants | TooManyTokens => {
+                Reason::LimitReached.into()
+            }
             Overloaded(_) => Reason::Overloaded.into(),
             BadModel(_) => Refusal::of_field(Reason::InvalidModel, "data", None),
             ModelInUse { sketch, .. } => Refusal::about(Reason::ModelInUse, "sketch", sketch),

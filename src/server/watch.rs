@@ -11,29 +11,32 @@ use super::Services;
 use super::outbox::{self, Replies};
 use crate::api::{self, Invalid, pb};
 use crate::engine::Error;
+use crate::engine::access::Caller;
 
-pub const MAX_WATCHERS: u64 = 256;
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(1);
 const MIN_INTERVAL: Duration = Duration::from_millis(50);
 const MAX_INTERVAL: Duration = Duration::from_secs(3600);
 
 pub async fn run(
-    Services { engine, draining, watchers, stall_timeout, .. }: Services,
+    Services { engine, draining, stall_timeout }: Services,
+    caller: Caller,
     request: pb::WatchTopKRequest,
 ) -> Result<Response<Replies<pb::WatchTopKResponse>>, Status> {
     let (name, query) = api::top_query(request.top.unwrap_or_default())?;
+    let pass = engine.permit(&caller, name)?;
     let interval = api::duration("interval", request.interval)?.unwrap_or(DEFAULT_INTERVAL);
     if !(MIN_INTERVAL..=MAX_INTERVAL).contains(&interval) {
         return Err(Invalid::new("interval", "it must be from 50 ms to 1 hour").into());
     }
-    let slot = watchers.reserve(1).ok_or(Error::Overloaded("watchers"))?;
+    let stream = pass.open_stream()?;
+    let slot = pass.shares().watchers.reserve(1).ok_or(Error::Overloaded("watchers"))?;
     // A question that cannot be answered fails the call itself.
-    engine.top(&name, query).await?;
-    Ok(outbox::stream(stall_timeout, move |outbox| async move {
-        let (_slot, mut last_sent) = (slot, None);
+    engine.top(&pass, query).await?;
+    Ok(outbox::stream(stall_timeout, stream, move |outbox, stream| async move {
+        let (_held, mut last_sent) = ((slot, stream), None);
         loop {
             outbox.drained().await?;
-            let top = pb::TopKResponse::from(engine.top(&name, query).await?);
+            let top = pb::TopKResponse::from(engine.top(&pass, query).await?);
             let fingerprint = xxhash_rust::xxh3::xxh3_128(&top.encode_to_vec());
             if last_sent.replace(fingerprint) != Some(fingerprint) {
                 outbox.send(pb::WatchTopKResponse { top: Some(top) }).await?;

@@ -8,6 +8,7 @@ mod reader;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use super::catalogue::Catalogue;
 use super::disk::File;
 use super::{Disk, Lsn};
+use crate::telemetry::metrics;
 use header::{FIXED_BYTES, Header, MAX_PAYLOAD_BYTES, MAX_SUBJECT_BYTES};
 pub use reader::{End, replay};
 
@@ -116,6 +118,7 @@ impl State {
 
     fn fail(&mut self, error: &io::Error) {
         tracing::error!(%error, "the log failed; writes are refused until a checkpoint succeeds");
+        metrics().failed_to_write("log");
         self.failure = Some(Failure { error: copy_of(error), segment: self.segment });
         // So that, as far as can be helped, what is being refused does not turn up after a restart.
         let _ = self.file.truncate(self.promised_len);
@@ -126,7 +129,7 @@ impl State {
         match &written {
             Ok(()) => self.len += bytes.len() as u64,
             // Once the part that got through is gone the segment is sound, as after filling the disk.
-            Err(_) if self.file.truncate(self.len).is_ok() => {}
+            Err(_) if self.file.truncate(self.len).is_ok() => metrics().failed_to_write("log"),
             Err(error) => self.fail(error),
         }
         written
@@ -252,7 +255,10 @@ impl Log {
             }
             let (file, last, len) = (state.file.clone(), state.next_lsn - 1, state.len);
             state.is_syncing = true;
-            let synced = MutexGuard::unlocked(state, || file.sync());
+            let synced = MutexGuard::unlocked(state, || {
+                let began = Instant::now();
+                file.sync().inspect(|()| metrics().synced(began.elapsed()))
+            });
             state.is_syncing = false;
             self.sync_ended.notify_all();
             state.check()?;

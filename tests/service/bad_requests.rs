@@ -129,6 +129,7 @@ async fn wrong_batches_count_nothing_and_leave_the_connection_working() {
 #[tokio::test]
 async fn wrong_pages_updates_and_questions_are_refused() {
     let (server, _client, _) = with_every_kind(Settings::default().top_k(0)).await;
+    server.ok("tenant create other", "");
     let mut stub = stub(&server).await;
     let list = |parent: &str, page_size, page_token: &str| pb::ListSketchesRequest {
         parent: parent.into(),

@@ -51,6 +51,7 @@ fn a_sketch_goes_through_its_whole_life() {
         .map(|sketch| json!([sketch["name"], sketch["total_weight"]]))
         .collect();
     assert_eq!(totals, [json!(["a", 3]), json!(["b", 0])]);
+    server.ok("tenant create other", "");
     assert_eq!(server.ok("list --tenant other", ""), "");
 }
 

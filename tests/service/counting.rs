@@ -106,6 +106,7 @@ async fn listing_goes_by_pages_within_one_tenant() {
         ("default", "b"),
         ("default", "d"),
     ] {
+        let _ = client.create_tenant(tenant, Default::default()).await;
         client.clone().with_tenant(tenant).unwrap().create(sketch, tiny).await.unwrap();
     }
     client.delete("gone").await.unwrap();

@@ -1,6 +1,5 @@
 //! Starting, being found, and stopping.
 
-use std::io::{Read, Write};
 use std::time::Duration;
 
 use oftener::client::Code;
@@ -34,10 +33,7 @@ async fn health_reflection_and_probes_answer() {
     assert!(list.service.iter().any(|service| service.name == "oftener.v1.SketchService"));
 
     for probe in ["livez", "readyz"] {
-        let (mut socket, mut reply) =
-            (std::net::TcpStream::connect(&server.admin_address).unwrap(), String::new());
-        write!(socket, "GET /{probe} HTTP/1.0\r\n\r\n").unwrap();
-        socket.read_to_string(&mut reply).unwrap();
+        let reply = server.http(&format!("/{probe}"));
         assert!(reply.starts_with("HTTP/1.0 200"), "{reply}");
     }
 }

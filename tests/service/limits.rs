@@ -18,11 +18,12 @@ fn whole_budget() -> Settings {
     Settings::default().memory(BUDGET)
 }
 
-/// Asks for more than there is, which takes nothing and is told how much is free.
-async fn until_memory_is_free(client: &Client, is_free: bool) {
+async fn until_memory_is_free(server: &Server, is_free: bool) {
     for _ in 0..6_000 {
-        let refusal = client.create("probe", Settings::default().memory(BUDGET + 1)).await.unwrap_err();
-        if refusal.to_string().contains(if is_free { "only 40.0 MiB of" } else { "only 0 B of" }) {
+        if server
+            .http("/metrics")
+            .contains(&format!("\noftener_memory_used_bytes {}\n", if is_free { 0 } else { BUDGET }))
+        {
             return;
         }
         tokio::time::sleep(Duration::from_millis(10)).await;
@@ -47,13 +48,13 @@ async fn an_import_that_is_cancelled_or_stalls_makes_nothing_and_frees_its_memor
         let import =
             tokio::spawn(async move { stub.import_sketch(UnboundedReceiverStream::new(receiver)).await });
         if is_cancelled {
-            until_memory_is_free(&client, false).await;
+            until_memory_is_free(&server, false).await;
             import.abort();
             drop(pieces);
         } else {
             assert_eq!(import.await.unwrap().unwrap_err().code(), Code::DeadlineExceeded);
         }
-        until_memory_is_free(&client, true).await;
+        until_memory_is_free(&server, true).await;
         assert_eq!(client.list().await.unwrap().sketches, []);
     }
 }
@@ -71,11 +72,11 @@ async fn an_export_that_is_dropped_or_not_read_lets_go_of_its_sketch() {
             .into_inner();
         client.delete("large").await.unwrap();
         if is_dropped {
-            until_memory_is_free(&client, false).await;
+            until_memory_is_free(&server, false).await;
             drop(pieces);
-            until_memory_is_free(&client, true).await;
+            until_memory_is_free(&server, true).await;
         } else {
-            until_memory_is_free(&client, true).await;
+            until_memory_is_free(&server, true).await;
             while let Ok(piece) = pieces.message().await {
                 assert!(piece.is_some(), "an export that was given up must not end cleanly");
             }

@@ -1,8 +1,11 @@
 //! The service, tested through the real binary.
 
+mod access;
 mod arrivals;
 mod bad_requests;
 mod cases;
+#[path = "../support/tls.rs"]
+mod certificates;
 mod commands;
 mod counting;
 mod faults;
@@ -14,12 +17,15 @@ mod meta;
 mod models;
 #[path = "../support/oracle.rs"]
 mod oracle;
+mod quotas;
 mod recent;
 #[path = "../support/server.rs"]
 mod server;
+mod settings;
 mod sidecar;
 #[path = "../support/stream.rs"]
 mod stream;
+mod tls;
 
 use oftener::client::Client;
 use oftener::sketch::{Batch, Kind, Settings};

@@ -15,7 +15,7 @@ async fn a_model_belongs_to_its_tenant_and_survives_kills_stops_and_backups() {
         [client.push_model("large", &large).await.unwrap(), client.push_model(MODEL, model()).await.unwrap()];
     assert_eq!(pushed[0].size_bytes, large.len() as u64);
     create(&client, "s", Kind::Lcms, Settings::default()).await;
-    let stranger = client.clone().with_tenant("default-2").unwrap();
+    let stranger = server.tenant("default-2", Default::default()).await.0;
     assert_eq!(stranger.list_models().await.unwrap(), []);
     assert_eq!(stranger.describe_model(MODEL).await.unwrap_err().reason(), Some("MODEL_NOT_FOUND"));
 

@@ -3,17 +3,18 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
-use oftener::client::Client;
+use oftener::client::{Client, Quotas, Role};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_oftener");
+pub const ADMIN_TOKEN: &str = "admin-token-for-tests";
 const PATIENCE: Duration = Duration::from_secs(120);
 
 /// How many times longer than usual the seeded tests run.
@@ -44,7 +45,9 @@ pub fn wait_until(what: &str, mut is_done: impl FnMut() -> bool) {
 /// The binary, with no settings from the caller's environment.
 pub fn oftener() -> Command {
     let mut command = Command::new(BINARY);
-    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("OFTENER_")) {
+    for (name, _) in std::env::vars_os().filter(|(name, _)| {
+        ["OFTENER_", "OTEL_"].iter().any(|prefix| name.to_string_lossy().starts_with(prefix))
+    }) {
         command.env_remove(name);
     }
     command.env_remove("ORT_DYLIB_PATH");
@@ -69,6 +72,7 @@ pub struct Server {
     pub address: String,
     pub admin_address: String,
     pub flags: Vec<String>,
+    pub variables: Vec<(&'static str, String)>,
     child: Option<Child>,
 }
 
@@ -92,8 +96,22 @@ impl Server {
             address,
             admin_address,
             flags: flags.iter().map(|&flag| flag.into()).collect(),
+            variables: Vec::new(),
             child: None,
         }
+    }
+
+    /// Not yet started. It demands tokens, and [`ADMIN_TOKEN`] is in the file `admin-tokens`.
+    pub fn secured(flags: &[&str]) -> Self {
+        let server = Self::stopped(&[&["--admin-token-file", "admin-tokens"], flags].concat());
+        fs::write(server.home.path().join("admin-tokens"), ADMIN_TOKEN).unwrap();
+        server
+    }
+
+    pub fn start_secured(flags: &[&str]) -> Self {
+        let mut server = Self::secured(flags);
+        server.restart();
+        server
     }
 
     pub fn data_dir(&self) -> PathBuf {
@@ -116,7 +134,10 @@ impl Server {
         command
             .args(["serve", "--listen", &self.address, "--admin-listen", &self.admin_address])
             .args(&self.flags);
-        command.current_dir(self.home.path()).env("OFTENER_LOG", "warn,oftener=debug");
+        command
+            .current_dir(self.home.path())
+            .env("OFTENER_LOG", "warn,oftener=debug")
+            .envs(self.variables.clone());
         self.child =
             Some(command.stderr(File::create(self.home.path().join("server.log")).unwrap()).spawn().unwrap());
     }
@@ -124,7 +145,9 @@ impl Server {
     /// Kills it if it runs, and starts it. An error is the log of a start that failed.
     pub fn try_restart(&mut self) -> Result<(), String> {
         self.spawn();
-        let is_ready = |server: &Self| server.log().contains("ready grpc=");
+        let is_ready = |server: &Self| {
+            ["ready grpc=", r#""message":"ready""#].iter().any(|line| server.log().contains(line))
+        };
         wait_until("the server is ready", || is_ready(self) || !self.is_running());
         if is_ready(self) { Ok(()) } else { Err(self.log()) }
     }
@@ -154,6 +177,28 @@ impl Server {
 
     pub async fn client(&self) -> Client {
         Client::connect(&self.address).await.unwrap()
+    }
+
+    pub async fn admin(&self) -> Client {
+        let (client, is_secured) = (self.client().await, self.home.path().join("admin-tokens").exists());
+        if is_secured { client.with_token(ADMIN_TOKEN).unwrap() } else { client }
+    }
+
+    /// Creates a tenant, and returns a client with a token to write there, and that token's id.
+    pub async fn tenant(&self, name: &str, quotas: Quotas) -> (Client, String) {
+        let admin = self.admin().await;
+        admin.create_tenant(name, quotas).await.unwrap();
+        let token = admin.create_token(name, Role::Write, "").await.unwrap();
+        (admin.with_tenant(name).unwrap().with_token(&token.secret).unwrap(), token.info.id)
+    }
+
+    /// The admin port's whole reply.
+    pub fn http(&self, path: &str) -> String {
+        let (mut socket, mut reply) =
+            (std::net::TcpStream::connect(&self.admin_address).unwrap(), String::new());
+        write!(socket, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+        socket.read_to_string(&mut reply).unwrap();
+        reply
     }
 
     /// A command aimed at this server, run in its home directory.

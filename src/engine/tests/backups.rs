@@ -3,13 +3,13 @@
 use proptest::prelude::*;
 
 use super::*;
-use crate::engine::{Budgets, backup, offline, transfer};
+use crate::engine::{Accounts, backup, offline, transfer};
 use crate::store::frame;
 use crate::store::simulated::Fault;
 use crate::testing;
 
 async fn backup_of(engine: &Arc<Engine>) -> Vec<u8> {
-    let (len, chunks) = engine.backup().await;
+    let (len, chunks) = engine.backup(&admin(engine)).await;
     let bytes = chunks.collect::<Vec<_>>().concat();
     assert_eq!(bytes.len() as u64, len);
     bytes
@@ -26,7 +26,7 @@ async fn a_backup_is_of_the_moment_it_began_with_its_request_ids() {
         for (index, step) in steps.iter().enumerate() {
             step.run(&engine, index + 1).await.unwrap();
         }
-        let (_, chunks) = engine.backup().await;
+        let (_, chunks) = engine.backup(&admin(&engine)).await;
         run_all(
             &engine,
             &[
@@ -108,7 +108,7 @@ proptest! {
         let hostile = [&framed[..], &crc32fast::hash(&framed).to_le_bytes(), &export[4..]].concat();
 
         let mut read = None;
-        let allocated = allocation_counter::measure(|| read = transfer::read_snapshot(&name("a"), &mut &hostile[..], &Budgets::new(0)).ok());
+        let allocated = allocation_counter::measure(|| read = transfer::read_snapshot(&name("a"), &mut &hostile[..], &Accounts::new(0).of("default")).ok());
         prop_assert!(allocated.bytes_max < 2 << 20);
         if let Some(info) = read.and_then(|state| Some(state.resident?.info(&name("a"), 0))) {
             prop_assert!(info.expire_time.max(Some(info.create_time)) < Some(UNIX_EPOCH + Duration::from_secs(253_402_300_800)));

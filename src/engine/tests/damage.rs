@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use super::*;
 use crate::engine::record::Record;
 use crate::engine::recovery::Recovery;
-use crate::engine::{Budgets, offline};
+use crate::engine::{Accounts, offline};
 use crate::store::{Disk, Replay};
 use crate::testing::{self, scale};
 
@@ -179,7 +179,7 @@ proptest! {
     fn fuzzed_records_with_right_checksums_neither_panic_nor_allocate_what_they_claim(spoiled in 0usize..5, edits in testing::mutations()) {
         let mut payloads = payloads();
         payloads[spoiled] = testing::mutate(&payloads[spoiled], &edits);
-        let mut recovery = Recovery::new(Budgets::new(u64::MAX));
+        let mut recovery = Recovery::new(Accounts::new(u64::MAX).into());
         let allocated = allocation_counter::measure(|| {
             (1..).zip(&payloads).for_each(|(lsn, payload)| recovery.record("tenant/a", lsn, payload).unwrap());
         });

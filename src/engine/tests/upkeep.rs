@@ -17,7 +17,7 @@ async fn a_sketch_is_gone_when_its_time_is_up_also_across_restarts() {
             Step::Checkpoint,
         ];
         let disk = disk_after(&steps[..3 + usize::from(is_saved)]).await;
-        assert!(open_at(&disk, 59).unwrap().describe(&name("brief")).is_ok());
+        assert!(contents(&open_at(&disk, 59).unwrap()).contains_key("brief"));
 
         let engine = open_at(&disk, 60).unwrap();
         assert_eq!(Step::Insert("brief", 1).run(&engine, 0).await, Err(Error::NotFound(name("brief"))));
@@ -28,10 +28,7 @@ async fn a_sketch_is_gone_when_its_time_is_up_also_across_restarts() {
             engine.sweep().await;
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
-        assert_eq!(
-            (engine.budgets.memory.limit() - engine.budgets.memory.free(), engine.all_lanes().len()),
-            (1500, 1)
-        );
+        assert_eq!((engine.accounts.memory.used(), engine.all_lanes().len()), (1500, 1));
         // A clock that steps back does not bring it to life.
         assert_eq!(contents(&open_at(&disk.after_power_cut(0), 0).unwrap()).len(), 1);
     }
@@ -96,8 +93,8 @@ async fn a_sketch_that_is_stuck_holds_up_no_other_and_finishes_abandoned_writes(
 
     run_all(&engine, &steps[3..]).await;
     assert!(
-        engine.query(&name("free"), batch(2), Default::default()).await.is_ok()
-            && engine.describe(&name("stuck")).is_ok()
+        engine.query(&pass(&engine, "free"), batch(2), Default::default()).await.is_ok()
+            && engine.describe(&pass(&engine, "stuck")).is_ok()
     );
 
     drop(release);

@@ -8,10 +8,10 @@ use crate::sketch::{Period, TopQuery};
 const START: u64 = 1_800_000_000;
 
 async fn total(engine: &Arc<Engine>) -> i64 {
-    let weight = engine.describe(&name("w")).unwrap().total_weight;
-    assert_eq!(engine.top(&name("w"), TopQuery::default()).await.unwrap().total_weight, weight);
+    let weight = engine.describe(&pass(engine, "w")).unwrap().total_weight;
+    assert_eq!(engine.top(&pass(engine, "w"), TopQuery::default()).await.unwrap().total_weight, weight);
     let keys = Batch::from_keys((0..300).map(|key| format!("k{key}"))).unwrap();
-    let estimates = engine.query(&name("w"), keys, Period::default()).await.unwrap();
+    let estimates = engine.query(&pass(engine, "w"), keys, Period::default()).await.unwrap();
     assert_eq!(estimates.iter().map(|found| found.estimate).sum::<i64>(), weight);
     weight
 }
@@ -27,6 +27,7 @@ async fn counts_age_while_the_server_is_idle_or_down_and_return_if_the_clock_ste
         let clock = seconds.clone();
         let clock = Arc::new(move || UNIX_EPOCH + Duration::from_secs(clock.load(Relaxed)));
         let engine = Engine::open(Arc::new(disk.clone()), 1 << 30, clock, Oracle::local(None)).unwrap();
+        engine.open_to_all();
         let settings = Settings::default().kind(kind).window(Duration::from_secs(300)).panes(5);
         run_all(&engine, &[create("w", settings), Step::Insert("w", 1)]).await;
         seconds.store(START + 200, Relaxed);

@@ -1,0 +1,138 @@
+//! Many tenants on one server: what a flood does to a neighbour, what the checks cost, and a thousand of them.
+
+mod flood;
+#[path = "../support/measure.rs"]
+mod measure;
+#[path = "../support/process.rs"]
+mod process;
+#[path = "../../tests/support/server.rs"]
+mod server;
+#[path = "../../tests/support/stream.rs"]
+mod stream;
+
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use clap::Parser;
+use futures_util::{StreamExt, TryStreamExt};
+use oftener::client::{Client, Quota, Quotas};
+use oftener::sketch::{Batch, Kind, Settings};
+
+use measure::{Rates, Stream, median, print_head, rates, stream_all};
+use server::Server;
+
+const PAIRS_OF_RUNS: usize = 41;
+
+/// Prints Markdown tables.
+#[derive(Parser)]
+struct Options {
+    /// One key a line, plain or compressed with zstd
+    file: PathBuf,
+    /// Print only these tables
+    #[arg(long, value_delimiter = ',', value_parser = ["flood", "cost", "thousand"])]
+    only: Vec<String>,
+    /// Passed by cargo
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<()> {
+    let options = Options::parse();
+    let batches = Stream::read(&options.file)?.batches;
+    let wants = |table: &str| options.only.is_empty() || options.only.iter().any(|only| only == table);
+    if wants("flood") {
+        flood::compare(&batches).await?;
+    }
+    if wants("cost") {
+        cost(&batches).await?;
+    }
+    if wants("thousand") {
+        thousand(&batches[0]).await?;
+    }
+    Ok(())
+}
+
+async fn run(work: &str, server: &Server, client: &Client, batches: &[Batch]) -> Result<Rates> {
+    let batches = batches.iter().cycle().take(if work == "Streamed inserts" { 5_000 } else { 1_000 });
+    let working = async {
+        match work {
+            "Streamed inserts" => stream_all(client, "s", batches.clone()).await?,
+            "Inserts" => {
+                for batch in batches.clone() {
+                    client.insert("s", batch).await?;
+                }
+            }
+            _ => {
+                for batch in batches.clone() {
+                    client.query("s", batch).await?;
+                }
+            }
+        }
+        Ok(())
+    };
+    rates(&[server.pid()], batches.clone().map(Batch::len).sum(), working).await
+}
+
+/// A server with tokens, every quota and metrics, against one with none of them.
+async fn cost(batches: &[Batch]) -> Result<()> {
+    let (bare, guarded) = (Server::start_with(&["--metrics", "false"]), Server::start_secured(&[]));
+    let quotas = Quota::ALL.iter().fold(Quotas::default(), |quotas, &quota| quotas.with(quota, 1 << 40));
+    let sides = [(&bare, bare.client().await), (&guarded, guarded.tenant("team", quotas).await.0)];
+    for (_, client) in &sides {
+        client.create("s", Settings::default().kind(Kind::Cms)).await?;
+    }
+    print_head(&["Batches of 1,000", "Bare", "Guarded, by CPU", "Guarded, by wall clock"]);
+    for work in ["Streamed inserts", "Inserts", "Queries"] {
+        let mut pairs = Vec::new();
+        for round in 0..PAIRS_OF_RUNS {
+            let mut pair = [Rates::default(); 2];
+            for side in [round % 2, 1 - round % 2] {
+                pair[side] = run(work, sides[side].0, &sides[side].1, batches).await?;
+            }
+            pairs.push(pair);
+        }
+        let [cpu, wall] =
+            [0, 1].map(|by| 100.0 * median(pairs.iter().map(|[bare, guarded]| guarded[by] / bare[by])));
+        println!(
+            "| {work} | {:.1} | {cpu:.1}% | {wall:.1}% |",
+            median(pairs.iter().map(|[bare, _]| bare[0]))
+        );
+    }
+    Ok(())
+}
+
+/// Each tenant has a connection and a token of its own, and ten sketches of 64 KiB.
+async fn thousand(batch: &Batch) -> Result<()> {
+    let (mut server, began) = (Server::start_secured(&[]), Instant::now());
+    let most = rustix::process::getrlimit(rustix::process::Resource::Nofile).maximum;
+    rustix::process::setrlimit(
+        rustix::process::Resource::Nofile,
+        rustix::process::Rlimit { current: most, maximum: most },
+    )?;
+    let fill = async |number: u32| {
+        let (client, _) =
+            server.tenant(&format!("t{number}"), Quotas::default().with(Quota::Sketches, 10)).await;
+        for sketch in (0..10).map(|sketch| sketch.to_string()) {
+            client.create(&sketch, Settings::default().memory(64 << 10)).await?;
+            client.insert(&sketch, batch).await?;
+        }
+        anyhow::Ok(client)
+    };
+    let clients: Vec<_> = futures_util::stream::iter(0..1_000).map(fill).buffered(50).try_collect().await?;
+    let (filling, resident) = (began.elapsed().as_secs_f64(), process::peak_mib(server.pid()));
+    let began = Instant::now();
+    server.restart();
+    let restarting = began.elapsed().as_secs_f64();
+    for client in clients {
+        let sketches = client.list().await?.sketches;
+        ensure!(
+            sketches.len() == 10 && sketches.iter().all(|sketch| sketch.total_weight == batch.len() as i64)
+        );
+    }
+    println!(
+        "\nMade and filled in {filling:.1} s, in {resident:.0} MiB at most; ready {restarting:.1} s after a kill."
+    );
+    Ok(())
+}

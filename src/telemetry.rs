@@ -1,0 +1,152 @@
+//! Logs, traces and metrics. None of them ever holds a key or a secret, and no metric names a tenant.
+
+mod metrics;
+mod rpc;
+
+use std::io::{self, IsTerminal};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use opentelemetry::trace::TracerProvider;
+use opentelemetry_otlp::{MetricExporter, SpanExporter};
+use opentelemetry_sdk::Resource;
+use opentelemetry_sdk::metrics::SdkMeterProvider;
+use opentelemetry_sdk::propagation::TraceContextPropagator;
+use opentelemetry_sdk::trace::SdkTracerProvider;
+use prometheus::Registry;
+use tracing::{Level, Metadata};
+use tracing_subscriber::filter::{FilterExt, filter_fn};
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
+use tracing_subscriber::{EnvFilter, Layer};
+
+pub use metrics::{Levels, metrics};
+pub use rpc::Observe;
+
+/// A collector that is down must not hold up the exit for long.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+pub struct Logs {
+    pub filter: EnvFilter,
+    pub format: LogFormat,
+}
+
+pub struct Telemetry {
+    traces: Option<SdkTracerProvider>,
+    meters: Option<SdkMeterProvider>,
+    /// What Prometheus scrapes.
+    pub registry: Option<Registry>,
+}
+
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+/// Whether the standard variables ask for `TRACES` or `METRICS` to be sent. The exporter reads the rest of them.
+fn is_exported(signal: &str) -> Result<bool> {
+    let setting = |suffix: &str| {
+        let names = [format!("OTEL_EXPORTER_OTLP_{signal}_{suffix}"), format!("OTEL_EXPORTER_OTLP_{suffix}")];
+        names.into_iter().find_map(|name| Some((variable(&name)?, name)))
+    };
+    let is = |name: &str, value: &str| variable(name).is_some_and(|found| found.eq_ignore_ascii_case(value));
+    let is_off = is("OTEL_SDK_DISABLED", "true") || is(&format!("OTEL_{signal}_EXPORTER"), "none");
+    let Some((endpoint, name)) = setting("ENDPOINT").filter(|_| !is_off) else { return Ok(false) };
+    // The exporter would quietly fall back on its defaults.
+    let is_url =
+        endpoint.parse::<http::Uri>().is_ok_and(|uri| matches!(uri.scheme_str(), Some("http" | "https")));
+    ensure!(is_url, "{name} must be a URL that begins with http:// or https://");
+    if let Some((_, name)) = setting("PROTOCOL") {
+        ensure!(is(&name, "grpc") || is(&name, "http/protobuf"), "{name} must be grpc or http/protobuf");
+    }
+    Ok(true)
+}
+
+fn resource(service: &'static str) -> Resource {
+    let is_named = variable("OTEL_SERVICE_NAME").is_some()
+        || variable("OTEL_RESOURCE_ATTRIBUTES")
+            .is_some_and(|attributes| attributes.contains("service.name="));
+    let builder = Resource::builder()
+        .with_attribute(opentelemetry::KeyValue::new("service.version", env!("CARGO_PKG_VERSION")));
+    if is_named { builder } else { builder.with_service_name(service) }.build()
+}
+
+fn is_ours(metadata: &Metadata<'_>) -> bool {
+    metadata.target().starts_with("oftener")
+}
+
+impl Telemetry {
+    /// Sets up the process's logs, if it has any, and traces. It needs a runtime, and may be called only once.
+    pub fn start(service: &'static str, logs: Option<Logs>) -> Result<Self> {
+        // The HTTP exporter does not choose one by itself.
+        let _ = crate::secret::cryptography().install_default();
+        let exporter = is_exported("TRACES")?
+            .then(|| SpanExporter::builder().build())
+            .transpose()
+            .context("cannot export traces")?;
+        let traces = exporter.map(|exporter| {
+            SdkTracerProvider::builder()
+                .with_resource(resource(service))
+                .with_batch_exporter(exporter)
+                .build()
+        });
+        opentelemetry::global::set_text_map_propagator(TraceContextPropagator::new());
+        let spans = traces.as_ref().map(|traces| {
+            let layer = tracing_opentelemetry::layer().with_tracer(traces.tracer("oftener"));
+            let wanted = filter_fn(|metadata| is_ours(metadata) && *metadata.level() <= Level::INFO);
+            layer.with_location(false).with_threads(false).with_filter(wanted)
+        });
+        let lines = logs.map(|Logs { filter, format }| {
+            let layer = tracing_subscriber::fmt::layer()
+                .with_writer(io::stderr)
+                .with_target(false)
+                .log_internal_errors(false);
+            let layer = match format {
+                LogFormat::Text => layer.with_ansi(io::stderr().is_terminal()).boxed(),
+                LogFormat::Json => layer.json().flatten_event(true).boxed(),
+            };
+            // The debug output of libraries can show headers and messages, and so tokens and keys.
+            let is_safe = filter_fn(|metadata| {
+                metadata.is_event() && (is_ours(metadata) || *metadata.level() <= Level::INFO)
+            });
+            layer.with_filter(is_safe.and(filter))
+        });
+        tracing_subscriber::registry().with(spans).with(lines).try_init()?;
+        Ok(Self { traces, meters: None, registry: None })
+    }
+
+    /// Must come before the first measurement. Without it, and without anywhere to send them, they cost nothing.
+    pub fn with_metrics(mut self, service: &'static str, is_scraped: bool) -> Result<Self> {
+        let is_exported = is_exported("METRICS")?;
+        if !is_exported && !is_scraped {
+            return Ok(self);
+        }
+        let mut builder = SdkMeterProvider::builder().with_resource(resource(service));
+        if is_exported {
+            builder = builder
+                .with_periodic_exporter(MetricExporter::builder().build().context("cannot export metrics")?);
+        }
+        if is_scraped {
+            let exporter = opentelemetry_prometheus::exporter().scope_info_enabled(false);
+            builder = builder
+                .with_reader(exporter.with_registry(self.registry.insert(Registry::new()).clone()).build()?);
+        }
+        opentelemetry::global::set_meter_provider(self.meters.insert(builder.build()).clone());
+        Ok(self)
+    }
+
+    /// Sends what is still waiting.
+    pub async fn finish(self) {
+        let flushing = tokio::task::spawn_blocking(move || {
+            self.traces.iter().for_each(|traces| drop(traces.shutdown()));
+            self.meters.iter().for_each(|meters| drop(meters.shutdown()));
+        });
+        let _ = tokio::time::timeout(FLUSH_TIMEOUT, flushing).await;
+    }
+}
