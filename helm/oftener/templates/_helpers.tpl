@@ -1,0 +1,93 @@
+{{/* It leaves room for the suffixes that are added to it, by us and by the StatefulSet. */}}
+{{- define "oftener.fullname" -}}
+{{- ternary .Release.Name (printf "%s-oftener" .Release.Name) (contains "oftener" .Release.Name) | trunc 52 | trimSuffix "-" -}}
+{{- end }}
+
+{{- define "oftener.selector" -}}
+app.kubernetes.io/name: oftener
+app.kubernetes.io/instance: {{ .Release.Name | quote }}
+app.kubernetes.io/component: server
+{{- end }}
+
+{{- define "oftener.labels" -}}
+{{ include "oftener.selector" . }}
+app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
+app.kubernetes.io/managed-by: {{ .Release.Service }}
+helm.sh/chart: {{ .Chart.Name }}-{{ .Chart.Version }}
+{{- end }}
+
+{{- define "oftener.testSelector" -}}
+{{ include "oftener.selector" . | replace "component: server" "component: test" }}
+{{- end }}
+
+{{- define "oftener.adminSecret" -}}
+{{ .Values.auth.existingSecret | default (printf "%s-admin" (include "oftener.fullname" .)) }}
+{{- end }}
+
+{{- define "oftener.pod" -}}
+automountServiceAccountToken: false
+enableServiceLinks: false
+securityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  fsGroup: 65532
+  fsGroupChangePolicy: OnRootMismatch
+  seccompProfile: { type: RuntimeDefault }
+{{- range $key := list "imagePullSecrets" "nodeSelector" "tolerations" }}
+{{- with get $.Values $key }}
+{{ $key }}: {{ toJson . }}
+{{- end }}
+{{- end }}
+{{- end }}
+
+{{- define "oftener.container" -}}
+image: {{ printf "%s:%s" .Values.image.repository (.Values.image.tag | default .Chart.AppVersion) | quote }}
+imagePullPolicy: {{ .Values.image.pullPolicy }}
+securityContext:
+  readOnlyRootFilesystem: true
+  allowPrivilegeEscalation: false
+  capabilities: { drop: [ALL] }
+{{- end }}
+
+{{/* Whole directories, since a file that is mounted by subPath never changes. */}}
+{{- define "oftener.secretMounts" -}}
+{{- if not .Values.auth.allowAnonymous }}
+- { name: auth, mountPath: /etc/oftener/auth, readOnly: true }
+{{- end }}
+{{- if .Values.tls.existingSecret }}
+- { name: tls, mountPath: /etc/oftener/tls, readOnly: true }
+{{- end }}
+{{- end }}
+
+{{- define "oftener.authVolume" -}}
+{{- if not .Values.auth.allowAnonymous }}
+- name: auth
+  secret:
+    secretName: {{ include "oftener.adminSecret" . | quote }}
+    defaultMode: 288
+    items: [{ key: {{ .Values.auth.key | quote }}, path: tokens }]
+{{- end }}
+{{- end }}
+
+{{- define "oftener.config" -}}
+{{- $own := dict "data-dir" "/var/lib/oftener/data" "listen" "0.0.0.0:7411" "admin-listen" "0.0.0.0:7412" }}
+{{- if .Values.auth.allowAnonymous }}
+{{- $_ := set $own "allow-anonymous" true }}
+{{- else }}
+{{- $_ := set $own "admin-token-file" "/etc/oftener/auth/tokens" }}
+{{- end }}
+{{- if .Values.tls.existingSecret }}
+{{- $_ := merge $own (dict "tls-cert" "/etc/oftener/tls/tls.crt" "tls-key" "/etc/oftener/tls/tls.key") }}
+{{- end }}
+{{- if .Values.tls.mutual }}
+{{- $_ := required "tls.mutual needs tls.existingSecret" .Values.tls.existingSecret }}
+{{- $_ := set $own "tls-client-ca" "/etc/oftener/tls/ca.crt" }}
+{{- end }}
+{{- if .Values.oracle.enabled }}
+{{- $_ := set $own "oracle" "unix:/run/oftener/oracle.sock" }}
+{{- end }}
+{{- range $key, $value := merge $own .Values.config }}
+{{ $key }} = {{ toJson $value }}
+{{- end }}
+{{- end }}

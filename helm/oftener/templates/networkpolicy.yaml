@@ -1,0 +1,25 @@
+{{- if .Values.networkPolicy.enabled }}
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: {{ include "oftener.fullname" . }}
+  labels: {{- include "oftener.labels" . | nindent 4 }}
+spec:
+  podSelector:
+    matchLabels: {{- include "oftener.selector" . | nindent 6 }}
+  policyTypes: [Ingress, Egress]
+  ingress:
+    - ports: [{ port: grpc }]
+      from:
+        - podSelector:
+            matchLabels: {{- include "oftener.testSelector" . | nindent 14 }}
+        {{- with .Values.networkPolicy.clients }}{{ toYaml . | nindent 8 }}{{ end }}
+    {{- /* A rule with no peers would let everybody in. */}}
+    {{- with .Values.networkPolicy.monitoring }}
+    - ports: [{ port: admin }]
+      from: {{- toYaml . | nindent 8 }}
+    {{- end }}
+  egress:
+    - ports: [{ port: 53, protocol: UDP }, { port: 53, protocol: TCP }]
+    {{- with .Values.networkPolicy.egress }}{{ toYaml . | nindent 4 }}{{ end }}
+{{- end }}

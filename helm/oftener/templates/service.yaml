@@ -1,0 +1,27 @@
+apiVersion: v1
+kind: Service
+metadata:
+  name: {{ include "oftener.fullname" . }}
+  labels: {{- include "oftener.labels" . | nindent 4 }}
+  annotations: {{ toJson .Values.service.annotations }}
+spec:
+  type: {{ .Values.service.type }}
+  selector: {{- include "oftener.selector" . | nindent 4 }}
+  ports:
+    - name: grpc
+      port: {{ .Values.service.port }}
+      targetPort: grpc
+      appProtocol: {{ if .Values.tls.existingSecret }}tls{{ else }}grpc{{ end }}
+---
+# The admin port is only here, so that a load balancer never exposes it.
+apiVersion: v1
+kind: Service
+metadata:
+  name: {{ include "oftener.fullname" . }}-pods
+  labels: {{- include "oftener.labels" . | nindent 4 }}
+spec:
+  clusterIP: None
+  publishNotReadyAddresses: true
+  selector: {{- include "oftener.selector" . | nindent 4 }}
+  ports:
+    - { name: admin, port: 7412, targetPort: admin }
