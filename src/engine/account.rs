@@ -69,7 +69,7 @@ pub struct Account {
     /// As of the last sweep, and the most that there may be.
     pub remembered_requests: AtomicUsize,
     pub max_remembered_requests: usize,
-    /// Shared while a sketch is put in place, and held alone while a model or the tenant itself changes.
+    /// Shared while a sketch is put in place, and held alone while a model changes or the tenant is deleted.
     pub pins: RwLock<()>,
 }
 

@@ -128,7 +128,9 @@ impl Engine {
             self.is_repeat(lane, &receipt, lane.state.lock().history.last_like(&receipt))
         });
         let outcome = is_repeat.and_then(|is_repeat| {
-            let _no_new_pins = (!lane.name.is_sketch()).then(|| lane.account.pins.write());
+            let takes_away =
+                lane.name.is_model() || matches!(&change, Change::Tenant(change) if change.deletes());
+            let _no_new_pins = takes_away.then(|| lane.account.pins.write());
             let of_tenant = if let Change::Tenant(change) = &change { Some(change.summary()) } else { None };
             if !is_repeat && let Some(plan) = self.plan(lane, change, now)? {
                 self.commit(lane, plan, receipt)?;

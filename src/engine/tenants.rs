@@ -46,6 +46,10 @@ enum Edit {
 }
 
 impl TenantChange {
+    pub(super) fn deletes(&self) -> bool {
+        matches!(self.0, Edit::Delete)
+    }
+
     /// For the log, and to tell it from another request with the same id.
     pub(super) fn summary(&self) -> String {
         match &self.0 {
@@ -221,7 +225,6 @@ impl Engine {
         })
     }
 
-    /// Nothing may be put in the tenant meanwhile.
     pub(super) fn plan_tenant(
         &self,
         lane: &Lane,
@@ -263,6 +266,7 @@ impl Engine {
         record.check().map(|()| Plan::Tenant(record.into()))
     }
 
+    /// Nothing may be put in the tenant meanwhile.
     fn plan_deleting_tenant(&self, name: &Name) -> Result<Plan, Error> {
         if name.tenant() == DEFAULT_TENANT {
             return Err(Error::Invalid {
