@@ -5,7 +5,8 @@
 //! when it is pushed out, and gains from keys with its fingerprint until it reaches the first slot.
 //!
 //! Beyond the paper, a key whose counter is full wears down the slot that blocks it, so that one that turns heavy
-//! late gets in; and the keys in first slots are offered to the key table, which holds their text.
+//! late gets in; and the keys in first slots are offered to the key table, which holds their text. For speed, of
+//! each 128 arrivals those of keys in first slots are counted before the others.
 
 mod bucket;
 
@@ -24,6 +25,9 @@ pub(super) static FAMILY: Family = Family {
     counting: |spec| Box::new(Bubble { buckets: spec.width / 2, seed: spec.seed }),
 };
 
+/// Up to 256 KiB in all, the processor's cache holds the buckets anyway.
+const CACHED_BUCKETS: u32 = 8192;
+
 struct Bubble {
     /// In each array.
     buckets: u32,
@@ -34,9 +38,9 @@ impl Bubble {
     /// A key's bucket in the second array follows from that in the first and its fingerprint, and the other way round.
     #[inline(always)]
     fn pair(&self, first: u32, key: Key) -> [usize; 2] {
-        let second = first + key.fingerprint();
-        let second = if second < self.buckets { second } else { second % self.buckets };
-        [first as usize, (self.buckets + second) as usize]
+        let second =
+            first + if self.buckets > 0xff { key.fingerprint() } else { key.fingerprint() % self.buckets };
+        [first as usize, (self.buckets + second.min(second.wrapping_sub(self.buckets))) as usize]
     }
 
     #[inline(always)]
@@ -89,17 +93,37 @@ impl Counting for Bubble {
                         let pairs = &mut pairs[..hashes.len()];
                         for (pair, &hash) in pairs.iter_mut().zip(hashes) {
                             *pair = self.locate(hash).0;
-                            pair.iter().for_each(|&at| prefetch(words.get(), 2 * at));
+                        }
+                        if self.buckets > CACHED_BUCKETS {
+                            pairs.as_flattened().iter().for_each(|&at| prefetch(words.get(), 2 * at));
                         }
                         let touched = pairs.as_flattened().iter().flat_map(|&at| [2 * at, 2 * at + 1]);
                         let all = words.edit(touched).as_chunks_mut().0;
+                        // Whether a key is in a first slot is a coin toss, so those go first, and nothing branches on it.
+                        let (mut counts, mut others, mut len) = ([0; MAX_CHUNK], [0u8; MAX_CHUNK], 0);
                         for (index, ((&pair, &hash), &weight)) in
                             pairs.iter().zip(hashes).zip(weights).enumerate()
                         {
-                            let count = bucket::add(all, pair, hash as u32, weight);
-                            if is_news(count, weight, table.bar()) {
-                                table.note(Entry { key: keys[index], hash, count, route: Route::default() });
-                            }
+                            counts[index % MAX_CHUNK] = bucket::add_to_first(all, pair, hash as u32, weight);
+                            others[len % MAX_CHUNK] = index as u8;
+                            len += usize::from(counts[index % MAX_CHUNK] == 0);
+                        }
+                        for index in others[..len].iter().map(|&index| usize::from(index)) {
+                            counts[index] =
+                                bucket::add(all, pairs[index], hashes[index] as u32, weights[index]);
+                        }
+                        let (bar, mut news, mut len) = (table.bar(), others, 0);
+                        for (index, (&count, &weight)) in counts.iter().zip(weights).enumerate() {
+                            news[len % MAX_CHUNK] = index as u8;
+                            len += usize::from(is_news(count, weight, bar));
+                        }
+                        for index in news[..len].iter().map(|&index| usize::from(index)) {
+                            table.note(Entry {
+                                key: keys[index],
+                                hash: hashes[index],
+                                count: counts[index],
+                                route: Route::default(),
+                            });
                         }
                     },
                 );

@@ -92,6 +92,18 @@ pub(super) fn count(pair: [Bucket; 2], key: Key) -> i64 {
     find(&sides, key).map_or(0, |(side, slot)| sides[side][slot].1)
 }
 
+/// If the key is in a first slot that has room, adds the weight and returns its count; otherwise 0. It never
+/// branches.
+#[inline(always)]
+pub(super) fn add_to_first(all: &mut [Bucket], pair: [usize; 2], id: u32, weight: i64) -> i64 {
+    let is_left = (all[pair[0]][0] >> 32) as u32 == id;
+    let first = &mut all[select(is_left, pair[0], pair[1])][0];
+    let (count, weight) = (i64::from(*first as u32), weight.min(WIDE));
+    let is_held = ((*first >> 32) as u32 == id) & (count != 0) & (count + weight < WIDE);
+    *first += select(is_held, weight as u64, 0);
+    select(is_held, count + weight, 0)
+}
+
 /// Like [`place`], and much faster when no key changes its slot. Working out all three cases without branches is slower.
 #[inline(always)]
 pub(super) fn add(all: &mut [Bucket], pair: [usize; 2], id: u32, weight: i64) -> i64 {
@@ -211,7 +223,7 @@ mod tests {
         #![proptest_config(crate::testing::seeded(1_000))]
 
         #[test]
-        fn the_fast_path_does_what_the_general_one_does_and_makes_no_weight(
+        fn the_fast_paths_do_what_the_general_one_does_and_make_no_weight(
             arrivals in (1u32..36, 2u32..30).prop_flat_map(|(bits, keys)| {
                 prop::collection::vec((0..keys, prop_oneof![6 => Just(1), 1 => (0..bits).prop_flat_map(|bits| 0..2i64 << bits)]), 0..600)
             }),
@@ -220,7 +232,12 @@ mod tests {
             for (key, weight) in arrivals {
                 // Some share a fingerprint.
                 let id = (key << 8) | (key % 23);
-                prop_assert_eq!(add(&mut fast, [0, 1], id, weight), place(&mut general, [0, 1], Key::Id(id), weight));
+                let (mut first, expected) = (fast, place(&mut general, [0, 1], Key::Id(id), weight));
+                match add_to_first(&mut first, [0, 1], id, weight) {
+                    0 => prop_assert_eq!(first, fast),
+                    count => prop_assert!(first == general && (count == expected || weight == 0)),
+                }
+                prop_assert_eq!(add(&mut fast, [0, 1], id, weight), expected);
                 prop_assert_eq!(fast, general);
                 total += weight;
                 let sides = fast.map(unpack);
