@@ -128,10 +128,14 @@ async fn run_traced(cli: Cli, name: String) -> Result<()> {
     if matches!(cli.command, Command::Serve(_) | Command::Oracle(_)) {
         return run(cli).await;
     }
-    let telemetry = Telemetry::start("oftener-cli", None)?;
+    // These variables are often set for other programs, so a bad one does not stop a command.
+    let telemetry = Telemetry::start("oftener-cli", None)
+        .inspect_err(|error| note(format!("warning: no traces are sent: {error:#}")));
     let span = tracing::info_span!("command", otel.name = format!("oftener {name}"), otel.kind = "client");
     let outcome = run(cli).instrument(span).await;
-    telemetry.finish().await;
+    if let Ok(telemetry) = telemetry {
+        telemetry.finish().await;
+    }
     outcome
 }
 

@@ -36,6 +36,7 @@ use crate::api::pb::model_service_server::{self, ModelServiceServer};
 use crate::api::pb::sketch_service_server::{self, SketchServiceServer};
 use crate::api::pb::tenant_service_server::{self, TenantServiceServer};
 use crate::engine::Engine;
+use crate::engine::access::OpenStream;
 use crate::oracle::Oracle;
 use crate::store::RealDisk;
 use crate::telemetry::Observe;
@@ -86,9 +87,17 @@ fn reply<T>(message: T) -> Reply<T> {
 
 impl Services {
     /// An upload holds memory, so it may not pause for long.
-    async fn next_piece<T>(&self, pieces: &mut Streaming<T>) -> Result<Option<T>, Status> {
-        let piece = tokio::time::timeout(self.stall_timeout, pieces.message()).await;
-        piece.map_err(|_| status::stalled(self.stall_timeout, "send the next piece"))?
+    async fn next_piece<T>(
+        &self,
+        pieces: &mut Streaming<T>,
+        stream: &OpenStream,
+    ) -> Result<Option<T>, Status> {
+        tokio::select! {
+            biased;
+            error = stream.revoked() => Err(error.into()),
+            piece = pieces.message() => piece,
+            () = tokio::time::sleep(self.stall_timeout) => Err(status::stalled(self.stall_timeout, "send the next piece")),
+        }
     }
 }
 

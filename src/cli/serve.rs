@@ -42,7 +42,8 @@ pub struct Serve {
     #[arg(long, env = "OFTENER_ADMIN_TOKEN_FILE", value_name = "FILE")]
     admin_token_file: Option<PathBuf>,
     /// Take calls without a token on an address other than loopback, from anyone who can connect
-    #[arg(long, env = "OFTENER_ALLOW_ANONYMOUS", value_name = "BOOL", action = ArgAction::Set, num_args = 0..=1, default_value = "false", default_missing_value = "true", value_parser = BoolishValueParser::new())]
+    #[arg(long, env = "OFTENER_ALLOW_ANONYMOUS", value_name = "BOOL", value_parser = BoolishValueParser::new())]
+    #[arg(action = ArgAction::Set, num_args = 0..=1, default_value = "false", default_missing_value = "true")]
     allow_anonymous: bool,
     /// Serve gRPC by TLS with this PEM certificate chain. The TLS files are read again when they change
     #[arg(long, env = "OFTENER_TLS_CERT", value_name = "FILE")]
@@ -54,7 +55,8 @@ pub struct Serve {
     #[arg(long, env = "OFTENER_TLS_CLIENT_CA", value_name = "FILE")]
     tls_client_ca: Option<PathBuf>,
     /// Serve /metrics
-    #[arg(long, env = "OFTENER_METRICS", value_name = "BOOL", action = ArgAction::Set, default_value = "true", value_parser = BoolishValueParser::new())]
+    #[arg(long, env = "OFTENER_METRICS", value_name = "BOOL", value_parser = BoolishValueParser::new())]
+    #[arg(action = ArgAction::Set, default_value = "true")]
     metrics: bool,
     /// The most that all sketches may take together [default: half the memory of the machine or container]
     #[arg(long, env = "OFTENER_MAX_MEMORY", value_name = "SIZE", value_parser = values::size)]

@@ -10,7 +10,7 @@ use tokio::time::sleep;
 
 use super::transfer::Capture;
 use super::{Change, Engine};
-use crate::resource::Quota;
+use crate::resource::{Name, Quota};
 use crate::telemetry::{Levels, metrics};
 
 /// Keeps `async` sketches well within their promise of a second.
@@ -68,47 +68,48 @@ impl Engine {
 
     /// Deletes the sketches that have expired, and forgets old request ids and names.
     pub(super) async fn sweep(self: &Arc<Self>) {
-        let expired = self.off_thread(|engine| {
-            let (now, mut expired, mut blank) = (engine.now(), Vec::new(), Vec::new());
-            let (mut remembered, mut damaged) = (0, 0);
-            for lanes in engine.all_lanes().chunk_by(|left, right| Arc::ptr_eq(&left.account, &right.account))
-            {
-                let before = remembered;
-                for lane in lanes {
-                    let mut state = lane.state.lock();
-                    state.history.forget_older_than_horizon(now);
-                    (remembered, damaged) =
-                        (remembered + state.history.len(), damaged + u64::from(state.damage.is_some()));
-                    if state.resident.as_ref().is_some_and(|resident| resident.attributes.has_expired(now)) {
-                        expired.push(lane.name.clone());
-                    } else if state.is_blank() {
-                        blank.push(lane.name.clone());
-                    }
-                }
-                lanes[0].account.remembered_requests.store(remembered - before, Relaxed);
-            }
-            engine.remembered_requests.store(remembered, Relaxed);
-            engine.accounts.forget_idle();
-            metrics().set_levels(engine.levels(damaged));
-            let mut lanes = engine.lanes.write();
-            for name in blank {
-                // Nobody else holds it, and nobody can get it while the map is locked.
-                if lanes
-                    .get(&name)
-                    .is_some_and(|lane| Arc::strong_count(lane) == 1 && lane.state.lock().is_blank())
-                {
-                    lanes.remove(&name);
-                }
-            }
-            expired
-        });
         // Callers see an expired sketch as gone even while it cannot be deleted, so errors can wait.
-        for names in expired.await.chunks(64) {
+        for names in self.off_thread(Self::tidy_up).await.chunks(64) {
             futures_util::future::join_all(
                 names.iter().map(|name| self.submit_change(name, Change::Expire, None)),
             )
             .await;
         }
+    }
+
+    /// Returns the sketches that have expired.
+    fn tidy_up(&self) -> Vec<Name> {
+        let (now, mut expired, mut blank) = (self.now(), Vec::new(), Vec::new());
+        let (mut remembered, mut damaged) = (0, 0);
+        for lanes in self.all_lanes().chunk_by(|left, right| Arc::ptr_eq(&left.account, &right.account)) {
+            let before = remembered;
+            for lane in lanes {
+                let mut state = lane.state.lock();
+                state.history.forget_older_than_horizon(now);
+                remembered += state.history.len();
+                damaged += u64::from(state.damage.is_some());
+                if state.resident.as_ref().is_some_and(|resident| resident.attributes.has_expired(now)) {
+                    expired.push(lane.name.clone());
+                } else if state.is_blank() {
+                    blank.push(lane.name.clone());
+                }
+            }
+            lanes[0].account.remembered_requests.store(remembered - before, Relaxed);
+        }
+        self.remembered_requests.store(remembered, Relaxed);
+        self.accounts.forget_idle();
+        metrics().set_levels(self.levels(damaged));
+        let mut lanes = self.lanes.write();
+        for name in blank {
+            // Nobody else holds it, and nobody can get it while the map is locked.
+            if lanes
+                .get(&name)
+                .is_some_and(|lane| Arc::strong_count(lane) == 1 && lane.state.lock().is_blank())
+            {
+                lanes.remove(&name);
+            }
+        }
+        expired
     }
 
     fn levels(&self, damaged: u64) -> Levels {

@@ -16,13 +16,13 @@ impl ModelService for Services {
     ) -> Reply<pb::PushModelResponse> {
         let (caller, mut pieces) = open(request)?;
         let mut stream = caller.open_stream()?;
-        let first = self.next_piece(&mut pieces).await?.unwrap_or_default();
+        let first = self.next_piece(&mut pieces, &stream).await?.unwrap_or_default();
         let pass = self.engine.permit(&caller, model_name("name", &first.name)?)?;
         stream.bind(&pass)?;
         let request_id = RequestId::new(&first.request_id, 0)?;
         let mut upload = self.engine.begin_upload(&pass, first.size_bytes)?;
         upload.push(&{ first.data })?;
-        while let Some(piece) = self.next_piece(&mut pieces).await? {
+        while let Some(piece) = self.next_piece(&mut pieces, &stream).await? {
             upload.push(&piece.data)?;
         }
         reply(pb::PushModelResponse {

@@ -211,12 +211,12 @@ impl SketchService for Services {
     ) -> Reply<pb::ImportSketchResponse> {
         let (caller, mut pieces) = open(request)?;
         let mut stream = caller.open_stream()?;
-        let first = self.next_piece(&mut pieces).await?.unwrap_or_default();
+        let first = self.next_piece(&mut pieces, &stream).await?.unwrap_or_default();
         let (pass, mode) = (self.permit(&caller, "name", &first.name)?, api::import_mode(first.mode)?);
         stream.bind(&pass)?;
         let mut import = self.engine.begin_import(&pass);
         import.push(&{ first.data })?;
-        while let Some(piece) = self.next_piece(&mut pieces).await? {
+        while let Some(piece) = self.next_piece(&mut pieces, &stream).await? {
             import.push(&piece.data)?;
         }
         let import = Change::Import(self.engine.finish_import(import).await?, mode);

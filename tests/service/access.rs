@@ -190,6 +190,24 @@ async fn a_revoked_token_stops_at_once_in_its_open_streams_and_after_a_kill() {
 }
 
 #[tokio::test]
+async fn a_revoked_token_ends_an_upload_that_is_under_way() {
+    let server = Server::start_with(&["--stall-timeout", "1h"]);
+    let (admin, (team, id)) = (server.client().await, server.tenant("team", Quotas::default()).await);
+    // The file is a pipe that stays open, so the upload never ends by itself.
+    let pipe = server.home.path().join("pipe");
+    assert!(std::process::Command::new("mkfifo").arg(&pipe).status().unwrap().success());
+    let source = tokio::fs::File::options().read(true).write(true).open(&pipe).await.unwrap();
+    let revoking = async {
+        while admin.describe_tenant("team").await.unwrap().usage.streams == 0 {}
+        admin.revoke_token("team", &id).await.unwrap();
+    };
+    let (imported, ()) = tokio::join!(team.import("s", source, Default::default()), revoking);
+    // Lets go of the thread that is reading it.
+    std::fs::write(&pipe, "x").unwrap();
+    assert_eq!(imported.unwrap_err().code(), Code::Unauthenticated);
+}
+
+#[tokio::test]
 async fn a_tenant_admin_can_neither_make_nor_see_nor_revoke_a_stronger_token() {
     let server = Server::start_secured(&[]);
     let admin = server.admin().await;

@@ -18,12 +18,17 @@ fn whole_budget() -> Settings {
     Settings::default().memory(BUDGET)
 }
 
+/// The gauge lags, so it only shows that the memory has been taken. Taking all of it shows that it is free.
 async fn until_memory_is_free(server: &Server, is_free: bool) {
+    let client = server.client().await;
     for _ in 0..6_000 {
-        if server
-            .http("/metrics")
-            .contains(&format!("\noftener_memory_used_bytes {}\n", if is_free { 0 } else { BUDGET }))
-        {
+        let is_so = match is_free {
+            true => {
+                client.create("probe", whole_budget()).await.is_ok() && client.delete("probe").await.is_ok()
+            }
+            false => server.http("/metrics").contains(&format!("\noftener_memory_used_bytes {BUDGET}\n")),
+        };
+        if is_so {
             return;
         }
         tokio::time::sleep(Duration::from_millis(10)).await;
