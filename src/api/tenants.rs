@@ -51,7 +51,7 @@ pub fn update_tenant_request(
     changes: &[(Quota, Option<u64>)],
     request_id: String,
 ) -> pb::UpdateTenantRequest {
-    let quotas = changes.iter().fold(Quotas::default(), |quotas, &(quota, limit)| quotas.with(quota, limit));
+    let quotas = Quotas::default().changed(changes);
     let tenant = pb::Tenant { name: name.to_string(), quotas: Some(quotas.into()), ..Default::default() };
     let update_mask =
         prost_types::FieldMask { paths: changes.iter().map(|&(quota, _)| path(quota)).collect() };

@@ -90,10 +90,7 @@ impl Tenant {
         };
         match self {
             Tenant::Create(tenant) => {
-                let quotas = tenant
-                    .changes()
-                    .into_iter()
-                    .fold(Quotas::default(), |all, (quota, limit)| all.with(quota, limit));
+                let quotas = Quotas::default().changed(&tenant.changes());
                 confirm("created", client.create_tenant(&tenant.name, quotas).await?)?
             }
             Tenant::List => print(&client.list_tenants().await?, globals)?,

@@ -250,11 +250,7 @@ impl Engine {
         };
         match edit {
             Edit::Create(_) | Edit::Delete => {}
-            Edit::Update(changes) => {
-                record.quotas = changes
-                    .into_iter()
-                    .fold(record.quotas, |quotas, (quota, limit)| quotas.with(quota, limit))
-            }
+            Edit::Update(changes) => record.quotas = record.quotas.changed(&changes),
             Edit::AddToken(token) => record.tokens.push(token),
             Edit::Revoke(id, any_role) => {
                 let is_meant = |token: &StoredToken| {

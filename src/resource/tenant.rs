@@ -43,6 +43,10 @@ impl Quotas {
         self
     }
 
+    pub(crate) fn changed(self, changes: &[(Quota, Option<u64>)]) -> Self {
+        changes.iter().fold(self, |quotas, &(quota, limit)| quotas.with(quota, limit))
+    }
+
     /// One limit, if it is set.
     pub fn get(&self, quota: Quota) -> Option<u64> {
         self.0[quota as usize]
