@@ -1,11 +1,13 @@
 //! The command line. Results go to standard output; notes and progress go to standard error.
 
 mod admin;
+mod bench;
 mod create;
 mod daemon;
 mod demo;
 mod describe;
 mod export;
+mod generated;
 mod globals;
 mod import;
 mod input;
@@ -73,6 +75,7 @@ enum Command {
     },
     Export(export::Export),
     Import(import::Import),
+    Bench(bench::Bench),
     #[command(subcommand)]
     Train(train::Train),
     #[command(subcommand)]
@@ -113,6 +116,7 @@ async fn run(Cli { command, globals }: Cli) -> Result<()> {
         }
         Command::Export(command) => command.run(globals).await,
         Command::Import(command) => command.run(globals).await,
+        Command::Bench(command) => command.run(globals).await,
         Command::Train(command) => command.run(globals).await,
         Command::Model(command) => command.run(globals).await,
         Command::Oracle(command) => command.run().await,
@@ -167,7 +171,11 @@ fn execute() -> Result<()> {
         // Its parent reports what went wrong.
         std::process::exit(crate::oracle::worker::main(library).is_err().into());
     }
-    let runtime = tokio::runtime::Runtime::new()?;
+    let runtime = match cli.command {
+        // Handing requests from thread to thread would cost more than sending them.
+        Command::Bench(_) => tokio::runtime::Builder::new_current_thread().enable_all().build()?,
+        _ => tokio::runtime::Runtime::new()?,
+    };
     let outcome = runtime.block_on(async { tokio::spawn(run_traced(cli, name)).await });
     // A checkpoint that ran out of time, or a read from a terminal, must not hold up the exit.
     runtime.shutdown_background();

@@ -21,23 +21,16 @@ use clap::Parser;
 use oftener::client::NewSketch;
 use oftener::sketch::{Batch, Sample, Settings};
 
-use measure::Stream;
+use measure::{Stream, Tables};
 
 /// Prints Markdown tables.
 #[derive(Parser)]
 struct Options {
-    /// One key a line, plain or compressed with zstd
-    #[arg(required = true)]
-    files: Vec<PathBuf>,
-    /// Print only these tables
-    #[arg(long, value_delimiter = ',', value_parser = ["models", "errors", "tolerance", "construction", "speed"])]
-    only: Vec<String>,
+    #[command(flatten)]
+    tables: Tables,
     /// For the sidecar in the table of speed
     #[arg(long)]
     onnx_runtime: Option<PathBuf>,
-    /// Passed by cargo
-    #[arg(long, hide = true)]
-    bench: bool,
 }
 
 /// A stream, with what was learned from its first half.
@@ -66,27 +59,27 @@ impl Case {
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     let options = Options::parse();
-    let cases =
-        options.files.iter().map(|path| Stream::read(path).map(Case::new)).collect::<Result<Vec<_>>>()?;
-    let wants = |table: &str| options.only.is_empty() || options.only.iter().any(|only| only == table);
+    let cases = options.tables.streams()?.into_iter().map(Case::new).collect::<Vec<_>>();
+    let [models, errors, tolerance, construction, speed] =
+        options.tables.wanted(["models", "errors", "tolerance", "construction", "speed"])?;
     let server = server::Server::start();
     let client = server.client().await;
     for case in &cases {
         client.push_model(&case.name, &case.model).await?;
     }
-    if wants("models") {
+    if models {
         models::compare(&cases, &server)?;
     }
-    if wants("errors") {
+    if errors {
         accuracy::errors(&cases, &client).await?;
     }
-    if wants("tolerance") {
+    if tolerance {
         accuracy::tolerance(&cases, &client).await?;
     }
-    if wants("construction") {
+    if construction {
         speed::construction(&cases, &client).await?;
     }
-    if wants("speed") {
+    if speed {
         speed::inserts(&cases, options.onnx_runtime.as_deref()).await?;
     }
     Ok(())

@@ -13,47 +13,39 @@ mod server;
 #[path = "../../tests/support/stream.rs"]
 mod stream;
 
-use std::path::PathBuf;
-
 use anyhow::Result;
 use clap::Parser;
 use oftener::sketch::{Kind, Settings};
 
-use measure::{Stream, insert_rate, median, print_head};
+use measure::{Stream, Tables, insert_rate, median, print_head};
 
 /// Prints Markdown tables.
 #[derive(Parser)]
 struct Options {
-    /// One key a line, plain or compressed with zstd
-    files: Vec<PathBuf>,
-    /// Print only these tables
-    #[arg(long, value_delimiter = ',', value_parser = ["zipf", "real", "speed"])]
-    only: Vec<String>,
-    /// Passed by cargo
-    #[arg(long, hide = true)]
-    bench: bool,
+    #[command(flatten)]
+    tables: Tables,
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     let options = Options::parse();
-    let streams = options.files.iter().map(|path| Stream::read(path)).collect::<Result<Vec<_>>>()?;
-    let wants = |table: &str| options.only.is_empty() || options.only.iter().any(|only| only == table);
+    let streams = options.tables.streams()?;
+    let [zipf, real, speed] = options.tables.wanted(["zipf", "real", "speed"])?;
     let server = server::Server::start();
     let client = server.client().await;
-    if wants("zipf") {
+    if zipf {
         accuracy::zipf(&client).await?;
     }
-    if wants("real") {
+    if real {
         accuracy::real(&streams, &client).await?;
     }
-    if wants("speed") {
-        speed(&streams).await?;
+    if speed {
+        inserts(&streams).await?;
     }
     Ok(())
 }
 
-async fn speed(streams: &[Stream]) -> Result<()> {
+async fn inserts(streams: &[Stream]) -> Result<()> {
     print_head(&["Stream", "`cms`", "`meta`"]);
     for Stream { name, batches } in streams {
         let mut runs = [Vec::new(), Vec::new()];

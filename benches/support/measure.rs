@@ -1,7 +1,7 @@
 //! Reading streams, sending them, and summing up what was measured.
 #![allow(dead_code)]
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
@@ -15,6 +15,36 @@ use crate::server::Server;
 use crate::stream::split;
 
 pub const BATCH_KEYS: usize = 1_000;
+
+/// The options that every benchmark has.
+#[derive(clap::Args)]
+pub struct Tables {
+    /// One key a line, plain or compressed with zstd
+    #[arg(required = true)]
+    files: Vec<PathBuf>,
+    /// Print only these tables
+    #[arg(long, value_delimiter = ',')]
+    only: Vec<String>,
+    /// Passed by cargo
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+impl Tables {
+    pub fn streams(&self) -> Result<Vec<Stream>> {
+        self.files.iter().map(|path| Stream::read(path)).collect()
+    }
+
+    /// Whether each of the benchmark's tables is to be printed.
+    pub fn wanted<const N: usize>(&self, names: [&str; N]) -> Result<[bool; N]> {
+        ensure!(
+            self.only.iter().all(|only| names.contains(&only.as_str())),
+            "--only takes {}",
+            names.join(",")
+        );
+        Ok(names.map(|name| self.only.is_empty() || self.only.iter().any(|only| only == name)))
+    }
+}
 
 pub struct Stream {
     pub name: String,
@@ -31,6 +61,10 @@ impl Stream {
         ensure!(!text.is_empty(), "{} is empty", path.display());
         let name = path.file_prefix().unwrap_or_default().display().to_string();
         Ok(Self { name, batches: split(&Batch::from_keys(text.lines())?, BATCH_KEYS) })
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &[u8]> + Clone {
+        self.batches.iter().flat_map(Batch::iter).map(|(key, _)| key)
     }
 }
 

@@ -17,6 +17,7 @@ use crate::server::{free_port, wait_until};
 pub const COLUMN_BYTES: u64 = 16;
 
 pub struct Redis {
+    pub address: String,
     child: Child,
     socket: BufReader<TcpStream>,
     _dir: TempDir,
@@ -38,7 +39,12 @@ impl Redis {
         wait_until("Redis listens", || connect().is_ok() || child.try_wait().unwrap().is_some());
         let socket = connect().context("Redis did not start; is the module executable?")?;
         socket.set_nodelay(true)?;
-        Ok(Self { child, socket: BufReader::with_capacity(1 << 16, socket), _dir: dir })
+        Ok(Self {
+            address: format!("127.0.0.1:{port}"),
+            child,
+            socket: BufReader::with_capacity(1 << 16, socket),
+            _dir: dir,
+        })
     }
 
     pub fn pid(&self) -> Pid {
@@ -47,9 +53,8 @@ impl Redis {
 
     /// Makes the one sketch that commands go to an empty one.
     pub fn reset(&mut self, bytes: u64) -> Result<()> {
-        let width = (bytes / COLUMN_BYTES).to_string();
-        self.call(&encode(["DEL", "s"].map(str::as_bytes).into()))?;
-        self.call(&encode(["CMS.INITBYDIM", "s", &width, "4"].map(str::as_bytes).into())).map(drop)
+        self.say("DEL s")?;
+        self.say(&format!("CMS.INITBYDIM s {} 4", bytes / COLUMN_BYTES)).map(drop)
     }
 
     /// What a TOPK of this shape lists after the batches.
@@ -61,36 +66,34 @@ impl Redis {
         depth: usize,
         decay: f64,
     ) -> Result<Vec<Vec<u8>>> {
-        let line = |line: &str| encode(line.split(' ').map(str::as_bytes).collect());
         for command in
             ["CONFIG SET appendonly no", "DEL s", &format!("TOPK.RESERVE s {k} {width} {depth} {decay}")]
         {
-            self.call(&line(command))?;
+            self.say(command)?;
         }
         for batch in batches {
-            self.call(&encode(
-                [&b"TOPK.ADD"[..], b"s"].into_iter().chain(batch.iter().map(|(key, _)| key)).collect(),
-            ))?;
+            self.call(&add(batch))?;
         }
-        self.send(&line("TOPK.LIST s"))?;
+        self.send(&words("TOPK.LIST s"))?;
         Ok(self.reply()?.1)
     }
 
+    /// Like [`Redis::call`], for a line that is split at spaces.
+    pub fn say(&mut self, line: &str) -> Result<Vec<i64>> {
+        self.call(&words(line))
+    }
+
+    /// The integers of the reply.
     pub fn call(&mut self, command: &[u8]) -> Result<Vec<i64>> {
         self.send(command)?;
-        self.receive()
-    }
-
-    pub fn send(&mut self, command: &[u8]) -> Result<()> {
-        Ok(self.socket.get_mut().write_all(command)?)
-    }
-
-    /// The integers of the next reply.
-    pub fn receive(&mut self) -> Result<Vec<i64>> {
         Ok(self.reply()?.0)
     }
 
-    /// Its integers and its strings.
+    fn send(&mut self, command: &[u8]) -> Result<()> {
+        Ok(self.socket.get_mut().write_all(command)?)
+    }
+
+    /// The integers and the strings of the next reply.
     fn reply(&mut self) -> Result<(Vec<i64>, Vec<Vec<u8>>)> {
         let (mut integers, mut strings, mut line, mut lines_left) =
             (Vec::new(), Vec::new(), String::new(), 1);
@@ -133,6 +136,18 @@ pub fn increment(batch: &Batch) -> Vec<u8> {
     )
 }
 
+fn words(line: &str) -> Vec<u8> {
+    encode(line.split(' ').map(str::as_bytes).collect())
+}
+
+fn with_keys(command: &str, batch: &Batch) -> Vec<u8> {
+    encode([command.as_bytes(), b"s"].into_iter().chain(batch.iter().map(|(key, _)| key)).collect())
+}
+
 pub fn query(batch: &Batch) -> Vec<u8> {
-    encode([&b"CMS.QUERY"[..], b"s"].into_iter().chain(batch.iter().map(|(key, _)| key)).collect())
+    with_keys("CMS.QUERY", batch)
+}
+
+pub fn add(batch: &Batch) -> Vec<u8> {
+    with_keys("TOPK.ADD", batch)
 }

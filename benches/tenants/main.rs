@@ -10,7 +10,6 @@ mod server;
 #[path = "../../tests/support/stream.rs"]
 mod stream;
 
-use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
@@ -19,7 +18,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use oftener::client::{Client, Quota, Quotas};
 use oftener::sketch::{Batch, Kind, Settings};
 
-use measure::{Rates, Stream, median, print_head, rates, stream_all};
+use measure::{Rates, Tables, median, print_head, rates, stream_all};
 use server::Server;
 
 const PAIRS_OF_RUNS: usize = 41;
@@ -27,29 +26,23 @@ const PAIRS_OF_RUNS: usize = 41;
 /// Prints Markdown tables.
 #[derive(Parser)]
 struct Options {
-    /// One key a line, plain or compressed with zstd
-    file: PathBuf,
-    /// Print only these tables
-    #[arg(long, value_delimiter = ',', value_parser = ["flood", "cost", "thousand"])]
-    only: Vec<String>,
-    /// Passed by cargo
-    #[arg(long, hide = true)]
-    bench: bool,
+    #[command(flatten)]
+    tables: Tables,
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     let options = Options::parse();
-    let batches = Stream::read(&options.file)?.batches;
-    let wants = |table: &str| options.only.is_empty() || options.only.iter().any(|only| only == table);
-    if wants("flood") {
+    let batches = options.tables.streams()?.swap_remove(0).batches;
+    let [flood, cost, thousand] = options.tables.wanted(["flood", "cost", "thousand"])?;
+    if flood {
         flood::compare(&batches).await?;
     }
-    if wants("cost") {
-        cost(&batches).await?;
+    if cost {
+        guarding(&batches).await?;
     }
-    if wants("thousand") {
-        thousand(&batches[0]).await?;
+    if thousand {
+        many_tenants(&batches[0]).await?;
     }
     Ok(())
 }
@@ -76,7 +69,7 @@ async fn run(work: &str, server: &Server, client: &Client, batches: &[Batch]) ->
 }
 
 /// A server with tokens, every quota and metrics, against one with none of them.
-async fn cost(batches: &[Batch]) -> Result<()> {
+async fn guarding(batches: &[Batch]) -> Result<()> {
     let (bare, guarded) = (Server::start_with(&["--metrics", "false"]), Server::start_secured(&[]));
     let quotas = Quota::ALL.iter().fold(Quotas::default(), |quotas, &quota| quotas.with(quota, 1 << 40));
     let sides = [(&bare, bare.client().await), (&guarded, guarded.tenant("team", quotas).await.0)];
@@ -104,7 +97,7 @@ async fn cost(batches: &[Batch]) -> Result<()> {
 }
 
 /// Each tenant has a connection and a token of its own, and ten sketches of 64 KiB.
-async fn thousand(batch: &Batch) -> Result<()> {
+async fn many_tenants(batch: &Batch) -> Result<()> {
     let (mut server, began) = (Server::start_secured(&[]), Instant::now());
     let most = rustix::process::getrlimit(rustix::process::Resource::Nofile).maximum;
     rustix::process::setrlimit(

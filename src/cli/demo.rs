@@ -8,13 +8,11 @@ use std::time::Instant;
 use anyhow::{Result, bail};
 use bytesize::ByteSize;
 use clap::Args;
-use rand::SeedableRng;
-use rand_distr::{Distribution, Zipf};
 use tokio::net::TcpListener;
 
 use super::input::{Format, Input};
 use super::output::{count_json, escape, grouped, note, print_json, print_table};
-use super::{Globals, daemon, progress, serve, values};
+use super::{Globals, daemon, generated, progress, serve, values};
 use crate::client::Client;
 use crate::server;
 use crate::sketch::{Batch, CONFIDENCE, Settings, Top};
@@ -24,8 +22,6 @@ const SHOWN: u32 = 15;
 const BAR_WIDTH: i128 = 24;
 const KEY_WIDTH: usize = 40;
 const BATCH_KEYS: usize = 5_000;
-const GENERATED_KEYS: usize = 2_000_000;
-const GENERATED_PAGES: f64 = 200_000.0;
 
 /// Count a stream on a throwaway server, and show the top keys beside their exact counts
 #[derive(Args)]
@@ -70,8 +66,8 @@ impl Demo {
             }
             escape(file.as_os_str().as_encoded_bytes())
         } else {
-            for batch in generated() {
-                stream.send(tally(batch?, &mut exact)).await?;
+            for batch in generated::batches() {
+                stream.send(tally(batch, &mut exact)).await?;
             }
             "a generated stream (Zipf 1.0, not real data)".into()
         };
@@ -108,14 +104,6 @@ fn tally(batch: Batch, exact: &mut Exact) -> Batch {
         }
     }
     batch
-}
-
-fn generated() -> impl Iterator<Item = Result<Batch>> {
-    let mut rng = rand::rngs::StdRng::seed_from_u64(1);
-    (0..GENERATED_KEYS / BATCH_KEYS).map(move |_| {
-        let ranks = Zipf::new(GENERATED_PAGES, 1.0)?.sample_iter(&mut rng).take(BATCH_KEYS);
-        Ok(Batch::from_keys(ranks.map(|rank: f64| format!("/page/{}", rank as u64)))?)
-    })
 }
 
 fn print_bars(top: &Top, exact: &Exact) -> io::Result<()> {

@@ -78,6 +78,18 @@ impl InsertStream {
         self.settle(0).await
     }
 
+    /// Waits until the first `keys` that were added or sent are acknowledged, or all of them if they are fewer. It may be
+    /// cancelled.
+    pub async fn wait_for(&mut self, keys: u64) -> Result<(), Error> {
+        while self.acknowledged < keys && !(self.unacknowledged.is_empty() && self.gathered.is_empty()) {
+            match self.unacknowledged.len().checked_sub(1) {
+                Some(all_but_one) => self.settle(all_but_one).await?,
+                None => self.send_gathered().await?,
+            }
+        }
+        self.failure.clone().map_or(Ok(()), Err)
+    }
+
     /// How many keys have been acknowledged. They are the first that were added or sent.
     pub fn acknowledged(&self) -> u64 {
         self.acknowledged

@@ -84,7 +84,7 @@ impl Batch {
     }
 
     /// The entries in order.
-    pub fn iter(&self) -> impl Iterator<Item = (&[u8], i64)> {
+    pub fn iter(&self) -> impl Iterator<Item = (&[u8], i64)> + Clone {
         let mut rest = self.text.as_slice();
         self.lengths.iter().enumerate().map(move |(index, &length)| {
             let key;

@@ -109,7 +109,7 @@ impl Spec {
     }
 
     /// What a window of arrivals still holds of this weight.
-    pub(super) fn within_arrivals(&self, weight: i64) -> i64 {
+    pub(crate) fn within_arrivals(&self, weight: i64) -> i64 {
         self.arrivals().map_or(weight, |arrivals| weight.min(arrivals as i64))
     }
 

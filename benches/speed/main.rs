@@ -1,0 +1,86 @@
+//! Speed beside Redis, beside other crates, and beside what the hardware allows.
+
+mod batches;
+#[path = "../../src/cli/bench/drive.rs"]
+mod drive;
+mod empty;
+mod kernels;
+#[path = "../support/measure.rs"]
+mod measure;
+#[path = "../support/redis.rs"]
+mod peer;
+#[path = "../../src/cli/bench/pipes.rs"]
+mod pipes;
+#[path = "../support/process.rs"]
+mod process;
+mod race;
+mod resp;
+#[path = "../../tests/support/server.rs"]
+mod server;
+mod singles;
+#[path = "../../tests/support/stream.rs"]
+mod stream;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::Parser;
+// The load generator's files know these by the names that they have inside the crate.
+use oftener::{client, sketch};
+
+use measure::{Stream, Tables};
+use race::Race;
+
+/// Prints Markdown tables. It needs redis-server on the PATH.
+#[derive(Parser)]
+struct Options {
+    /// RedisBloom's shared library
+    #[arg(long)]
+    module: PathBuf,
+    /// Of each contestant, by turns; the median is shown
+    #[arg(long, default_value_t = 5)]
+    runs: usize,
+    /// The length of a run
+    #[arg(long, default_value = "1500ms", value_parser = humantime::parse_duration)]
+    duration: Duration,
+    #[command(flatten)]
+    tables: Tables,
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<()> {
+    if let Some(address) = std::env::var_os(empty::VARIABLE) {
+        return empty::serve(&address.to_string_lossy()).await;
+    }
+    let Options { module, runs, duration, tables } = Options::parse();
+    let (streams, race) = (tables.streams()?, Race { module, runs, duration });
+    let [durable, relaxed, queries, bubble, singles, crates, limits, cores] =
+        tables.wanted(["durable", "async", "queries", "bubble", "singles", "crates", "limits", "cores"])?;
+    let streams: &[Stream] = &streams;
+    if durable {
+        batches::durable(&race, streams).await?;
+    }
+    if relaxed {
+        batches::relaxed(&race, streams).await?;
+    }
+    if queries {
+        batches::queries(&race, streams).await?;
+    }
+    if bubble {
+        batches::bubble(&race, streams).await?;
+    }
+    if singles {
+        singles::compare(&race, &streams[0]).await?;
+    }
+    if crates {
+        kernels::beside_crates(&race, streams)?;
+    }
+    if limits {
+        kernels::beside_limits(&race, streams).await?;
+    }
+    if cores {
+        batches::cores(&race, &streams[0]).await?;
+    }
+    Ok(())
+}
