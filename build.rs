@@ -19,6 +19,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .build_server(cfg!(feature = "server"))
         .bytes(".")
         .extern_path(".oftener.v1.KeyBatch", "crate::api::KeyBatch")
+        .extern_path(".oftener.v1.Estimates", "crate::api::Estimates")
         .compile_fds(compiler.file_descriptor_set())?;
 
     // The tests also speak through untouched generated code, as a program in another language would.

@@ -1,12 +1,14 @@
 //! The messages of `oftener.v1`, and their translation to and from the crate's own types.
 
 mod convert;
+mod estimates;
 mod key_batch;
 mod learned;
 mod questions;
 mod tenants;
 
 pub use convert::*;
+pub use estimates::Estimates;
 pub use key_batch::KeyBatch;
 pub use learned::model_name;
 pub use questions::*;

@@ -25,6 +25,8 @@ mod connect;
 mod error;
 mod insert_stream;
 mod models;
+mod pipeline;
+mod query_stream;
 mod retry;
 mod runs;
 mod tenants;
@@ -41,6 +43,7 @@ use tonic::{Request, Response, Status};
 pub use connect::Tls;
 pub use error::Error;
 pub use insert_stream::InsertStream;
+pub use query_stream::QueryStream;
 pub use tonic::Code;
 pub use watch::TopWatch;
 

@@ -40,6 +40,7 @@ pub use change::Change;
 pub use error::Error;
 pub use history::RequestId;
 pub use insert::Insert;
+pub use rate::Urgency;
 
 use crate::oracle::Oracle;
 use crate::resource::{DamagedSketch, Listing, Name, SketchInfo};
@@ -182,10 +183,11 @@ impl Engine {
         pass: &Pass<Read>,
         batch: Batch,
         period: Period,
+        urgency: Urgency,
     ) -> Result<Vec<Estimate>, Error> {
+        pass.account.admit(batch.len(), urgency).await?;
         let name = pass.name()?;
         let held = self.sketch(name)?;
-        pass.account.spend(batch.len())?;
         metrics().queried(batch.len());
         let scored = self.score(name, &held.spec, &batch, Purpose::Query).await;
         let routes = Scored::routes(scored.as_ref(), &held.spec);

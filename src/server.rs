@@ -3,6 +3,7 @@
 mod admin_port;
 mod admin_service;
 mod auth;
+mod binding;
 mod connection;
 pub mod credentials;
 mod download;
@@ -11,6 +12,7 @@ mod insert_stream;
 mod model_service;
 mod outbox;
 mod page;
+mod query_stream;
 mod sketch_service;
 mod status;
 mod tenant_service;

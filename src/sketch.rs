@@ -16,6 +16,7 @@
 mod answer;
 mod batch;
 mod bubble;
+mod chunk;
 mod cms;
 mod compact;
 mod count_sketch;

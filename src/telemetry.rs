@@ -111,13 +111,16 @@ impl Telemetry {
                 LogFormat::Text => layer.with_ansi(io::stderr().is_terminal()).boxed(),
                 LogFormat::Json => layer.json().flatten_event(true).boxed(),
             };
-            // The debug output of libraries can show headers and messages, and so tokens and keys.
-            let is_safe = filter_fn(|metadata| {
-                metadata.is_event() && (is_ours(metadata) || *metadata.level() <= Level::INFO)
-            });
-            layer.with_filter(is_safe.and(filter))
+            layer.with_filter(filter_fn(|metadata| metadata.is_event()).and(filter))
         });
-        tracing_subscriber::registry().with(spans).with(lines).try_init()?;
+        // The debug output of libraries can show headers and messages, and so tokens and keys. And a layer's own filter
+        // would come too late to keep spans from being made, of which HTTP/2 makes several for each message.
+        let has_traces = spans.is_some();
+        let may_be_wanted = filter_fn(move |metadata| match is_ours(metadata) {
+            true => has_traces || metadata.is_event(),
+            false => metadata.is_event() && *metadata.level() <= Level::INFO,
+        });
+        tracing_subscriber::registry().with(spans).with(lines).with(may_be_wanted).try_init()?;
         Ok(Self { traces, meters: None, registry: None })
     }
 

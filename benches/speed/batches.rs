@@ -14,9 +14,9 @@ use crate::race::{self, Command, Contestant, Crowd, Figures, Race};
 use crate::server::Server;
 
 /// As many batches as the client's stream keeps in flight.
-pub const PIPELINED: Crowd = Crowd { clients: 1, in_flight: 32, rate: None };
+pub const PIPELINED: Crowd = Crowd { clients: 1, in_flight: 256, rate: None };
 /// Redis reads little from a connection between two fsyncs, so it does better with more of them.
-const SPREAD: Crowd = Crowd { clients: 8, in_flight: 4, rate: None };
+const SPREAD: Crowd = Crowd { clients: 8, in_flight: 32, rate: None };
 const ONE_BY_ONE: Crowd = Crowd { clients: 1, in_flight: 1, rate: None };
 
 /// The first contestant is Redis. Each shape is the keys in a batch, and who sends them.
@@ -55,8 +55,8 @@ async fn table<const N: usize>(
 pub async fn durable(race: &Race, streams: &[Stream]) -> Result<()> {
     let contestants = [
         Redis(Command::Increment, Sync),
-        Ours(Kind::Cms, Work::Stream, Sync),
-        Ours(Kind::Compact, Work::Stream, Sync),
+        Ours(Kind::Cms, Work::StreamInsert, Sync),
+        Ours(Kind::Compact, Work::StreamInsert, Sync),
     ];
     table(
         race,
@@ -68,21 +68,21 @@ pub async fn durable(race: &Race, streams: &[Stream]) -> Result<()> {
 }
 
 pub async fn relaxed(race: &Race, streams: &[Stream]) -> Result<()> {
-    let contestants = [Redis(Command::Increment, Async), Ours(Kind::Cms, Work::Stream, Async)];
+    let contestants = [Redis(Command::Increment, Async), Ours(Kind::Cms, Work::StreamInsert, Async)];
     table(race, streams, contestants, &[(1_000, PIPELINED)]).await
 }
 
 pub async fn queries(race: &Race, streams: &[Stream]) -> Result<()> {
     let contestants = [
         Redis(Command::Query, Sync),
-        Ours(Kind::Cms, Work::Query, Sync),
-        Ours(Kind::Compact, Work::Query, Sync),
+        Ours(Kind::Cms, Work::StreamQuery, Sync),
+        Ours(Kind::Compact, Work::StreamQuery, Sync),
     ];
     table(race, streams, contestants, &[(1_000, PIPELINED), (1_000, ONE_BY_ONE)]).await
 }
 
 pub async fn bubble(race: &Race, streams: &[Stream]) -> Result<()> {
-    let contestants = [Redis(Command::Add, Sync), Ours(Kind::Bubble, Work::Stream, Sync)];
+    let contestants = [Redis(Command::Add, Sync), Ours(Kind::Bubble, Work::StreamInsert, Sync)];
     table(race, streams, contestants, &[(1_000, PIPELINED)]).await
 }
 
@@ -100,9 +100,10 @@ pub async fn cores(race: &Race, stream: &Stream) -> Result<()> {
             )
             .await?;
             let before = cpu_seconds(server.pid());
-            let outcomes =
-                try_join_all(names.iter().map(|name| Work::Stream.offer(&clients, name, &batches, load)))
-                    .await?;
+            let outcomes = try_join_all(
+                names.iter().map(|name| Work::StreamInsert.offer(&clients, name, &batches, load)),
+            )
+            .await?;
             let seconds =
                 outcomes.iter().map(|outcome| outcome.elapsed).max().unwrap_or_default().as_secs_f64();
             let keys =

@@ -163,7 +163,7 @@ pub async fn beside_limits(race: &Race, streams: &[Stream]) -> Result<()> {
     for stream in streams {
         let [cms, compact, bubble] = KINDS.map(|kind| ours(kind, Settings::default(), race::BYTES));
         let [least, kernels @ ..] = costs(race, stream, [touches(race::BYTES), cms?, compact?, bubble?])?;
-        let contestants = KINDS.map(|kind| Contestant::Ours(kind, Work::Stream, Durability::Sync));
+        let contestants = KINDS.map(|kind| Contestant::Ours(kind, Work::StreamInsert, Durability::Sync));
         let served = race.run(contestants, &Batches::new(stream.keys(), BATCH_KEYS)?, PIPELINED).await?;
         for ((kind, kernel), server) in
             KINDS.into_iter().zip(kernels).zip(served.map(|figures| 1e9 / figures.by_cpu))

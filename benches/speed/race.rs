@@ -184,13 +184,13 @@ async fn ours(
     server.restart();
     let clients = connect(&server.address, clients).await?;
     clients[0].create("s", sketch(kind, durability)).await?;
-    if work == Work::Query {
+    if work.is_query() {
         stream_all(&clients[0], "s", batches.all().iter()).await?;
     }
     let (figures, keys) =
         Figures::of(server.pid(), batches.keys_each(), work.offer(&clients, "s", batches, load)).await?;
     ensure!(
-        work == Work::Query || clients[0].describe("s").await?.total_weight == keys as i64,
+        work.is_query() || clients[0].describe("s").await?.total_weight == keys as i64,
         "keys went missing"
     );
     Ok(figures)

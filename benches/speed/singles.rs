@@ -15,7 +15,7 @@ const KEYS: usize = 500_000;
 
 pub async fn compare(race: &Race, stream: &Stream) -> Result<()> {
     let batches = Batches::new(stream.keys().take(KEYS), 1)?;
-    let (redis, streamed) = (Redis(Command::Increment, Sync), Ours(Kind::Cms, Work::Stream, Sync));
+    let (redis, streamed) = (Redis(Command::Increment, Sync), Ours(Kind::Cms, Work::StreamInsert, Sync));
     print_head(&["One key in each", "In flight", "Thousands a second, CPU", "The same, wall"]);
     let mut busiest = f64::MAX;
     let names =

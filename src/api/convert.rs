@@ -7,7 +7,7 @@ use super::learned::{model_name, model_resource, queries, queries_number};
 use super::pb::{self, import_sketch_request::Mode, settings};
 use super::tenants::tenant_name;
 use crate::resource::{Durability, ImportMode, Inserted, Name, NewSketch, SketchInfo, Update};
-use crate::sketch::{Aim, CONFIDENCE, Estimate, Kind, Settings, Size, Spec, Top, TopKey};
+use crate::sketch::{Aim, CONFIDENCE, Kind, Settings, Size, Spec, Top, TopKey};
 
 pub fn sketch_name(field: &'static str, resource: &str) -> Result<Name, Invalid> {
     Name::from_resource(resource).map_err(|reason| Invalid::new(field, reason))
@@ -236,40 +236,6 @@ impl TryFrom<pb::Sketch> for SketchInfo {
             routing: sketch.routing.map(TryInto::try_into).transpose()?,
             warnings: sketch.warnings,
         })
-    }
-}
-
-impl From<&[Estimate]> for pb::Estimates {
-    fn from(estimates: &[Estimate]) -> Self {
-        let bounds = |bound: fn(&Estimate) -> Option<i64>| match estimates
-            .iter()
-            .all(|estimate| bound(estimate).is_some())
-        {
-            true => estimates.iter().map(|estimate| bound(estimate).unwrap_or_default()).collect(),
-            false => Vec::new(),
-        };
-        Self {
-            estimate: estimates.iter().map(|estimate| estimate.estimate).collect(),
-            lower: bounds(|estimate| estimate.lower),
-            upper: bounds(|estimate| estimate.upper),
-            degraded: match estimates.iter().any(|estimate| estimate.degraded) {
-                true => estimates.iter().map(|estimate| estimate.degraded).collect(),
-                false => Vec::new(),
-            },
-            confidence: CONFIDENCE,
-        }
-    }
-}
-
-impl From<pb::Estimates> for Vec<Estimate> {
-    fn from(pb::Estimates { estimate, lower, upper, degraded, .. }: pb::Estimates) -> Self {
-        let bounded = |(index, estimate): (usize, i64)| Estimate {
-            estimate,
-            lower: lower.get(index).copied(),
-            upper: upper.get(index).copied(),
-            degraded: degraded.get(index) == Some(&true),
-        };
-        estimate.into_iter().enumerate().map(bounded).collect()
     }
 }
 

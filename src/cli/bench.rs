@@ -43,7 +43,7 @@ pub struct Bench {
     #[arg(value_name = "FILE")]
     files: Vec<PathBuf>,
     /// What to send
-    #[arg(long, value_enum, default_value = "stream")]
+    #[arg(long, value_enum, default_value = "stream-insert")]
     work: Work,
     /// Keys in each request
     #[arg(long, value_name = "KEYS", default_value_t = 1000, value_parser = value_parser!(u32).range(1..=MAX_BATCH_KEYS as i64))]
@@ -52,8 +52,8 @@ pub struct Bench {
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..=1000))]
     clients: u16,
     /// The most requests that each client leaves unanswered
-    #[arg(long, value_name = "N", default_value_t = 32, value_parser = value_parser!(u8).range(1..=32))]
-    in_flight: u8,
+    #[arg(long, value_name = "N", default_value_t = 256, value_parser = value_parser!(u16).range(1..=256))]
+    in_flight: u16,
     /// Keys a second at which to measure latency; the run at full load is then left out [default: half of full load]
     #[arg(long, value_name = "KEYS", value_parser = value_parser!(u64).range(1..))]
     rate: Option<u64>,
@@ -129,7 +129,7 @@ impl Bench {
         globals: &Globals,
     ) -> Result<()> {
         let mut inserted = 0;
-        if self.work == Work::Query {
+        if self.work.is_query() {
             let mut stream = clients[0].insert_stream(name)?;
             for batch in batches.all() {
                 stream.send(batch.clone()).await?;
@@ -145,7 +145,7 @@ impl Bench {
                 rate: rate.map(|keys| keys / batch),
             };
             let outcome = self.work.offer(clients, name, batches, load).await?;
-            inserted += if self.work == Work::Query { 0 } else { outcome.answered * u64::from(self.batch) };
+            inserted += if self.work.is_query() { 0 } else { outcome.answered * u64::from(self.batch) };
             self.print(&outcome, rate, globals)?;
             anyhow::Ok(self.keys_a_second(&outcome))
         };

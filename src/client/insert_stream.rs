@@ -2,10 +2,9 @@
 
 use std::collections::VecDeque;
 
-use tokio::sync::mpsc;
-use tokio_stream::wrappers::UnboundedReceiverStream;
-use tonic::{Status, Streaming};
+use tonic::{Response, Status, Streaming};
 
+use super::pipeline::{Pipeline, Pipelined, Requests};
 use super::retry::Backoff;
 use super::runs::Run;
 use super::{Client, Error, MAX_PATIENCE};
@@ -14,8 +13,9 @@ use crate::sketch::Batch;
 
 const BATCH_KEYS: usize = 8192;
 const BATCH_BYTES: usize = 256 << 10;
-/// Batches sent and not yet acknowledged.
-const WINDOW: usize = 32;
+/// What may be sent and not yet acknowledged: as much as a server queues, since all that waits there shares an fsync.
+const WINDOW: usize = 256;
+const WINDOW_BYTES: usize = 8 << 20;
 
 /// Gathers keys into batches, keeps several in flight, and sends again whatever was not acknowledged.
 ///
@@ -26,17 +26,24 @@ pub struct InsertStream {
     name: String,
     gathered: Batch,
     run: Run,
-    /// With the number of keys in each.
-    unacknowledged: VecDeque<(pb::StreamInsertRequest, usize)>,
+    pipeline: Pipeline<pb::StreamInsertRequest>,
+    /// The keys and bytes of each batch in the pipeline.
+    unacknowledged: VecDeque<(usize, usize)>,
+    unacknowledged_bytes: usize,
     acknowledged: u64,
     late_keys: u64,
-    link: Option<Link>,
     failure: Option<Error>,
 }
 
-struct Link {
-    requests: mpsc::UnboundedSender<pb::StreamInsertRequest>,
-    replies: Streaming<pb::StreamInsertResponse>,
+impl Pipelined for pb::StreamInsertRequest {
+    type Reply = pb::StreamInsertResponse;
+
+    async fn open(
+        client: &Client,
+        requests: Requests<Self>,
+    ) -> Result<Response<Streaming<Self::Reply>>, Status> {
+        client.stub().stream_insert(requests).await
+    }
 }
 
 impl InsertStream {
@@ -46,10 +53,11 @@ impl InsertStream {
             name,
             gathered: Batch::new(),
             run: Run::new(),
+            pipeline: Pipeline::new(),
             unacknowledged: VecDeque::new(),
+            unacknowledged_bytes: 0,
             acknowledged: 0,
             late_keys: 0,
-            link: None,
             failure: None,
         }
     }
@@ -66,7 +74,10 @@ impl InsertStream {
 
     /// Sends a batch as it is, after any keys added before it. It is counted whole or not at all.
     pub async fn send(&mut self, batch: Batch) -> Result<(), Error> {
-        self.send_gathered().await?;
+        if !self.gathered.is_empty() {
+            self.send_gathered().await?;
+        }
+        self.failure.clone().map_or(Ok(()), Err)?;
         self.end_pause().await?;
         self.queue(batch);
         self.settle(WINDOW).await
@@ -120,7 +131,7 @@ impl InsertStream {
 
     fn queue(&mut self, batch: Batch) {
         let (request_id, sequence) = self.run.advance();
-        let keys = batch.len();
+        let (keys, bytes) = (batch.len(), batch.bytes());
         let insert = pb::InsertRequest {
             name: self.name.clone(),
             batch: Some(batch.into()),
@@ -128,27 +139,26 @@ impl InsertStream {
             sequence,
             return_estimates: false,
         };
-        let request = pb::StreamInsertRequest { insert: Some(insert) };
-        if let Some(link) = &self.link {
-            // If the link is down, reading from it says so.
-            let _ = link.requests.send(request.clone());
-        }
-        self.unacknowledged.push_back((request, keys));
+        self.pipeline.push(pb::StreamInsertRequest { insert: Some(insert) });
+        self.unacknowledged.push_back((keys, bytes));
+        self.unacknowledged_bytes += bytes;
     }
 
     /// Takes in the acknowledgements that have come, and waits for more until at most `window` are missing.
     async fn settle(&mut self, window: usize) -> Result<(), Error> {
         let mut backoff = Backoff::new(self.client.patience);
         while self.failure.is_none() && !self.unacknowledged.is_empty() {
-            match self.next_reply(self.unacknowledged.len() > window).await {
+            let must_wait = self.unacknowledged.len() > window || self.unacknowledged_bytes > WINDOW_BYTES;
+            match self.pipeline.next_reply(&self.client, must_wait).await {
                 Ok(None) => break,
                 Ok(Some(reply)) => {
                     self.late_keys += reply.insert.map_or(0, |inserted| inserted.late_keys);
-                    self.acknowledged += self.unacknowledged.pop_front().map_or(0, |(_, keys)| keys as u64);
+                    let (keys, bytes) = self.unacknowledged.pop_front().unwrap_or_default();
+                    self.acknowledged += keys as u64;
+                    self.unacknowledged_bytes -= bytes;
                     backoff = Backoff::new(self.client.patience);
                 }
                 Err(status) => {
-                    self.link = None;
                     self.failure = match self.run.last_used.elapsed() > MAX_PATIENCE {
                         // The server may have forgotten the id, and would then count the batches again.
                         true => Some(Error::from_status(status)),
@@ -158,25 +168,6 @@ impl InsertStream {
             }
         }
         self.failure.clone().map_or(Ok(()), Err)
-    }
-
-    /// An acknowledgement, if one came.
-    async fn next_reply(&mut self, must_wait: bool) -> Result<Option<pb::StreamInsertResponse>, Status> {
-        let link = match &mut self.link {
-            Some(link) => link,
-            None => {
-                let (requests, receiver) = mpsc::unbounded_channel();
-                self.unacknowledged.iter().for_each(|(request, _)| drop(requests.send(request.clone())));
-                let opening = self.client.request(UnboundedReceiverStream::new(receiver));
-                let replies = self.client.stub().stream_insert(opening).await?.into_inner();
-                self.link.insert(Link { requests, replies })
-            }
-        };
-        tokio::select! {
-            biased;
-            reply = link.replies.message() => reply?.map(Some).ok_or_else(|| Status::unavailable("the server ended the stream")),
-            () = std::future::ready(()), if !must_wait => Ok(None),
-        }
     }
 }
 

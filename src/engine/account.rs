@@ -255,22 +255,20 @@ impl Account {
             .ok_or_else(|| self.refuse(Quota::Streams, limit, 1, (limit > 0).then_some(RETRY_DELAY)))
     }
 
-    /// For a single call, which is refused if the tenant is over its rate.
-    pub fn spend(&self, keys: usize) -> Result<(), Error> {
-        let mut rate = self.rate.lock();
-        let Some(rate) = rate.as_mut() else { return Ok(()) };
-        let spent = rate.spend(keys, Urgency::Call, Instant::now());
-        spent.map_err(|delay| self.refuse(Quota::KeysPerSecond, rate.per_second(), keys as u64, Some(delay)))
-    }
-
-    /// For a batch of a stream, which is slowed down instead.
-    pub async fn pace(&self, keys: usize) {
+    /// Over the tenant's rate a single call is refused, and a batch of a stream is slowed down.
+    pub async fn admit(&self, keys: usize, urgency: Urgency) -> Result<(), Error> {
         let spend = || {
-            self.rate.lock().as_mut().map_or(Ok(()), |rate| rate.spend(keys, Urgency::Stream, Instant::now()))
+            let mut rate = self.rate.lock();
+            let rate = rate.as_mut()?;
+            Some((rate.spend(keys, urgency, Instant::now()).err()?, rate.per_second()))
         };
-        while let Err(delay) = spend() {
+        while let Some((delay, limit)) = spend() {
+            if urgency == Urgency::Call {
+                return Err(self.refuse(Quota::KeysPerSecond, limit, keys as u64, Some(delay)));
+            }
             // The quota may be raised meanwhile.
             tokio::time::sleep(delay.min(RETRY_DELAY)).await;
         }
+        Ok(())
     }
 }

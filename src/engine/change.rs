@@ -308,7 +308,7 @@ impl Engine {
             Plan::Update(attributes) => (Action::Update(attributes), Effect::Update(attributes)),
             Plan::Remove => (Action::Remove, Effect::Remove),
         };
-        let mut records = Records::new(lane.name.as_str(), 128);
+        let mut records = Records::new(lane.name.as_str(), 1, 128);
         records.push(|out| Record { action, receipt }.write(&[&bulk], out));
         let lsn = self.store.log().append(records, true)?.start;
 
@@ -324,7 +324,7 @@ impl Engine {
             if self.is_closing.load(std::sync::atomic::Ordering::Relaxed) {
                 return Err(Error::Closing);
             }
-            let (mut records, mut bytes) = (Records::new(name.as_str(), 0), 0);
+            let (mut records, mut bytes) = (Records::new(name.as_str(), 1, 2 * PARTS_PER_WRITE_BYTES), 0);
             while let Some((index, part)) = parts.next_if(|_| bytes < PARTS_PER_WRITE_BYTES) {
                 records.push(|out| {
                     Record { action: Action::Part { is_first: index == 0 }, receipt: None }

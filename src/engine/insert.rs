@@ -10,7 +10,7 @@ use super::lane::{Job, Lane, Reply};
 use super::record::{self, Record};
 use super::scoring::{Purpose, Scored};
 use super::state::{Effect, Held, Resident};
-use super::{Engine, Error, Millis, RequestId};
+use super::{Engine, Error, Millis, RequestId, Urgency};
 use crate::resource::{Durability, Inserted};
 use crate::sketch::{Batch, Circumstances, Estimate, Period, Route, Sketch, Totals};
 use crate::store::{Lsn, Records};
@@ -42,16 +42,36 @@ struct Round<'a> {
     records: Records<'a>,
 }
 
+/// Replies leave in groups, since waking the network's thread costs as much as counting a thousand keys.
+#[derive(Default)]
+struct Replies {
+    held: Vec<(Reply<Inserted>, Result<Inserted, Error>)>,
+    counted_keys: usize,
+}
+
+impl Replies {
+    const MAX_HELD_KEYS: usize = 1 << 16;
+
+    fn hold(&mut self, reply: Reply<Inserted>, outcome: Result<Inserted, Error>, keys: usize) {
+        self.counted_keys += if outcome.as_ref().is_ok_and(|inserted| !inserted.repeated) { keys } else { 0 };
+        self.held.push((reply, outcome));
+        if self.counted_keys >= Self::MAX_HELD_KEYS {
+            self.send();
+        }
+    }
+
+    fn send(&mut self) {
+        metrics().inserted(std::mem::take(&mut self.counted_keys));
+        self.held.drain(..).for_each(|(reply, outcome)| drop(reply.send(outcome)));
+    }
+}
+
 enum Verdict {
     New(Option<Receipt>, Vec<Route>),
     Repeat,
 }
 
 impl Insert {
-    fn bytes(&self) -> usize {
-        record::batch_bytes(&self.batch).iter().map(|bytes| bytes.len()).sum()
-    }
-
     fn fingerprint(&self) -> u32 {
         let mut hasher = crc32fast::Hasher::new();
         record::batch_bytes(&self.batch).iter().for_each(|bytes| hasher.update(bytes));
@@ -83,19 +103,20 @@ impl Engine {
         self: &Arc<Self>,
         pass: &Pass<Write>,
         insert: Insert,
-    ) -> Result<impl Future<Output = Result<Inserted, Error>> + use<>, Error> {
-        match insert.stream_has_refused {
-            Some(_) => pass.account.pace(insert.batch.len()).await,
-            None => pass.account.spend(insert.batch.len())?,
-        }
+    ) -> Result<impl Future<Output = Result<Inserted, Error>> + Unpin + use<>, Error> {
+        let urgency = if insert.stream_has_refused.is_some() { Urgency::Stream } else { Urgency::Call };
+        pass.account.admit(insert.batch.len(), urgency).await?;
         let name = pass.name()?;
-        let bytes =
-            insert.bytes() + if insert.wants_estimates { insert.batch.len() * ESTIMATE_BYTES } else { 0 };
+        let bytes = insert.batch.bytes()
+            + if insert.wants_estimates { insert.batch.len() * ESTIMATE_BYTES } else { 0 };
         let lane = self.lane(name)?;
-        let spec = lane.state.lock().resident.as_ref().map(|resident| resident.sketch.spec.clone());
+        let learned = (lane.state.lock().resident.as_ref().map(|resident| &resident.sketch.spec))
+            .and_then(|spec| spec.model().map(|_| spec.clone()));
         // A failure is left for the lane to find, since a repeat needs no scores.
-        let scored = match spec {
-            Some(spec) => self.score(name, &spec, &insert.batch, Purpose::Insert).await.map(Box::new),
+        let scored = match learned {
+            Some(spec) => {
+                Box::pin(self.score(name, &spec, &insert.batch, Purpose::Insert)).await.map(Box::new)
+            }
             None => None,
         };
         let bytes = bytes + scored.as_ref().map_or(0, |_| insert.batch.len() * size_of::<f32>());
@@ -108,7 +129,8 @@ impl Engine {
         let mut round = Round {
             records: Records::new(
                 lane.name.as_str(),
-                jobs.iter().map(|job| job.insert.bytes() + job.insert.batch.len() + 128).sum(),
+                jobs.len(),
+                jobs.iter().map(|job| job.insert.batch.bytes() + job.insert.batch.len() + 128).sum(),
             ),
             totals: resident.as_ref().map(|resident| resident.gauges.totals).unwrap_or_default(),
             receipts: History::default(),
@@ -128,6 +150,7 @@ impl Engine {
                 .map_err(Error::from),
             _ => Ok(0..0),
         };
+        let mut replies = Replies::default();
         for (InsertJob { insert, scored, reply }, verdict) in jobs.into_iter().zip(verdicts) {
             // A failure of the log goes to repeats too, since what they repeat may have been in this round.
             let outcome =
@@ -156,8 +179,9 @@ impl Engine {
                     }
                     (_, Err(error)) => Err(error.clone()),
                 });
-            let _ = reply.send(outcome.inspect_err(|_| insert.note_refusal()));
+            replies.hold(reply, outcome.inspect_err(|_| insert.note_refusal()), insert.batch.len());
         }
+        replies.send();
     }
 
     /// Checks an insert as if those before it in the round were already applied, and gives it a record.
@@ -209,7 +233,6 @@ impl Engine {
         lane.state.lock().apply(lsn, Effect::Inserted(sketch.gauges()), receipt);
         drop(gate);
         self.unsaved_keys.fetch_add(insert.batch.len() as u64, Relaxed);
-        metrics().inserted(insert.batch.len());
         let estimates = insert.estimates(&parking_lot::RwLockWriteGuard::downgrade(sketch), circumstances)?;
         Ok(Inserted { repeated: false, estimates, late_keys })
     }

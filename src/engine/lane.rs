@@ -6,6 +6,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
@@ -79,7 +80,7 @@ impl Engine {
         lane: Arc<Lane>,
         bytes: usize,
         job: F,
-    ) -> Result<impl Future<Output = Result<T, Error>> + use<T, F>, Error> {
+    ) -> Result<impl Future<Output = Result<T, Error>> + Unpin + use<T, F>, Error> {
         let bytes = (bytes + JOB_BYTES).min(MAX_LANE_BYTES);
         let in_lane = lane.room.clone().acquire_many_owned(bytes as u32).await.map_err(|_| Error::Closing)?;
         // A flood of writes must not keep the token that sends them from being revoked.
@@ -93,7 +94,7 @@ impl Engine {
             drop(queue);
             self.clone().run_lane(lane);
         }
-        Ok(async { outcome.await.unwrap_or(Err(Error::Closing)) })
+        Ok(outcome.map(|outcome| outcome.unwrap_or(Err(Error::Closing))))
     }
 
     fn run_lane(self: Arc<Self>, lane: Arc<Lane>) {

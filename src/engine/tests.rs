@@ -15,7 +15,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::access::{Pass, Right, ServerPass};
-use super::{Change, Engine, Error, Insert, RequestId};
+use super::{Change, Engine, Error, Insert, RequestId, Urgency};
 use crate::oracle::Oracle;
 use crate::resource::{Durability, ImportMode, Name, NewSketch, Update};
 use crate::sketch::{Batch, Kind, ModelId, Settings, Sketch};

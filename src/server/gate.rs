@@ -29,8 +29,8 @@ use crate::resource::MAX_MESSAGE_BYTES;
 const MAX_ANONYMOUS_BYTES: u64 = 16 << 20;
 /// For messages that carry neither keys nor a file.
 const MAX_SMALL_MESSAGE_BYTES: u64 = 128 << 10;
-const BULK_METHODS: [&str; 6] =
-    ["/Insert", "/StreamInsert", "/Query", "/CreateSketch", "/ImportSketch", "/PushModel"];
+const BULK_METHODS: [&str; 7] =
+    ["/Insert", "/StreamInsert", "/Query", "/StreamQuery", "/CreateSketch", "/ImportSketch", "/PushModel"];
 /// What tonic's buffers take for any call. Shorter messages and replies are covered by it.
 const CALL_BYTES: u64 = 16 << 10;
 const PREFIX_BYTES: usize = 5;

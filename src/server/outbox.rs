@@ -1,19 +1,38 @@
 //! A stream of replies fed by its own task, which gives up on a caller that stops reading.
 
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use futures_util::Stream;
 use tokio::sync::mpsc::{self, error::SendTimeoutError};
-use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Response, Status};
 use tracing::Instrument;
 
 use super::status;
 use crate::engine::access::OpenStream;
 
-pub type Replies<T> = ReceiverStream<Result<T, Status>>;
+/// Replies that are ready together come as one group, and so leave in one write.
+pub struct Replies<T> {
+    groups: mpsc::Receiver<Result<Vec<T>, Status>>,
+    group: std::vec::IntoIter<T>,
+}
+
+impl<T: Unpin> Stream for Replies<T> {
+    type Item = Result<T, Status>;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        while self.group.len() == 0
+            && let Some(group) = ready!(self.groups.poll_recv(context))
+        {
+            self.group = group?.into_iter();
+        }
+        Poll::Ready(self.group.next().map(Ok))
+    }
+}
 
 pub struct Outbox<T> {
-    sender: mpsc::Sender<Result<T, Status>>,
+    sender: mpsc::Sender<Result<Vec<T>, Status>>,
     stall_timeout: Duration,
 }
 
@@ -25,7 +44,19 @@ impl<T> Outbox<T> {
     }
 
     pub async fn send(&self, reply: T) -> Result<(), Status> {
-        self.sender.send_timeout(Ok(reply), self.stall_timeout).await.map_err(|error| match error {
+        self.send_all(vec![reply]).await
+    }
+
+    pub async fn send_all(&self, replies: Vec<T>) -> Result<(), Status> {
+        if replies.is_empty() {
+            return Ok(());
+        }
+        // Without the cost of a timer, as there is nearly always room.
+        if let Ok(room) = self.sender.try_reserve() {
+            room.send(Ok(replies));
+            return Ok(());
+        }
+        self.sender.send_timeout(Ok(replies), self.stall_timeout).await.map_err(|error| match error {
             SendTimeoutError::Timeout(_) => status::stalled(self.stall_timeout, "read a reply"),
             SendTimeoutError::Closed(_) => Status::cancelled("the caller went away"),
         })
@@ -58,5 +89,5 @@ where
         }
     };
     tokio::spawn(running.in_current_span());
-    Response::new(ReceiverStream::new(receiver))
+    Response::new(Replies { groups: receiver, group: Vec::new().into_iter() })
 }

@@ -4,11 +4,11 @@ use tonic::{Request, Status, Streaming};
 
 use super::auth::open;
 use super::outbox::Replies;
-use super::{Reply, Services, insert_stream, page, reply, watch};
+use super::{Reply, Services, insert_stream, page, query_stream, reply, watch};
 use crate::api::pb::{self, sketch_service_server::SketchService};
 use crate::api::{self, Invalid, sketch_name};
 use crate::engine::access::{Caller, Pass, Right, Write};
-use crate::engine::{Change, Error, Insert, RequestId};
+use crate::engine::{Change, Error, Insert, RequestId, Urgency};
 use crate::resource::Name;
 use crate::sketch::CONFIDENCE;
 
@@ -141,8 +141,18 @@ impl SketchService for Services {
     async fn query(&self, request: Request<pb::QueryRequest>) -> Reply<pb::QueryResponse> {
         let (caller, pb::QueryRequest { name, batch, period }) = open(request)?;
         let (pass, batch) = (self.permit(&caller, "name", &name)?, batch.unwrap_or_default().into_batch()?);
-        let estimates = self.engine.query(&pass, batch, api::period(period)?).await?;
+        let estimates = self.engine.query(&pass, batch, api::period(period)?, Urgency::Call).await?;
         reply(pb::QueryResponse { estimates: Some(estimates.as_slice().into()) })
+    }
+
+    type StreamQueryStream = Replies<pb::StreamQueryResponse>;
+
+    async fn stream_query(
+        &self,
+        request: Request<Streaming<pb::StreamQueryRequest>>,
+    ) -> Reply<Self::StreamQueryStream> {
+        let (caller, requests) = open(request)?;
+        query_stream::run(self.clone(), caller, requests)
     }
 
     async fn top_k(&self, request: Request<pb::TopKRequest>) -> Reply<pb::TopKResponse> {

@@ -78,6 +78,12 @@ impl Batch {
         self.lengths.len()
     }
 
+    /// What its keys, their lengths, weights and times take.
+    #[cfg(feature = "client")]
+    pub(crate) fn bytes(&self) -> usize {
+        self.text.len() + 2 * self.len() + 8 * (self.weights.len() + self.times.len())
+    }
+
     /// Whether there are no entries.
     pub fn is_empty(&self) -> bool {
         self.lengths.is_empty()

@@ -10,10 +10,10 @@
 
 mod bucket;
 
-use super::kernel::{Cpu, prefetch};
+use super::chunk::{self, Chunk, MAX_CHUNK};
+use super::kernel::{Cpu, prefetch_all};
 use super::key_table::Entry;
 use super::kind::{Contents, Counting, Family, Input};
-use super::rows::{self, Chunk, MAX_CHUNK};
 use super::{Estimate, Route, Totals};
 use bucket::{Bucket, Key};
 
@@ -24,9 +24,6 @@ pub(super) static FAMILY: Family = Family {
     default_depth: 2,
     counting: |spec| Box::new(Bubble { buckets: spec.width / 2, seed: spec.seed }),
 };
-
-/// Up to 256 KiB in all, the processor's cache holds the buckets anyway.
-const CACHED_BUCKETS: u32 = 8192;
 
 struct Bubble {
     /// In each array.
@@ -84,7 +81,7 @@ impl Counting for Bubble {
         Cpu::best().run(
             #[inline(always)]
             |_| {
-                rows::for_each_chunk(
+                chunk::for_each_chunk(
                     batch,
                     self.seed,
                     2,
@@ -94,9 +91,7 @@ impl Counting for Bubble {
                         for (pair, &hash) in pairs.iter_mut().zip(hashes) {
                             *pair = self.locate(hash).0;
                         }
-                        if self.buckets > CACHED_BUCKETS {
-                            pairs.as_flattened().iter().for_each(|&at| prefetch(words.get(), 2 * at));
-                        }
+                        prefetch_all(words.get(), pairs.as_flattened().iter().map(|&at| 2 * at));
                         let touched = pairs.as_flattened().iter().flat_map(|&at| [2 * at, 2 * at + 1]);
                         let all = words.edit(touched).as_chunks_mut().0;
                         // Whether a key is in a first slot is a coin toss, so those go first, and nothing branches on it.
@@ -119,7 +114,7 @@ impl Counting for Bubble {
                         }
                         for index in news[..len].iter().map(|&index| usize::from(index)) {
                             table.note(Entry {
-                                key: keys[index],
+                                key: &keys[index],
                                 hash: hashes[index],
                                 count: counts[index],
                                 route: Route::default(),

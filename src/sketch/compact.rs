@@ -12,11 +12,12 @@
 
 pub(super) mod word;
 
-use super::kernel::{Cpu, prefetch};
+use super::chunk::{self, Chunk, MAX_CHUNK, MAX_PLACES};
+use super::kernel::{Cpu, prefetch_all};
 use super::key_table::Entry;
 use super::kind::{Contents, Counting, Family, Input};
 use super::noise::{self, Noise, Tail};
-use super::rows::{self, Chunk, MAX_PLACES, Place, Rows};
+use super::rows::{self, Place, Rows};
 use super::{Batch, Estimate, Route, Totals, Words};
 use word::{Counter, SLOTS};
 
@@ -46,14 +47,14 @@ impl Compact {
         let Contents { words, table, .. } = contents;
         let mut buffer = [Place::default(); MAX_PLACES];
         let mut counters = [Counter::default(); ROWS];
-        rows::for_each_chunk(
+        chunk::for_each_chunk(
             batch,
             self.seed,
             rows.depth as u32,
             #[inline(always)]
             |Chunk { hashes, weights, keys, .. }| {
                 let places = rows.locate(hashes, &mut buffer);
-                places.iter().for_each(|place| prefetch(words.get(), place.cell()));
+                prefetch_all(words.get(), places.iter().map(|place| place.cell()));
                 let mut cells = words.edit(places.iter().map(|place| place.cell()));
 
                 for (index, (&hash, &weight)) in hashes.iter().zip(weights).enumerate() {
@@ -69,7 +70,7 @@ impl Compact {
                     }
                     let count = least.saturating_add(weight);
                     if count > table.bar() && weight > 0 {
-                        let entry = Entry { key: keys[index], hash, count, route: Route::default() };
+                        let entry = Entry { key: &keys[index], hash, count, route: Route::default() };
                         if !table.offer(entry, |hash, count| self.raise(words, hash, count)) {
                             self.raise(words, hash, count);
                         }
@@ -100,18 +101,21 @@ impl Compact {
         Cpu::best().run(
             #[inline(always)]
             |cpu| {
-                let mut buffer = [Place::default(); MAX_PLACES];
-                let places = self.rows.locate(hashes, &mut buffer);
-                places.iter().for_each(|place| prefetch(cells, place.cell()));
-                estimates.fill(i64::MAX);
-                for row in places.chunks(hashes.len()) {
-                    for (estimate, &place) in estimates.iter_mut().zip(row) {
-                        *estimate = value_at(cpu, cells, place).min(*estimate);
-                    }
+                // Listed keys are often half of those asked about, and their counters need no decoding.
+                let (mut unlisted, mut indices, mut len) = ([0; MAX_CHUNK], [0u8; MAX_CHUNK], 0);
+                for (index, (estimate, &hash)) in estimates.iter_mut().zip(hashes).enumerate() {
+                    let slot = contents.table.find(hash);
+                    *estimate = slot.map_or(i64::MAX, |slot| contents.table.count(slot));
+                    (unlisted[len % MAX_CHUNK], indices[len % MAX_CHUNK]) = (hash, index as u8);
+                    len += usize::from(slot.is_none());
                 }
-                for (estimate, &hash) in estimates.iter_mut().zip(hashes) {
-                    if let Some(slot) = contents.table.find(hash) {
-                        *estimate = contents.table.count(slot);
+                let mut buffer = [Place::default(); MAX_PLACES];
+                let places = self.rows.locate(&unlisted[..len], &mut buffer);
+                prefetch_all(cells, places.iter().map(|place| place.cell()));
+                for row in places.chunks(len.max(1)) {
+                    for (&index, &place) in indices.iter().zip(row) {
+                        let estimate = &mut estimates[usize::from(index)];
+                        *estimate = value_at(cpu, cells, place).min(*estimate);
                     }
                 }
             },

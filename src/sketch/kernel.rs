@@ -49,6 +49,11 @@ impl Cpu {
         }
     }
 
+    #[inline(always)]
+    pub fn has_vectors(self) -> bool {
+        self.0 != Level::Portable
+    }
+
     /// The position of set bit number `rank`, counting from 0. There must be such a bit.
     #[inline(always)]
     pub fn select(self, bits: u64, rank: u32) -> u32 {
@@ -87,10 +92,20 @@ fn portable_select(bits: u64, rank: u32) -> u32 {
     offset + u32::from(IN_BYTE[usize::from((bits >> offset) as u8)][(rank - u32::from(before)) as usize & 7])
 }
 
-/// Starts loading a word that will soon be needed.
+/// Up to 512 KiB a core's own cache holds the words, and asking for them ahead only costs time.
+const CACHED_WORDS: usize = 1 << 16;
+
+/// Starts loading words that will soon be needed.
 #[inline(always)]
-pub(super) fn prefetch(words: &[u64], index: usize) {
-    let address = words.as_ptr().wrapping_add(index);
+pub(super) fn prefetch_all(words: &[u64], indices: impl Iterator<Item = usize>) {
+    if words.len() > CACHED_WORDS {
+        indices.for_each(|index| prefetch(words, index));
+    }
+}
+
+#[inline(always)]
+pub(super) fn prefetch<T>(items: &[T], index: usize) {
+    let address = items.as_ptr().wrapping_add(index);
     // SAFETY: a prefetch is only a hint. It changes nothing and cannot fault, whatever the address.
     #[cfg(target_arch = "x86_64")]
     unsafe {

@@ -19,10 +19,10 @@ pub use layout::{Layout, Queries};
 pub use report::{Buckets, Partition, Routing};
 pub(crate) use route::{Route, guard_band};
 
+use super::chunk::{self, Chunk};
 use super::kernel::Cpu;
 use super::key_table::Entry;
 use super::kind::{Contents, Counting, Family, Input};
-use super::rows::{self, Chunk};
 use super::{Estimate, Kind, ModelId, Spec, Totals, Words, linear};
 use buckets::{Found, Id, Table};
 use partition::{Cells, Grid};
@@ -195,7 +195,7 @@ impl Counting for Learned {
         Cpu::best().run(
             #[inline(always)]
             |cpu| {
-                rows::for_each_chunk(
+                chunk::for_each_chunk(
                     batch,
                     self.seed,
                     1,
@@ -219,7 +219,7 @@ impl Counting for Learned {
                             }
                             if count > table.bar() {
                                 table.note(Entry {
-                                    key: keys[index],
+                                    key: &keys[index],
                                     hash,
                                     count: count.min(after.net()),
                                     route,

@@ -7,11 +7,12 @@
 
 use std::marker::PhantomData;
 
-use super::kernel::{Cpu, prefetch};
+use super::chunk::{self, Chunk, MAX_CHUNK, MAX_PLACES};
+use super::kernel::{Cpu, prefetch_all};
 use super::key_table::Entry;
 use super::kind::{Contents, Counting, Input};
 use super::noise::{self, Noise};
-use super::rows::{self, Chunk, MAX_CHUNK, MAX_PLACES, Place, Rows};
+use super::rows::{Place, Rows};
 use super::{Batch, Estimate, InnerProduct, KeyTable, Route, Spec, Totals};
 
 /// What tells one linear kind from another.
@@ -97,7 +98,7 @@ impl<C: Cell, E: Estimator> Grid<C, E> {
     #[inline(always)]
     fn locate<'a>(&self, words: &[u64], hashes: &[u64], buffer: &'a mut [Place; MAX_PLACES]) -> &'a [Place] {
         let places = self.rows.locate(hashes, buffer);
-        places.iter().for_each(|place| prefetch(words, place.cell() / C::PER_WORD));
+        prefetch_all(words, places.iter().map(|place| place.cell() / C::PER_WORD));
         places
     }
 
@@ -107,7 +108,7 @@ impl<C: Cell, E: Estimator> Grid<C, E> {
         Cpu::best().run(
             #[inline(always)]
             |_| {
-                rows::for_each_chunk(
+                chunk::for_each_chunk(
                     batch,
                     shape.seed,
                     shape.depth,
@@ -175,7 +176,7 @@ fn list_heavy_keys(table: &mut KeyTable, chunk: &Chunk<'_>, estimates: &[i64]) {
         if let Some(slot) = table.find(hash) {
             table.set(slot, count);
         } else if count > table.bar() && chunk.weights[index] > 0 {
-            table.offer(Entry { key: chunk.keys[index], hash, count, route: Route::default() }, |_, _| {});
+            table.offer(Entry { key: &chunk.keys[index], hash, count, route: Route::default() }, |_, _| {});
         }
     }
 }

@@ -18,9 +18,9 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 pub(super) use census::warning;
 
+use super::chunk::{self, Chunk};
 use super::key_table::Entry;
 use super::kind::{Contents, Counting, Family, Input};
-use super::rows::{self, Chunk};
 use super::{Estimate, Route, Spec, Totals, Words, linear};
 use decoder::{Lowest, Summary};
 use network::{BRICK_CELLS, MAX_COEFFICIENT, Network, SLICES};
@@ -133,7 +133,7 @@ impl Meta {
 impl Counting for Meta {
     fn insert(&self, contents: &mut Contents, Input { batch, .. }: Input<'_>, after: Totals) {
         let (Contents { words, table, .. }, sampled) = (contents, census::sampled_below(self.pairs));
-        rows::for_each_chunk(batch, self.seed, 1, |Chunk { hashes, weights, keys, .. }| {
+        chunk::for_each_chunk(batch, self.seed, 1, |Chunk { hashes, weights, keys, .. }| {
             for ((key, &hash), &weight) in keys.iter().zip(hashes).zip(weights) {
                 // The rule takes divisions, so it is worked out only for keys that pass the bar.
                 let (bar, mut is_above) = (table.bar(), true);

@@ -5,7 +5,8 @@
 
 use std::sync::OnceLock;
 
-use super::rows::{MAX_CHUNK, Place, Rows, splitmix};
+use super::chunk::MAX_CHUNK;
+use super::rows::{Place, Rows, splitmix};
 use super::{CONFIDENCE, Estimate, Totals};
 
 const SAMPLES: usize = 512;

@@ -2,7 +2,7 @@
 
 use super::kind::Contents;
 use super::window::{self, Millis, Overlap, Period};
-use super::{Batch, Error, Estimate, Route, Sketch, Threshold, Top, TopKey, TopQuery, rows};
+use super::{Batch, Error, Estimate, Route, Sketch, Threshold, Top, TopKey, TopQuery, chunk};
 
 /// The panes that a question takes in. A sketch without a window has just one.
 pub(crate) struct View<'a> {
@@ -43,7 +43,7 @@ impl<'a> View<'a> {
     /// Without routes, the answers of a learned kind are degraded.
     pub fn query(&self, batch: &Batch, routes: &[Route]) -> Vec<Estimate> {
         let (spec, mut estimates) = (&self.sketch.spec, Vec::with_capacity(batch.len()));
-        rows::for_each_chunk(batch, spec.seed, spec.depth, |chunk| {
+        chunk::for_each_chunk(batch, spec.seed, spec.depth, |chunk| {
             self.answer(chunk.hashes, routes.get(chunk.first..).unwrap_or_default(), &mut estimates);
         });
         estimates
@@ -55,7 +55,7 @@ impl<'a> View<'a> {
         if self.stretch.is_none() {
             return counting.answer(&panes[0], hashes, routes, out);
         }
-        let (mut sums, start) = ([[0; 3]; rows::MAX_CHUNK], out.len());
+        let (mut sums, start) = ([[0; 3]; chunk::MAX_CHUNK], out.len());
         for (pane, overlap) in self.panes() {
             counting.answer(pane, hashes, routes, out);
             let (added, removed) = (pane.totals.added as i64, pane.totals.removed as i64);
@@ -92,7 +92,7 @@ impl<'a> View<'a> {
         candidates.sort_unstable_by_key(|entry| entry.hash);
         candidates.dedup_by_key(|entry| entry.hash);
         let mut estimates = Vec::with_capacity(candidates.len());
-        for entries in candidates.chunks(rows::chunk_len(spec.depth)) {
+        for entries in candidates.chunks(chunk::chunk_len(spec.depth)) {
             let (hashes, routes): (Vec<_>, Vec<_>) =
                 entries.iter().map(|entry| (entry.hash, entry.route)).unzip();
             self.answer(&hashes, &routes, &mut estimates);

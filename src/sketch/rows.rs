@@ -3,13 +3,9 @@
 //! A key is hashed once, with XXH3-64 and the sketch's seed. Row `r` multiplies the hash by its own odd
 //! constant. The top 32 bits of the product pick the column, and bits 16 to 31 pick a sign or a slot.
 
-use super::Batch;
+use super::chunk::MAX_PLACES;
 
 pub(super) const MAX_DEPTH: usize = 32;
-/// Keys are handled in chunks, so that their counters are all being fetched before the first is used.
-pub(super) const MAX_CHUNK: usize = 128;
-/// The most places that one chunk has, over all rows.
-pub(super) const MAX_PLACES: usize = 640;
 
 /// The outputs of SplitMix64 from state 0, made odd.
 static MULTIPLIERS: [u64; MAX_DEPTH] = {
@@ -87,42 +83,6 @@ impl Rows {
             }
         }
         &buffer[..self.depth * hashes.len()]
-    }
-}
-
-pub(super) fn chunk_len(depth: u32) -> usize {
-    (MAX_PLACES / depth as usize).min(MAX_CHUNK)
-}
-
-/// Consecutive entries of a batch, hashed. Never empty.
-pub(super) struct Chunk<'a> {
-    /// The index of its first entry.
-    pub first: usize,
-    pub hashes: &'a [u64],
-    pub weights: &'a [i64],
-    pub keys: &'a [&'a [u8]],
-}
-
-#[inline(always)]
-pub(super) fn for_each_chunk(batch: &Batch, seed: u64, depth: u32, mut visit: impl FnMut(Chunk<'_>)) {
-    static ONES: [i64; MAX_CHUNK] = [1; MAX_CHUNK];
-    let mut hashes = [0; MAX_CHUNK];
-    let mut keys = [&[][..]; MAX_CHUNK];
-    let mut text = batch.text.as_slice();
-    let chunk_len = chunk_len(depth);
-    let mut weights = batch.weights.chunks(chunk_len);
-    for (first, lengths) in (0..).step_by(chunk_len).zip(batch.lengths.chunks(chunk_len)) {
-        for ((key, key_hash), &length) in keys.iter_mut().zip(&mut hashes).zip(lengths) {
-            (*key, text) = text.split_at(length.into());
-            *key_hash = hash(key, seed);
-        }
-        let len = lengths.len();
-        visit(Chunk {
-            first,
-            hashes: &hashes[..len],
-            weights: weights.next().unwrap_or(&ONES[..len]),
-            keys: &keys[..len],
-        });
     }
 }
 

@@ -19,9 +19,9 @@ mod table;
 
 pub(super) use geometry::{Geometry, rounded_up};
 
+use super::chunk::{self, Chunk};
 use super::key_table::Entry;
 use super::kind::{Contents, Counting, Family, Input};
-use super::rows::{self, Chunk};
 use super::{Estimate, KeyTable, Route, Totals, Words};
 use frames::Frames;
 use table::{Counts, Record};
@@ -202,7 +202,7 @@ impl Counting for Wcss {
         let Contents { words, table: listed, .. } = contents;
         let mut writer =
             Writer { geometry: &self.geometry, frames: Frames::read(words.get()), words, listed };
-        rows::for_each_chunk(batch, self.seed, 1, |Chunk { first, hashes, weights, keys }| {
+        chunk::for_each_chunk(batch, self.seed, 1, |Chunk { first, hashes, weights, keys }| {
             for (index, ((key, &hash), &weight)) in keys.iter().zip(hashes).zip(weights).enumerate() {
                 let may_skip = weight == 1 && routes.get(first + index) != Some(&RETURNS);
                 writer.arrive(key, hash, weight as u64, may_skip);

@@ -10,6 +10,9 @@ use std::sync::Arc;
 use super::shelf::{ShelfReader, ShelfWriter};
 use super::{OpenError, sled_shelf};
 
+/// What a write past the page cache is aligned to, in the file and in memory.
+pub const BLOCK_BYTES: usize = if cfg!(test) { 128 } else { 4096 };
+
 /// The directory is locked until the last clone is dropped.
 pub type Lock = Arc<dyn Any + Send + Sync>;
 
@@ -57,6 +60,10 @@ pub trait File: Send + Sync {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
     /// If it fails, any part may have been written.
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
+    /// The same for whole blocks that will not be read soon. No other write may be under way.
+    fn write_blocks_at(&self, blocks: &[u8], offset: u64) -> io::Result<()> {
+        self.write_at(blocks, offset)
+    }
     fn truncate(&self, size: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
 }
@@ -160,6 +167,20 @@ impl File for fs::File {
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
         self.write_all_at(bytes, offset)
+    }
+
+    #[cfg(target_os = "linux")]
+    fn write_blocks_at(&self, blocks: &[u8], offset: u64) -> io::Result<()> {
+        use rustix::fs::{OFlags, fcntl_setfl};
+        // Some file systems refuse the flag, and some the write, as for blocks that are larger than ours.
+        if fcntl_setfl(self, OFlags::DIRECT).is_ok() {
+            let written = self.write_all_at(blocks, offset);
+            fcntl_setfl(self, OFlags::empty())?;
+            if !written.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::InvalidInput) {
+                return written;
+            }
+        }
+        self.write_all_at(blocks, offset)
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {

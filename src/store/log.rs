@@ -4,6 +4,7 @@
 
 mod header;
 mod reader;
+mod records;
 
 use std::io;
 use std::ops::Range;
@@ -14,17 +15,21 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
 use super::catalogue::Catalogue;
-use super::disk::File;
+use super::disk::{BLOCK_BYTES, File};
 use super::{Disk, Lsn};
 use crate::telemetry::metrics;
-use header::{FIXED_BYTES, Header, MAX_PAYLOAD_BYTES, MAX_SUBJECT_BYTES};
+use header::Header;
 pub use reader::{End, replay};
+pub use records::Records;
 
 pub const DIR: &str = "log";
 /// An fsync that need not record a new file size costs about half as much. So short writes go into zeros that
 /// were written ahead, this many at a time. Long ones would pay more for the zeros than they save.
-const PADDING_BYTES: usize = if cfg!(test) { 16 << 10 } else { 512 << 10 };
+const PADDING_BYTES: usize = if cfg!(test) { 8 << 10 } else { 512 << 10 };
 const MAX_PADDED_WRITE_BYTES: usize = PADDING_BYTES / 8;
+/// Long writes go past the page cache, which for them costs more than all else that an insert does. One that is not
+/// to be synced then waits for the disk after all, so it must be this long.
+const MIN_DIRECT_UNSYNCED_BYTES: usize = 4 * MAX_PADDED_WRITE_BYTES;
 
 pub fn segment_path(segment: u64) -> String {
     format!("{DIR}/{segment:016}.log")
@@ -44,38 +49,6 @@ pub fn segments(disk: &dyn Disk) -> io::Result<Vec<u64>> {
 pub struct Start {
     pub segment: u64,
     pub lsn: Lsn,
-}
-
-/// Records of one subject, laid out for a single write, with their headers still blank.
-pub struct Records<'a> {
-    subject: &'a str,
-    bytes: Vec<u8>,
-    /// Each payload's offset, length and checksum.
-    payloads: Vec<(usize, u32, u32)>,
-}
-
-impl<'a> Records<'a> {
-    pub fn new(subject: &'a str, payload_bytes: usize) -> Self {
-        assert!((1..=MAX_SUBJECT_BYTES).contains(&subject.len()));
-        let mut bytes = Vec::with_capacity(payload_bytes + 2 * header::MAX_BYTES);
-        // Room for the first header to name another subject as its previous one.
-        bytes.resize(MAX_SUBJECT_BYTES, 0);
-        Self { subject, bytes, payloads: Vec::new() }
-    }
-
-    /// Adds a record whose payload is what `write` appends.
-    pub fn push(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
-        let start = self.bytes.len() + FIXED_BYTES + self.subject.len();
-        self.bytes.resize(start, 0);
-        write(&mut self.bytes);
-        let payload = &self.bytes[start..];
-        assert!(payload.len() <= MAX_PAYLOAD_BYTES);
-        self.payloads.push((start, payload.len() as u32, crc32fast::hash(payload)));
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.payloads.is_empty()
-    }
 }
 
 pub struct Log {
@@ -125,9 +98,18 @@ impl State {
     }
 
     fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
-        let written = self.file.write_at(bytes, self.len);
+        self.advance(self.file.write_at(bytes, self.len), self.len + bytes.len() as u64)
+    }
+
+    /// At the next block, so that nothing already written is written again. The reader passes over the gap.
+    fn write_blocks(&mut self, blocks: &[u8]) -> io::Result<()> {
+        let offset = self.len.next_multiple_of(BLOCK_BYTES as u64);
+        self.advance(self.file.write_blocks_at(blocks, offset), offset + blocks.len() as u64)
+    }
+
+    fn advance(&mut self, written: io::Result<()>, end: u64) -> io::Result<()> {
         match &written {
-            Ok(()) => self.len += bytes.len() as u64,
+            Ok(()) => self.len = end,
             // Once the part that got through is gone the segment is sound, as after filling the disk.
             Err(_) if self.file.truncate(self.len).is_ok() => metrics().failed_to_write("log"),
             Err(error) => self.fail(error),
@@ -137,8 +119,7 @@ impl State {
 
     fn pad_for(&mut self, bytes: usize) {
         static ZEROS: [u8; PADDING_BYTES] = [0; PADDING_BYTES];
-        if bytes <= MAX_PADDED_WRITE_BYTES && self.len + (bytes + header::MAX_BYTES) as u64 > self.padded_len
-        {
+        if self.len + (bytes + header::MAX_BYTES) as u64 > self.padded_len {
             // It is only for speed, and the write that follows reports a disk that is really full.
             let _ = self.file.write_at(&ZEROS, self.len);
             self.padded_len = self.len + PADDING_BYTES as u64;
@@ -214,21 +195,16 @@ impl Log {
     pub fn append(&self, mut records: Records<'_>, sync: bool) -> io::Result<Range<Lsn>> {
         let mut state = self.state.lock();
         state.check()?;
-        let mut header = state.next_header(records.subject);
-        let mut first = records.bytes.len();
-        for &(start, payload_len, payload_checksum) in &records.payloads {
-            let header_start = start - header.len();
-            first = first.min(header_start);
-            Header { payload_len, payload_checksum, ..header }
-                .write(self.salt, &mut records.bytes[header_start..start]);
-            let run = if header.previous == header.subject { header.run.saturating_add(1) } else { 1 };
-            header = Header { lsn: header.lsn + 1, previous: records.subject, run, ..header };
-        }
+        let (header, range) = records.number(state.next_header(records.subject), self.salt);
         let (first_lsn, next_lsn, run) = (state.next_lsn, header.lsn, header.run);
-        if sync {
-            state.pad_for(records.bytes.len());
+        if range.len() > if sync { MAX_PADDED_WRITE_BYTES } else { MIN_DIRECT_UNSYNCED_BYTES } {
+            state.write_blocks(records.blocks())?;
+        } else {
+            if sync {
+                state.pad_for(range.len());
+            }
+            state.write(records.bytes(range))?;
         }
-        state.write(&records.bytes[first..])?;
         (state.next_lsn, state.run) = (next_lsn, run);
         records.subject.clone_into(&mut state.previous);
         if sync {

@@ -7,16 +7,18 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::{FuturesOrdered, StreamExt};
 
 use super::drive::{Load, Outcome, Pipe, drive};
-use crate::client::{Client, InsertStream};
-use crate::sketch::{Batch, Error};
+use crate::client::{Client, InsertStream, QueryStream};
+use crate::sketch::{Batch, Error, Period};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Work {
     /// Inserts, on one stream for each client
-    Stream,
+    StreamInsert,
+    /// Queries, likewise
+    StreamQuery,
     /// Inserts, with a call for each batch
     Insert,
-    /// Queries, with a call for each batch
+    /// Queries, likewise
     Query,
 }
 
@@ -45,6 +47,10 @@ impl Batches {
 }
 
 impl Work {
+    pub fn is_query(self) -> bool {
+        matches!(self, Work::Query | Work::StreamQuery)
+    }
+
     /// Each client should have a connection of its own.
     pub async fn offer(
         self,
@@ -53,29 +59,58 @@ impl Work {
         batches: &Batches,
         load: Load,
     ) -> Result<Outcome> {
-        if self == Work::Stream {
-            let open = |client: &Client| {
-                Ok(Streaming { stream: client.insert_stream(sketch)?, batches: batches.clone(), received: 0 })
-            };
-            return drive(clients.iter().map(open).collect::<Result<_>>()?, load).await;
+        let clients = clients.iter().map(|client| (client, batches.clone()));
+        match self {
+            Work::StreamInsert => {
+                let open = |(client, batches): (&Client, _)| {
+                    Ok(Inserting { stream: client.insert_stream(sketch)?, batches, received: 0 })
+                };
+                drive(clients.map(open).collect::<Result<_>>()?, load).await
+            }
+            Work::StreamQuery => {
+                let open = |(client, batches): (&Client, _)| {
+                    Ok(Querying { stream: client.query_stream(sketch, Period::default())?, batches })
+                };
+                drive(clients.map(open).collect::<Result<_>>()?, load).await
+            }
+            work => {
+                let open = |(client, batches): (&Client, _)| Calling {
+                    target: Arc::new((client.clone(), sketch.into(), batches)),
+                    work,
+                    calls: FuturesOrdered::new(),
+                };
+                drive(clients.map(open).collect(), load).await
+            }
         }
-        let open = |client: &Client| Calling {
-            target: Arc::new((client.clone(), sketch.into(), batches.clone())),
-            work: self,
-            calls: FuturesOrdered::new(),
-        };
-        drive(clients.iter().map(open).collect(), load).await
     }
 }
 
-struct Streaming {
+struct Querying {
+    stream: QueryStream,
+    batches: Batches,
+}
+
+impl Pipe for Querying {
+    async fn send(&mut self, request: usize) -> Result<()> {
+        self.stream.send(self.batches.get(request).clone());
+        Ok(())
+    }
+
+    async fn receive(&mut self) -> Result<()> {
+        let answers = self.stream.receive().await?.unwrap_or_default();
+        ensure!(answers.len() == self.batches.keys_each(), "answers are missing");
+        Ok(())
+    }
+}
+
+struct Inserting {
     stream: InsertStream,
     batches: Batches,
     /// In keys.
     received: u64,
 }
 
-impl Pipe for Streaming {
+impl Pipe for Inserting {
     async fn send(&mut self, request: usize) -> Result<()> {
         Ok(self.stream.send(self.batches.get(request).clone()).await?)
     }

@@ -93,7 +93,7 @@ async fn a_sketch_that_is_stuck_holds_up_no_other_and_finishes_abandoned_writes(
 
     run_all(&engine, &steps[3..]).await;
     assert!(
-        engine.query(&pass(&engine, "free"), batch(2), Default::default()).await.is_ok()
+        engine.query(&pass(&engine, "free"), batch(2), Default::default(), Urgency::Call).await.is_ok()
             && engine.describe(&pass(&engine, "stuck")).is_ok()
     );
 

@@ -1,0 +1,64 @@
+//! `StreamQuery`: batches are answered in order, and answers that are ready together leave together.
+
+use futures_util::FutureExt;
+use tonic::{Status, Streaming};
+
+use super::binding::Binding;
+use super::outbox::{self, Outbox, Replies};
+use super::{Reply, Services};
+use crate::api::{self, pb};
+use crate::engine::access::{Caller, Read};
+use crate::engine::{Error, Urgency};
+
+/// Answers are sent once they are for this many keys, counting one more for each batch.
+const MAX_HELD_KEYS: usize = 8192;
+
+pub fn run(
+    services: Services,
+    caller: Caller,
+    requests: Streaming<pb::StreamQueryRequest>,
+) -> Reply<Replies<pb::StreamQueryResponse>> {
+    let stream = caller.open_stream()?;
+    Ok(outbox::stream(services.stall_timeout, stream, |outbox, stream| {
+        pump(services, Binding::new(caller, stream), requests, outbox)
+    }))
+}
+
+async fn pump(
+    Services { engine, draining, .. }: Services,
+    mut binding: Binding<Read>,
+    mut requests: Streaming<pb::StreamQueryRequest>,
+    outbox: Outbox<pb::StreamQueryResponse>,
+) -> Result<(), Status> {
+    let mut draining = std::pin::pin!(draining.cancelled());
+    let (mut held, mut held_keys) = (Vec::new(), 0);
+    loop {
+        let answering = async {
+            let request = tokio::select! {
+                biased;
+                () = &mut draining => return Err(Error::Closing.into()),
+                request = requests.message() => request?,
+            };
+            let Some(request) = request else { return Ok::<_, Status>(None) };
+            let pb::QueryRequest { name, batch, period } = request.query.unwrap_or_default();
+            let (pass, batch) = (binding.pass(&engine, name)?, batch.unwrap_or_default().into_batch()?);
+            Ok(Some(engine.query(pass, batch, api::period(period)?, Urgency::Stream).await?))
+        };
+        let mut answering = std::pin::pin!(answering);
+        let ready = (held_keys < MAX_HELD_KEYS).then(|| answering.as_mut().now_or_never()).flatten();
+        // Nothing is held back while the next answer is waited for, nor by the end of the stream.
+        if !matches!(ready, Some(Ok(Some(_)))) {
+            outbox.send_all(std::mem::take(&mut held)).await?;
+            held_keys = 0;
+        }
+        let answered = match ready {
+            Some(answered) => answered,
+            None => answering.await,
+        };
+        let Some(estimates) = answered? else { return Ok(()) };
+        held_keys += estimates.len() + 1;
+        held.push(pb::StreamQueryResponse {
+            query: Some(pb::QueryResponse { estimates: Some(estimates.as_slice().into()) }),
+        });
+    }
+}
