@@ -16,6 +16,7 @@ mod query_stream;
 mod sketch_service;
 mod status;
 mod tenant_service;
+mod threads;
 mod watch;
 
 use std::net::SocketAddr;
@@ -150,27 +151,40 @@ pub async fn run(
     };
     let services = Services { engine: engine.clone(), draining: shutdown.clone(), stall_timeout };
     let hang_up = CancellationToken::new();
-    let serving = tonic::transport::Server::builder()
-        .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
-        .initial_stream_window_size(connection::WINDOW_BYTES / 2)
-        .initial_connection_window_size(connection::WINDOW_BYTES)
-        .max_frame_size(256 << 10)
-        .http2_keepalive_interval(Some(KEEPALIVE))
-        .http2_keepalive_timeout(Some(KEEPALIVE))
-        .layer(layer_fn(Observe))
-        .layer(layer_fn(|inner| auth::Authenticate { inner, engine: engine.clone() }))
-        .layer(gate::GateLayer::new(engine.clone()))
-        .add_service(TenantServiceServer::new(services.clone()))
-        .add_service(SketchServiceServer::new(services.clone()))
-        .add_service(ModelServiceServer::new(services.clone()))
-        .add_service(AdminServiceServer::new(services))
-        .add_service(health_service)
-        .add_service(reflection().build_v1()?)
-        .add_service(reflection().build_v1alpha()?)
-        .serve_with_incoming_shutdown(
-            connection::accept(listener, tls.clone(), hang_up.clone(), stall_timeout),
-            shutdown.cancelled(),
-        );
+    let (reflection_v1, reflection_v1alpha) = (reflection().build_v1()?, reflection().build_v1alpha()?);
+    let gate = gate::GateLayer::new(engine.clone());
+    let serve = |sockets| {
+        let engine = engine.clone();
+        tonic::transport::Server::builder()
+            .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
+            .initial_stream_window_size(connection::WINDOW_BYTES / 2)
+            .initial_connection_window_size(connection::WINDOW_BYTES)
+            .max_frame_size(256 << 10)
+            .http2_keepalive_interval(Some(KEEPALIVE))
+            .http2_keepalive_timeout(Some(KEEPALIVE))
+            .layer(layer_fn(Observe))
+            .layer(layer_fn(move |inner| auth::Authenticate { inner, engine: engine.clone() }))
+            .layer(gate.clone())
+            .add_service(TenantServiceServer::new(services.clone()))
+            .add_service(SketchServiceServer::new(services.clone()))
+            .add_service(ModelServiceServer::new(services.clone()))
+            .add_service(AdminServiceServer::new(services.clone()))
+            .add_service(health_service.clone())
+            .add_service(reflection_v1.clone())
+            .add_service(reflection_v1alpha.clone())
+            .serve_with_incoming_shutdown(
+                connection::open(sockets, tls.clone(), hang_up.clone(), stall_timeout),
+                shutdown.clone().cancelled_owned(),
+            )
+    };
+    let (threads, mut servers) =
+        threads::Threads::start(serve).context("cannot start the network's threads")?;
+    let serving = async {
+        while let Some(served) = servers.join_next().await {
+            served??;
+        }
+        anyhow::Ok(())
+    };
     let out_of_patience = async {
         shutdown.cancelled().await;
         tracing::info!("shutting down");
@@ -184,6 +198,7 @@ pub async fn run(
         served = serving => served?,
         () = out_of_patience => hang_up.cancel(),
         () = engine.maintain(checkpoint_after) => {}
+        () = threads.deal(listener) => {}
         () = reloading => {}
     }
     engine.close(CHECKPOINT_TIMEOUT).await.context("could not sync the log")

@@ -46,6 +46,7 @@ pub use answer::{CONFIDENCE, Estimate, InnerProduct, Threshold, Top, TopKey, Top
 pub use batch::Batch;
 pub(crate) use encoding::{Decoder, Encoder};
 pub use error::Error;
+pub(crate) use kernel::Cpu;
 pub use kind::Kind;
 pub(crate) use learned::plan::Aim;
 pub use learned::{Buckets, Partition, Queries, Routing};

@@ -1,4 +1,4 @@
-//! A tonic server that answers every call with an empty message: this program, started again.
+//! A tonic server that answers every message with an empty one, on one thread: this program, started again.
 
 use std::convert::Infallible;
 use std::process::{Child, Command};
@@ -7,6 +7,7 @@ use anyhow::Result;
 use rustix::process::Pid;
 use tonic::server::Grpc;
 use tonic::transport::server::TcpIncoming;
+use tonic::{Request, Response, Streaming};
 use tonic_prost::ProstCodec;
 use tower::service_fn;
 
@@ -17,8 +18,17 @@ pub const VARIABLE: &str = "EMPTY_SERVER_ADDRESS";
 
 pub async fn serve(address: &str) -> Result<()> {
     let answer = service_fn(async |request: http::Request<tonic::body::Body>| {
-        let handler = service_fn(async |_: tonic::Request<()>| Ok(tonic::Response::new(())));
-        Ok::<_, Infallible>(Grpc::new(ProstCodec::default()).unary(handler, request).await)
+        let mut grpc = Grpc::new(ProstCodec::<(), ()>::default());
+        Ok::<_, Infallible>(match request.uri().path().contains("Stream") {
+            true => {
+                grpc.streaming(
+                    service_fn(async |each: Request<Streaming<()>>| Ok(Response::new(each.into_inner()))),
+                    request,
+                )
+                .await
+            }
+            false => grpc.unary(service_fn(async |_| Ok(Response::new(()))), request).await,
+        })
     });
     let incoming = TcpIncoming::bind(address.parse()?)?.with_nodelay(Some(true));
     Ok(tonic::transport::Server::builder().serve_with_incoming(answer, incoming).await?)

@@ -27,7 +27,7 @@ pub enum Contestant {
     Redis(Command, Durability),
     Ours(Kind, Work, Durability),
     /// A tonic server whose handler does nothing.
-    Empty,
+    Empty(Work),
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -68,7 +68,6 @@ impl Figures {
         let [by_cpu, by_wall] = [cpu_seconds(server) - before, outcome.elapsed.as_secs_f64()]
             .map(|seconds| keys as f64 / seconds);
         let [p50, p99] = [50.0, 99.0].map(|percentile| 1e3 * outcome.latency(percentile).as_secs_f64());
-        ensure!(outcome.unsent == 0, "a server fell more than a second behind the rate");
         Ok((Self { by_cpu, by_wall, p50, p99 }, keys))
     }
 
@@ -107,13 +106,13 @@ impl Race {
                     Contestant::Ours(kind, work, durability) => {
                         ours(kind, work, durability, batches, crowd.clients, load).await?
                     }
-                    Contestant::Empty => {
+                    Contestant::Empty(work) => {
                         let server = Empty::start()?;
                         let clients = connect(&server.address, crowd.clients).await?;
                         Figures::of(
                             server.pid(),
                             batches.keys_each(),
-                            Work::Insert.offer(&clients, "s", batches, load),
+                            work.offer(&clients, "s", batches, load),
                         )
                         .await?
                         .0

@@ -18,12 +18,23 @@ pub async fn compare(race: &Race, stream: &Stream) -> Result<()> {
     let (redis, streamed) = (Redis(Command::Increment, Sync), Ours(Kind::Cms, Work::StreamInsert, Sync));
     print_head(&["One key in each", "In flight", "Thousands a second, CPU", "The same, wall"]);
     let mut busiest = f64::MAX;
-    let names =
-        ["Redis command", "Message of a stream", "Unary call", "Unary call of an empty tonic handler"];
+    let names = [
+        "Redis command",
+        "Message of a stream",
+        "The same, to an empty tonic handler",
+        "Unary call",
+        "The same, to an empty tonic handler",
+    ];
     for in_flight in [1, 16] {
         let all = race
             .run(
-                [redis, streamed, Ours(Kind::Cms, Work::Insert, Sync), Empty],
+                [
+                    redis,
+                    streamed,
+                    Empty(Work::StreamInsert),
+                    Ours(Kind::Cms, Work::Insert, Sync),
+                    Empty(Work::Insert),
+                ],
                 &batches,
                 Crowd { in_flight, ..CROWD },
             )

@@ -1,110 +1,132 @@
 //! `Estimates`, with its packed fields coded by hand. Generated code takes longer for them than a query does.
 
-use crate::sketch::{CONFIDENCE, Estimate};
+use bytes::Bytes;
+
+use crate::sketch::{CONFIDENCE, Cpu, Estimate};
 
 /// A packed field looks on the wire like one of bytes. Only this crate's client reads it, from a server that packs.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Estimates {
     #[prost(bytes = "bytes", tag = "1")]
-    estimate: bytes::Bytes,
+    estimate: Bytes,
     #[prost(bytes = "bytes", tag = "2")]
-    lower: bytes::Bytes,
+    lower: Bytes,
     #[prost(bytes = "bytes", tag = "3")]
-    upper: bytes::Bytes,
+    upper: Bytes,
     #[prost(double, tag = "4")]
     confidence: f64,
     #[prost(bytes = "bytes", tag = "5")]
-    degraded: bytes::Bytes,
+    degraded: Bytes,
 }
 
 /// The bit of each byte of a varint that says that another follows.
 const MORE: u32 = 0x8080_8080;
 
-fn zigzag(number: i64) -> u64 {
-    (number << 1 ^ number >> 63) as u64
-}
+/// Keys that are coded at a time, so that the work stays in the nearest cache.
+const CHUNK: usize = 64;
 
-fn pack(numbers: &[u64]) -> bytes::Bytes {
-    if numbers.iter().fold(0, |all, number| all | number) >= 1 << 28 {
-        let mut packed = Vec::with_capacity(6 * numbers.len());
-        numbers.iter().for_each(|&number| prost::encoding::encode_varint(number, &mut packed));
-        return packed.into();
+/// Appends up to a chunk of numbers as zigzag varints.
+#[inline(always)]
+fn pack(numbers: &[i64], out: &mut Vec<u8>) {
+    let zigzag = |number: i64| (number << 1 ^ number >> 63) as u64;
+    if numbers.iter().fold(0, |all, &number| all | zigzag(number)) >= 1 << 28 {
+        return numbers.iter().for_each(|&number| prost::encoding::encode_varint(zigzag(number), out));
     }
     // Lengths differ from key to key, so nothing branches on them: four bytes are written, and some overwritten.
-    const CHUNK: usize = 64;
-    let (mut packed, mut end) = (vec![0; 4 * numbers.len()], 0);
     let (mut varints, mut lengths) = ([0; CHUNK], [0; CHUNK]);
-    for numbers in numbers.chunks(CHUNK) {
-        for ((varint, length), &number) in varints.iter_mut().zip(&mut lengths).zip(numbers) {
-            let number = number as i32;
-            let [second, third, fourth] = [7, 14, 21].map(|bits| i32::from(number >= 1 << bits));
-            let digits =
-                number & 0x7f | number << 1 & 0x7f00 | number << 2 & 0x7f_0000 | number << 3 & 0x7f00_0000;
-            (*varint, *length) =
-                (digits | second << 7 | third << 15 | fourth << 23, 1 + second + third + fourth);
-        }
-        for (varint, &length) in varints.iter().zip(&lengths[..numbers.len()]) {
-            packed[end..end + 4].copy_from_slice(&varint.to_le_bytes());
-            end += length as usize;
-        }
+    for ((varint, length), &number) in varints.iter_mut().zip(&mut lengths).zip(numbers) {
+        let number = zigzag(number) as u32;
+        let [second, third, fourth] = [7, 14, 21].map(|bits| u32::from(number >= 1 << bits));
+        let digits =
+            number & 0x7f | number << 1 & 0x7f00 | number << 2 & 0x7f_0000 | number << 3 & 0x7f00_0000;
+        (*varint, *length) = (digits | second << 7 | third << 15 | fourth << 23, 1 + second + third + fourth);
     }
-    packed.truncate(end);
-    packed.into()
+    let (mut packed, mut end) = ([0; 4 * CHUNK + 4], 0);
+    for (varint, &length) in varints.iter().zip(&lengths[..numbers.len()]) {
+        packed[end % (4 * CHUNK)..][..4].copy_from_slice(&varint.to_le_bytes());
+        end += length as usize;
+    }
+    out.extend_from_slice(&packed[..end]);
 }
 
-/// Ends early if the bytes are not varints.
-fn unpack(mut packed: &[u8]) -> impl Iterator<Item = i64> {
-    std::iter::from_fn(move || {
-        let number = match packed.first_chunk().map(|&bytes| u32::from_le_bytes(bytes)) {
-            Some(bytes) if bytes & MORE != MORE => {
-                let bits = (!bytes & MORE).trailing_zeros() + 1;
-                let digits = bytes & u32::MAX >> (32 - bits);
-                packed = &packed[bits as usize / 8..];
-                (digits & 0x7f | digits >> 1 & 0x3f80 | digits >> 2 & 0x1f_c000 | digits >> 3 & 0xfe0_0000)
-                    .into()
+/// Takes the next number off a packed field, unless it has ended or is no varint.
+#[inline(always)]
+fn unpack(packed: &mut &[u8]) -> Option<i64> {
+    let number = match packed.first_chunk().map(|&bytes| u32::from_le_bytes(bytes)) {
+        Some(bytes) if bytes & MORE != MORE => {
+            let last_bit = (!bytes & MORE).trailing_zeros();
+            let digits = bytes & u32::MAX >> (31 - last_bit);
+            *packed = &packed[last_bit as usize / 8 + 1..];
+            (digits & 0x7f | digits >> 1 & 0x3f80 | digits >> 2 & 0x1f_c000 | digits >> 3 & 0xfe0_0000).into()
+        }
+        _ if packed.is_empty() => return None,
+        _ => {
+            // Through a copy, so that the field's place can stay in registers.
+            let mut rest = *packed;
+            let number = prost::encoding::decode_varint(&mut rest).ok()?;
+            *packed = rest;
+            number
+        }
+    };
+    Some((number >> 1) as i64 ^ -((number & 1) as i64))
+}
+
+impl Estimates {
+    #[inline(always)]
+    fn new(estimates: &[Estimate]) -> Self {
+        let [mut estimate, mut lower, mut upper] = [(); 3].map(|()| Vec::with_capacity(3 * estimates.len()));
+        let (mut has_lower, mut has_upper, mut is_degraded) = (true, true, false);
+        let [mut middles, mut lowers, mut uppers] = [[0; CHUNK]; 3];
+        for chunk in estimates.chunks(CHUNK) {
+            let mut are_tight = true;
+            for (((found, middle), lower), upper) in
+                chunk.iter().zip(&mut middles).zip(&mut lowers).zip(&mut uppers)
+            {
+                (*middle, *lower, *upper) =
+                    (found.estimate, found.lower.unwrap_or(0), found.upper.unwrap_or(0));
+                has_lower &= found.lower.is_some();
+                has_upper &= found.upper.is_some();
+                is_degraded |= found.degraded;
+                are_tight &= *upper == *middle;
             }
-            _ if packed.is_empty() => return None,
-            _ => prost::encoding::decode_varint(&mut packed).ok()?,
-        };
-        Some((number >> 1) as i64 ^ -((number & 1) as i64))
-    })
+            let start = estimate.len();
+            pack(&middles[..chunk.len()], &mut estimate);
+            pack(&lowers[..chunk.len()], &mut lower);
+            match are_tight {
+                true => upper.extend_from_slice(&estimate[start..]),
+                false => pack(&uppers[..chunk.len()], &mut upper),
+            }
+        }
+        let field = |is_there: bool, packed: Vec<u8>| if is_there { packed.into() } else { Bytes::new() };
+        let flags = estimates.iter().take_while(|_| is_degraded).map(|found| u8::from(found.degraded));
+        let (lower, upper) = (field(has_lower, lower), field(has_upper, upper));
+        Self { estimate: estimate.into(), lower, upper, confidence: CONFIDENCE, degraded: flags.collect() }
+    }
 }
 
 impl From<&[Estimate]> for Estimates {
     fn from(estimates: &[Estimate]) -> Self {
-        let [mut middles, mut lowers, mut uppers] = [(); 3].map(|()| vec![0; estimates.len()]);
-        let (mut has_lower, mut has_upper, mut is_degraded) = (true, true, false);
-        for (((found, middle), lower), upper) in
-            estimates.iter().zip(&mut middles).zip(&mut lowers).zip(&mut uppers)
-        {
-            [*middle, *lower, *upper] =
-                [found.estimate, found.lower.unwrap_or(0), found.upper.unwrap_or(0)].map(zigzag);
-            has_lower &= found.lower.is_some();
-            has_upper &= found.upper.is_some();
-            is_degraded |= found.degraded;
-        }
-        let estimate = pack(&middles);
-        let bound = |is_there: bool, numbers: Vec<u64>| match is_there {
-            true if numbers == middles => estimate.clone(),
-            true => pack(&numbers),
-            false => bytes::Bytes::new(),
-        };
-        let flags = estimates.iter().take_while(|_| is_degraded).map(|found| u8::from(found.degraded));
-        let (lower, upper) = (bound(has_lower, lowers), bound(has_upper, uppers));
-        Self { estimate, lower, upper, confidence: CONFIDENCE, degraded: flags.collect() }
+        Cpu::best().run(
+            #[inline(always)]
+            |_| Self::new(estimates),
+        )
     }
 }
 
 impl From<Estimates> for Vec<Estimate> {
     fn from(Estimates { estimate, lower, upper, degraded, .. }: Estimates) -> Self {
-        let (mut lowers, mut uppers, mut flags) = (unpack(&lower), unpack(&upper), degraded.iter());
-        let mut estimates = Vec::with_capacity(estimate.iter().filter(|byte| byte.is_ascii()).count());
-        estimates.extend(unpack(&estimate).map(|estimate| Estimate {
-            estimate,
-            lower: lowers.next(),
-            upper: uppers.next(),
-            degraded: flags.next().is_some_and(|&flag| flag != 0),
-        }));
+        let [mut middles, mut lowers, mut uppers] = [&estimate[..], &lower, &upper];
+        let mut estimates =
+            Vec::with_capacity(middles.iter().map(|&byte| u32::from(byte < 0x80)).sum::<u32>() as usize);
+        while let Some(estimate) = unpack(&mut middles) {
+            let degraded = degraded.get(estimates.len()).is_some_and(|&flag| flag != 0);
+            estimates.push(Estimate {
+                estimate,
+                lower: unpack(&mut lowers),
+                upper: unpack(&mut uppers),
+                degraded,
+            });
+        }
         estimates
     }
 }
@@ -157,7 +179,9 @@ mod tests {
                 confidence: CONFIDENCE,
                 degraded: if flags.contains(&true) { flags } else { Vec::new() },
             }.encode_to_vec();
-            prop_assert_eq!(&Estimates::from(estimates.as_slice()).encode_to_vec(), &expected);
+            for cpu in Cpu::available() {
+                prop_assert_eq!(&cpu.run(#[inline(always)] |_| Estimates::new(&estimates)).encode_to_vec(), &expected);
+            }
             prop_assert_eq!(Vec::from(Estimates::decode(expected.as_slice()).unwrap()), estimates);
         }
     }

@@ -34,7 +34,9 @@ impl From<Batch> for KeyBatch {
 impl KeyBatch {
     pub fn into_batch(self) -> Result<Batch, Invalid> {
         let Batch { text, lengths, weights, times } = &self.batch;
-        let text_len: usize = lengths.iter().map(|&length| usize::from(length)).sum();
+        // In 32 bits, which is faster, over stretches that cannot overflow.
+        let sum = |lengths: &[u16]| lengths.iter().map(|&length| u32::from(length)).sum::<u32>() as usize;
+        let text_len: usize = lengths.chunks(1 << 16).map(sum).sum();
         let reason = match self.fault {
             Some((reason, entry)) => return Err(Invalid { field: "batch", reason, entry }),
             None if self.has_listed_keys && self.has_packed_keys => {
@@ -98,11 +100,11 @@ impl KeyBatch {
     }
 
     fn lengths_len(&self) -> usize {
-        self.batch
-            .lengths
-            .iter()
-            .map(|&length| 1 + usize::from(length >= 1 << 7) + usize::from(length >= 1 << 14))
-            .sum()
+        let lengths = &self.batch.lengths;
+        if lengths.iter().fold(0, |all, length| all | length) < 1 << 7 {
+            return lengths.len();
+        }
+        lengths.iter().map(|&length| wire::encoded_len_varint(length.into())).sum()
     }
 }
 

@@ -40,8 +40,10 @@ impl AdminPort {
             let routes = registry.into_iter().fold(routes, |routes, registry| {
                 routes.route("/metrics", get(async move || scrape(&registry)))
             });
-            let connections =
-                Limited(connection::accept(listener, None, CancellationToken::new(), stall_timeout).boxed());
+            let connections = Limited(
+                connection::open(connection::accept(listener), None, CancellationToken::new(), stall_timeout)
+                    .boxed(),
+            );
             task.spawn(axum::serve(connections, routes).into_future());
         }
         Self { is_ready, _task: task }

@@ -40,33 +40,64 @@ pub struct Connection {
     hung_up: Pin<Box<WaitForCancellationFutureOwned>>,
     /// The bytes of the greeting still to come, and the time allowed. Keepalive starts only after it.
     greeting: Option<(usize, Pin<Box<Sleep>>)>,
-    _slot: OwnedSemaphorePermit,
+    _slot: Slot,
 }
 
 trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 
-pub fn accept(
-    listener: TcpListener,
+/// A connection's place among all, and among its thread's.
+type Slot = (OwnedSemaphorePermit, Option<Arc<()>>);
+
+/// A connection that belongs to no thread yet.
+pub struct Socket(std::net::TcpStream, Slot);
+
+impl Socket {
+    /// It holds a clone of `load` for as long as it is open.
+    pub fn adding_to(self, load: &Arc<()>) -> Self {
+        Self(self.0, (self.1.0, Some(load.clone())))
+    }
+}
+
+pub fn accept(listener: TcpListener) -> impl Stream<Item = Socket> {
+    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    futures_util::stream::unfold((listener, slots), async |(listener, slots)| {
+        let slot = slots.clone().acquire_owned().await.ok()?;
+        Some((Socket(next_socket(&listener).await, (slot, None)), (listener, slots)))
+    })
+}
+
+async fn next_socket(listener: &TcpListener) -> std::net::TcpStream {
+    loop {
+        match listener
+            .accept()
+            .await
+            .and_then(|(socket, _)| socket.set_nodelay(true).and_then(|()| socket.into_std()))
+        {
+            Ok(socket) => return socket,
+            // Most likely the process is out of file descriptors, which passes.
+            Err(error) => {
+                tracing::warn!(%error, "could not accept a connection");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+}
+
+/// They then belong to the thread that polls this.
+pub fn open(
+    sockets: impl Stream<Item = Socket>,
     tls: Option<CurrentTls>,
     hang_up: CancellationToken,
     stall_timeout: Duration,
 ) -> impl Stream<Item = io::Result<Connection>> {
-    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    let sockets = futures_util::stream::unfold((listener, slots), async |(listener, slots)| {
-        let slot = slots.clone().acquire_owned().await.ok()?;
-        Some(((next_socket(&listener).await, slot), (listener, slots)))
-    });
-    let open = move |(socket, slot)| {
+    let open = move |Socket(socket, slot)| {
         let (tls, hang_up) = (tls.clone(), hang_up.child_token());
         async move {
+            let socket = TcpStream::from_std(socket).ok()?;
             let stream: Box<dyn Io> = match tls {
-                // In a task of its own, so that handshakes use every core.
-                Some(tls) => tokio::spawn(tokio::time::timeout(stall_timeout, shake_hands(socket, tls)))
-                    .await
-                    .ok()?
-                    .ok()??,
+                Some(tls) => tokio::time::timeout(stall_timeout, shake_hands(socket, tls)).await.ok()??,
                 None => Box::new(socket),
             };
             Some(Ok(Connection {
@@ -79,19 +110,6 @@ pub fn accept(
         }
     };
     sockets.map(open).buffer_unordered(MAX_CONNECTIONS).filter_map(std::future::ready)
-}
-
-async fn next_socket(listener: &TcpListener) -> TcpStream {
-    loop {
-        match listener.accept().await.and_then(|(socket, _)| socket.set_nodelay(true).map(|()| socket)) {
-            Ok(socket) => return socket,
-            // Most likely the process is out of file descriptors, which passes.
-            Err(error) => {
-                tracing::warn!(%error, "could not accept a connection");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
-        }
-    }
 }
 
 async fn shake_hands(mut socket: TcpStream, tls: CurrentTls) -> Option<Box<dyn Io>> {

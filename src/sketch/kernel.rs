@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 
 /// An instruction set that this processor was seen to have.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Cpu(Level);
+pub(crate) struct Cpu(Level);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Level {

@@ -1,0 +1,74 @@
+//! One network thread for each core, and each connection stays on one of them.
+//!
+//! A call passes through several tasks. On a runtime that shares them out, waking other threads costs a quarter as
+//! much again as answering a batch of queries.
+
+use std::io;
+use std::sync::Arc;
+
+use futures_util::StreamExt;
+use tokio::net::TcpListener;
+use tokio::runtime::{Builder, Handle};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio_stream::wrappers::UnboundedReceiverStream;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::connection::{self, Socket};
+
+/// Over all network threads, for lanes and for work that would hold them up.
+const MAX_BLOCKING_THREADS: usize = 512;
+const MAX_THREADS: usize = 32;
+
+struct Thread {
+    sockets: mpsc::UnboundedSender<Socket>,
+    /// Each of its connections holds a clone.
+    load: Arc<()>,
+}
+
+/// They end when this is dropped, with all that runs on them.
+pub struct Threads {
+    threads: Vec<Thread>,
+    _running: DropGuard,
+}
+
+impl Threads {
+    /// Each thread runs what `serve` makes of the connections that it is dealt.
+    pub fn start<F>(
+        mut serve: impl FnMut(UnboundedReceiverStream<Socket>) -> F,
+    ) -> io::Result<(Self, JoinSet<F::Output>)>
+    where
+        F: Future<Output: Send> + Send + 'static,
+    {
+        let len = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS);
+        let (stop, mut servers) = (CancellationToken::new(), JoinSet::new());
+        let mut this = Self { threads: Vec::new(), _running: stop.clone().drop_guard() };
+        for _ in 0..len {
+            let (sockets, dealt) = mpsc::unbounded_channel();
+            servers.spawn_on(serve(dealt.into()), &spawn_runtime(MAX_BLOCKING_THREADS / len, stop.clone())?);
+            this.threads.push(Thread { sockets, load: Arc::default() });
+        }
+        Ok((this, servers))
+    }
+
+    /// Gives each new connection to the thread that has the fewest. Never returns.
+    pub async fn deal(&self, listener: TcpListener) {
+        let mut sockets = std::pin::pin!(connection::accept(listener));
+        while let Some(socket) = sockets.next().await {
+            if let Some(thread) = self.threads.iter().min_by_key(|thread| Arc::strong_count(&thread.load)) {
+                let _ = thread.sockets.send(socket.adding_to(&thread.load));
+            }
+        }
+    }
+}
+
+fn spawn_runtime(blocking_threads: usize, stop: CancellationToken) -> io::Result<Handle> {
+    let runtime =
+        Builder::new_current_thread().max_blocking_threads(blocking_threads).enable_all().build()?;
+    let handle = runtime.handle().clone();
+    std::thread::Builder::new().name("network".into()).spawn(move || {
+        runtime.block_on(stop.cancelled());
+        runtime.shutdown_background();
+    })?;
+    Ok(handle)
+}
