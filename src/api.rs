@@ -8,7 +8,7 @@ mod questions;
 mod tenants;
 
 pub use convert::*;
-pub use estimates::Estimates;
+pub use estimates::{Estimates, Packer};
 pub use key_batch::KeyBatch;
 pub use learned::model_name;
 pub use questions::*;

@@ -44,7 +44,7 @@ pub use rate::Urgency;
 
 use crate::oracle::Oracle;
 use crate::resource::{DamagedSketch, Listing, Name, SketchInfo};
-use crate::sketch::{self, Batch, Estimate, InnerProduct, Millis, Period, Sketch, Top, TopQuery};
+use crate::sketch::{self, Answers, Batch, InnerProduct, Millis, Period, Sketch, Top, TopQuery};
 use crate::store::{Disk, OpenError, Store};
 use crate::telemetry::metrics;
 use access::{Grants, Pass, Read};
@@ -178,13 +178,13 @@ impl Engine {
         Ok((listing, None))
     }
 
-    pub async fn query(
+    pub async fn query<A: Answers>(
         self: &Arc<Self>,
         pass: &Pass<Read>,
         batch: Batch,
         period: Period,
         urgency: Urgency,
-    ) -> Result<Vec<Estimate>, Error> {
+    ) -> Result<A, Error> {
         pass.account.admit(batch.len(), urgency).await?;
         let name = pass.name()?;
         let held = self.sketch(name)?;

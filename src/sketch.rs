@@ -53,6 +53,7 @@ pub use learned::{Buckets, Partition, Queries, Routing};
 pub(crate) use learned::{Route, guard_band};
 pub use model::ModelId;
 pub(crate) use model::Pinned;
+pub(crate) use reading::Answers;
 pub use sample::{Sample, Tally};
 pub(crate) use settings::DEFAULT_ARRIVALS;
 pub use settings::{Settings, Size};

@@ -27,6 +27,7 @@ async fn table<const N: usize>(
     shapes: &[(usize, Crowd)],
 ) -> Result<()> {
     let names = contestants.map(|contestant| match contestant {
+        Ours(kind, Work::Query, _) => format!("`{kind}` by calls"),
         Ours(kind, ..) => format!("`{kind}`"),
         _ => "Redis".into(),
     });
@@ -77,8 +78,9 @@ pub async fn queries(race: &Race, streams: &[Stream]) -> Result<()> {
         Redis(Command::Query, Sync),
         Ours(Kind::Cms, Work::StreamQuery, Sync),
         Ours(Kind::Compact, Work::StreamQuery, Sync),
+        Ours(Kind::Cms, Work::Query, Sync),
     ];
-    table(race, streams, contestants, &[(1_000, PIPELINED), (1_000, ONE_BY_ONE)]).await
+    table(race, streams, contestants, &[(1_000, PIPELINED)]).await
 }
 
 pub async fn bubble(race: &Race, streams: &[Stream]) -> Result<()> {

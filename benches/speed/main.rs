@@ -42,7 +42,7 @@ struct Options {
     #[arg(long, default_value_t = 5)]
     runs: usize,
     /// The length of a run
-    #[arg(long, default_value = "1500ms", value_parser = humantime::parse_duration)]
+    #[arg(long, default_value = "1s", value_parser = humantime::parse_duration)]
     duration: Duration,
     #[command(flatten)]
     tables: Tables,

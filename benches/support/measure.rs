@@ -86,10 +86,10 @@ pub async fn rates(processes: &[Pid], keys: usize, work: impl Future<Output = Re
     Ok([spent() - cpu, began.elapsed().as_secs_f64()].map(|seconds| keys as f64 / seconds / 1e6))
 }
 
-/// Millions of keys per second of a new server's CPU, for 7,000 batches. Fewer are repeated.
+/// Millions of keys per second of a new server's CPU, for 20,000 batches. Fewer are repeated.
 pub async fn insert_rate(settings: Settings, batches: &[Batch]) -> Result<f64> {
     let server = Server::start();
-    let (client, batches) = (server.client().await, batches.iter().cycle().take(7_000));
+    let (client, batches) = (server.client().await, batches.iter().cycle().take(20_000));
     client.create("s", settings).await?;
     let keys = batches.clone().map(Batch::len).sum();
     Ok(rates(&[server.pid()], keys, stream_all(&client, "s", batches)).await?[0])

@@ -48,7 +48,7 @@ async fn main() -> Result<()> {
 }
 
 async fn run(work: &str, server: &Server, client: &Client, batches: &[Batch]) -> Result<Rates> {
-    let batches = batches.iter().cycle().take(if work == "Streamed inserts" { 5_000 } else { 1_000 });
+    let batches = batches.iter().cycle().take(if work == "Streamed inserts" { 15_000 } else { 1_000 });
     let working = async {
         match work {
             "Streamed inserts" => stream_all(client, "s", batches.clone()).await?,

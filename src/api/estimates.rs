@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::sketch::{CONFIDENCE, Cpu, Estimate};
+use crate::sketch::{Answers, CONFIDENCE, Cpu, Estimate};
 
 /// A packed field looks on the wire like one of bytes. Only this crate's client reads it, from a server that packs.
 #[derive(Clone, PartialEq, prost::Message)]
@@ -71,63 +71,119 @@ fn unpack(packed: &mut &[u8]) -> Option<i64> {
     Some((number >> 1) as i64 ^ -((number & 1) as i64))
 }
 
-impl Estimates {
+/// Codes answers as they come, so that they never lie in memory all at once.
+pub struct Packer {
+    estimate: Vec<u8>,
+    /// Given up at the first answer without one.
+    bounds: [Option<Vec<u8>>; 2],
+    /// Ends with the last chunk that has one set.
+    degraded: Vec<u8>,
+    len: usize,
+    /// Kept for its memory.
+    latest: Vec<Estimate>,
+}
+
+impl Packer {
     #[inline(always)]
-    fn new(estimates: &[Estimate]) -> Self {
-        let [mut estimate, mut lower, mut upper] = [(); 3].map(|()| Vec::with_capacity(3 * estimates.len()));
-        let (mut has_lower, mut has_upper, mut is_degraded) = (true, true, false);
+    fn add_chunk(&mut self, chunk: &[Estimate]) {
         let [mut middles, mut lowers, mut uppers] = [[0; CHUNK]; 3];
-        for chunk in estimates.chunks(CHUNK) {
-            let mut are_tight = true;
-            for (((found, middle), lower), upper) in
-                chunk.iter().zip(&mut middles).zip(&mut lowers).zip(&mut uppers)
-            {
-                (*middle, *lower, *upper) =
-                    (found.estimate, found.lower.unwrap_or(0), found.upper.unwrap_or(0));
-                has_lower &= found.lower.is_some();
-                has_upper &= found.upper.is_some();
-                is_degraded |= found.degraded;
-                are_tight &= *upper == *middle;
-            }
-            let start = estimate.len();
-            pack(&middles[..chunk.len()], &mut estimate);
-            pack(&lowers[..chunk.len()], &mut lower);
-            match are_tight {
-                true => upper.extend_from_slice(&estimate[start..]),
-                false => pack(&uppers[..chunk.len()], &mut upper),
+        let (mut are_there, mut is_degraded) = ([true; 2], false);
+        for (((found, middle), lower), upper) in
+            chunk.iter().zip(&mut middles).zip(&mut lowers).zip(&mut uppers)
+        {
+            (*middle, *lower, *upper) = (found.estimate, found.lower.unwrap_or(0), found.upper.unwrap_or(0));
+            are_there = [are_there[0] & found.lower.is_some(), are_there[1] & found.upper.is_some()];
+            is_degraded |= found.degraded;
+        }
+        let (start, middles) = (self.estimate.len(), &middles[..chunk.len()]);
+        pack(middles, &mut self.estimate);
+        for ((field, is_there), numbers) in self.bounds.iter_mut().zip(are_there).zip([&lowers, &uppers]) {
+            match (field.as_mut(), &numbers[..chunk.len()]) {
+                (Some(field), numbers) if is_there && numbers == middles => {
+                    field.extend_from_slice(&self.estimate[start..])
+                }
+                (Some(field), numbers) if is_there => pack(numbers, field),
+                _ => *field = None,
             }
         }
-        let field = |is_there: bool, packed: Vec<u8>| if is_there { packed.into() } else { Bytes::new() };
-        let flags = estimates.iter().take_while(|_| is_degraded).map(|found| u8::from(found.degraded));
-        let (lower, upper) = (field(has_lower, lower), field(has_upper, upper));
-        Self { estimate: estimate.into(), lower, upper, confidence: CONFIDENCE, degraded: flags.collect() }
+        if is_degraded {
+            self.degraded.resize(self.len, 0);
+            self.degraded.extend(chunk.iter().map(|found| u8::from(found.degraded)));
+        }
+        self.len += chunk.len();
+    }
+
+    fn add_on(&mut self, cpu: Cpu, estimates: &[Estimate]) {
+        cpu.run(
+            #[inline(always)]
+            |_| {
+                for chunk in estimates.chunks(CHUNK) {
+                    self.add_chunk(chunk);
+                }
+            },
+        );
+    }
+}
+
+impl Answers for Packer {
+    fn with_capacity(keys: usize) -> Self {
+        let field = || Vec::with_capacity(3 * keys);
+        Self {
+            estimate: field(),
+            bounds: [Some(field()), Some(field())],
+            degraded: Vec::new(),
+            len: 0,
+            latest: Vec::new(),
+        }
+    }
+
+    fn gather(&mut self, append: impl FnOnce(&mut Vec<Estimate>)) {
+        let mut latest = std::mem::take(&mut self.latest);
+        latest.clear();
+        append(&mut latest);
+        self.add_on(Cpu::best(), &latest);
+        self.latest = latest;
+    }
+}
+
+impl From<Packer> for Estimates {
+    fn from(Packer { estimate, bounds, mut degraded, len, .. }: Packer) -> Self {
+        degraded.resize(if degraded.is_empty() { 0 } else { len }, 0);
+        let [lower, upper] = bounds.map(|field| field.unwrap_or_default().into());
+        Self { estimate: estimate.into(), lower, upper, confidence: CONFIDENCE, degraded: degraded.into() }
     }
 }
 
 impl From<&[Estimate]> for Estimates {
     fn from(estimates: &[Estimate]) -> Self {
-        Cpu::best().run(
-            #[inline(always)]
-            |_| Self::new(estimates),
-        )
+        let mut packer = Packer::with_capacity(estimates.len());
+        packer.add_on(Cpu::best(), estimates);
+        packer.into()
     }
 }
 
 impl From<Estimates> for Vec<Estimate> {
     fn from(Estimates { estimate, lower, upper, degraded, .. }: Estimates) -> Self {
-        let [mut middles, mut lowers, mut uppers] = [&estimate[..], &lower, &upper];
-        let mut estimates =
-            Vec::with_capacity(middles.iter().map(|&byte| u32::from(byte < 0x80)).sum::<u32>() as usize);
-        while let Some(estimate) = unpack(&mut middles) {
-            let degraded = degraded.get(estimates.len()).is_some_and(|&flag| flag != 0);
-            estimates.push(Estimate {
-                estimate,
-                lower: unpack(&mut lowers),
-                upper: unpack(&mut uppers),
-                degraded,
-            });
-        }
-        estimates
+        Cpu::best().run(
+            #[inline(always)]
+            |_| {
+                let ([mut middles, mut lowers, mut uppers], is_tight) =
+                    ([&estimate[..], &lower, &upper], upper == estimate);
+                let len = middles.iter().map(|&byte| u32::from(byte < 0x80)).sum::<u32>();
+                let (mut estimates, mut flags) = (Vec::with_capacity(len as usize), degraded.iter());
+                while let Some(estimate) = unpack(&mut middles) {
+                    let (lower, upper) =
+                        (unpack(&mut lowers), if is_tight { Some(estimate) } else { unpack(&mut uppers) });
+                    estimates.push(Estimate {
+                        estimate,
+                        lower,
+                        upper,
+                        degraded: flags.next().is_some_and(|&flag| flag != 0),
+                    });
+                }
+                estimates
+            },
+        )
     }
 }
 
@@ -180,7 +236,9 @@ mod tests {
                 degraded: if flags.contains(&true) { flags } else { Vec::new() },
             }.encode_to_vec();
             for cpu in Cpu::available() {
-                prop_assert_eq!(&cpu.run(#[inline(always)] |_| Estimates::new(&estimates)).encode_to_vec(), &expected);
+                let mut packer = Packer::with_capacity(0);
+                packer.add_on(cpu, &estimates);
+                prop_assert_eq!(&Estimates::from(packer).encode_to_vec(), &expected);
             }
             prop_assert_eq!(Vec::from(Estimates::decode(expected.as_slice()).unwrap()), estimates);
         }

@@ -35,7 +35,7 @@ const PERCENTILES: [(&str, f64); 5] =
 /// It uses a sketch of its own, and deletes it afterwards.
 #[derive(Args)]
 #[command(
-    after_help = "Examples:\n  oftener bench\n  oftener bench urls.txt --work query --rate 1000000\n  \
+    after_help = "Examples:\n  oftener bench\n  oftener bench urls.txt --work stream-query --rate 1000000\n  \
                         oftener bench --batch 1 --clients 50 --in-flight 1"
 )]
 pub struct Bench {
@@ -206,5 +206,35 @@ impl Bench {
             grouped(rate)
         )?;
         writeln!(io::stdout(), "Latency in ms, from when each request was due: {latencies}")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::drive::{Pipe, drive};
+    use super::*;
+
+    /// Answers at once, but for its first reply.
+    struct Stalling(Option<tokio::time::Instant>);
+
+    impl Pipe for Stalling {
+        async fn send(&mut self, _request: usize) -> Result<()> {
+            Ok(())
+        }
+
+        async fn receive(&mut self) -> Result<()> {
+            futures_util::future::OptionFuture::from(self.0.map(tokio::time::sleep_until)).await;
+            self.0 = None;
+            Ok(())
+        }
+    }
+
+    #[tokio::test]
+    async fn a_stall_counts_against_every_request_that_fell_due_during_it() {
+        let pipe = Stalling(Some(tokio::time::Instant::now() + Duration::from_millis(400)));
+        let load = Load { duration: Duration::from_millis(50), in_flight: 1, rate: Some(1_000.0) };
+        let outcome = drive(vec![pipe], load).await.unwrap();
+        assert_eq!(outcome.answered + outcome.unsent, 50);
+        assert!(outcome.latency(1.0) > Duration::from_millis(100));
     }
 }

@@ -8,6 +8,8 @@ use super::Error;
 use crate::api::Invalid;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// Each frame costs the server a system call.
+const MAX_FRAME_BYTES: u32 = 256 << 10;
 const KEEPALIVE: Duration = Duration::from_secs(15);
 
 /// How to use TLS. The default trusts the system's authorities, and shows no certificate.
@@ -65,6 +67,7 @@ pub(super) async fn channel(address: &str, tls: Option<Tls>) -> Result<Channel, 
         endpoint = endpoint.tls_config(tls.config()).map_err(|error| Error::bad_tls(&error))?;
     }
     let endpoint = endpoint
+        .max_frame_size(MAX_FRAME_BYTES)
         .connect_timeout(CONNECT_TIMEOUT)
         .http2_keep_alive_interval(KEEPALIVE)
         .keep_alive_timeout(KEEPALIVE);

@@ -42,7 +42,10 @@ async fn pump(
             let Some(request) = request else { return Ok::<_, Status>(None) };
             let pb::QueryRequest { name, batch, period } = request.query.unwrap_or_default();
             let (pass, batch) = (binding.pass(&engine, name)?, batch.unwrap_or_default().into_batch()?);
-            Ok(Some(engine.query(pass, batch, api::period(period)?, Urgency::Stream).await?))
+            Ok(Some((
+                batch.len(),
+                engine.query::<api::Packer>(pass, batch, api::period(period)?, Urgency::Stream).await?,
+            )))
         };
         let mut answering = std::pin::pin!(answering);
         let ready = (held_keys < MAX_HELD_KEYS).then(|| answering.as_mut().now_or_never()).flatten();
@@ -55,10 +58,10 @@ async fn pump(
             Some(answered) => answered,
             None => answering.await,
         };
-        let Some(estimates) = answered? else { return Ok(()) };
-        held_keys += estimates.len() + 1;
+        let Some((keys, estimates)) = answered? else { return Ok(()) };
+        held_keys += keys + 1;
         held.push(pb::StreamQueryResponse {
-            query: Some(pb::QueryResponse { estimates: Some(estimates.as_slice().into()) }),
+            query: Some(pb::QueryResponse { estimates: Some(estimates.into()) }),
         });
     }
 }

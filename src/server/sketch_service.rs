@@ -141,8 +141,9 @@ impl SketchService for Services {
     async fn query(&self, request: Request<pb::QueryRequest>) -> Reply<pb::QueryResponse> {
         let (caller, pb::QueryRequest { name, batch, period }) = open(request)?;
         let (pass, batch) = (self.permit(&caller, "name", &name)?, batch.unwrap_or_default().into_batch()?);
-        let estimates = self.engine.query(&pass, batch, api::period(period)?, Urgency::Call).await?;
-        reply(pb::QueryResponse { estimates: Some(estimates.as_slice().into()) })
+        let estimates: api::Packer =
+            self.engine.query(&pass, batch, api::period(period)?, Urgency::Call).await?;
+        reply(pb::QueryResponse { estimates: Some(estimates.into()) })
     }
 
     type StreamQueryStream = Replies<pb::StreamQueryResponse>;

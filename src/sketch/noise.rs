@@ -27,8 +27,8 @@ impl Noise {
     #[inline]
     fn bound(self, estimate: i64, totals: Totals) -> Estimate {
         let (least, most) = (-(totals.removed as i64), totals.added as i64);
-        let lower = estimate.saturating_sub(self.too_high).clamp(least, most).min(estimate);
-        let upper = estimate.saturating_add(self.too_low).clamp(least, most).max(estimate);
+        let lower = estimate.saturating_sub(self.too_high).max(least).min(most).min(estimate);
+        let upper = estimate.saturating_add(self.too_low).max(least).min(most).max(estimate);
         Estimate { estimate, lower: Some(lower), upper: Some(upper), degraded: false }
     }
 
@@ -37,6 +37,19 @@ impl Noise {
     pub fn answer(self, totals: Totals, len: usize, read: impl FnOnce(&mut [i64]), out: &mut Vec<Estimate>) {
         let readings = &mut [0; MAX_CHUNK][..len];
         read(readings);
+        // The usual case, in which most of the arithmetic falls away: nothing is negative, and no reading too low.
+        let most = totals.added as i64;
+        let is_in_range =
+            readings.iter().fold(0, |all, &reading| all | reading | most.wrapping_sub(reading)) >= 0;
+        if is_in_range && self.too_low == 0 && self.too_high >= 0 && totals.removed == 0 {
+            let bound = |estimate: i64| Estimate {
+                estimate,
+                lower: Some((estimate - self.too_high).max(0)),
+                upper: Some(estimate),
+                degraded: false,
+            };
+            return out.extend(readings.iter().map(|&reading| bound(reading)));
+        }
         out.extend(readings.iter().map(|&reading| self.bound(reading, totals)));
     }
 }

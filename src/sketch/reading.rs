@@ -4,6 +4,24 @@ use super::kind::Contents;
 use super::window::{self, Millis, Overlap, Period};
 use super::{Batch, Error, Estimate, Route, Sketch, Threshold, Top, TopKey, TopQuery, chunk};
 
+/// What gathers a query's answers, a few at a time.
+pub(crate) trait Answers: Send + 'static {
+    fn with_capacity(keys: usize) -> Self;
+
+    /// Takes the answers that `append` puts at the end of a list.
+    fn gather(&mut self, append: impl FnOnce(&mut Vec<Estimate>));
+}
+
+impl Answers for Vec<Estimate> {
+    fn with_capacity(keys: usize) -> Self {
+        Vec::with_capacity(keys)
+    }
+
+    fn gather(&mut self, append: impl FnOnce(&mut Vec<Estimate>)) {
+        append(self);
+    }
+}
+
 /// The panes that a question takes in. A sketch without a window has just one.
 pub(crate) struct View<'a> {
     sketch: &'a Sketch,
@@ -41,12 +59,13 @@ impl<'a> View<'a> {
     }
 
     /// Without routes, the answers of a learned kind are degraded.
-    pub fn query(&self, batch: &Batch, routes: &[Route]) -> Vec<Estimate> {
-        let (spec, mut estimates) = (&self.sketch.spec, Vec::with_capacity(batch.len()));
+    pub fn query<A: Answers>(&self, batch: &Batch, routes: &[Route]) -> A {
+        let (spec, mut answers) = (&self.sketch.spec, A::with_capacity(batch.len()));
         chunk::for_each_chunk(batch, spec.seed, spec.depth, |chunk| {
-            self.answer(chunk.hashes, routes.get(chunk.first..).unwrap_or_default(), &mut estimates);
+            answers
+                .gather(|out| self.answer(chunk.hashes, routes.get(chunk.first..).unwrap_or_default(), out));
         });
-        estimates
+        answers
     }
 
     /// Appends the estimates of at most one chunk of keys.

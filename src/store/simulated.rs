@@ -40,6 +40,8 @@ struct Inner {
     fault: Option<Fault>,
     operations: u64,
     bytes_written: u64,
+    /// An fsync waits while this is locked.
+    sync_gate: Arc<Mutex<()>>,
 }
 
 #[derive(Clone)]
@@ -120,6 +122,10 @@ impl Inner {
 }
 
 impl SimulatedDisk {
+    pub fn sync_gate(&self) -> Arc<Mutex<()>> {
+        self.0.lock().sync_gate.clone()
+    }
+
     pub fn set_fault(&self, fault: Option<Fault>) {
         let mut inner = self.0.lock();
         (inner.fault, inner.operations) = (fault, 0);
@@ -328,6 +334,8 @@ impl File for SimulatedFile {
     }
 
     fn sync(&self) -> io::Result<()> {
+        let gate = self.disk.sync_gate();
+        drop(gate.lock());
         let mut inner = self.disk.0.lock();
         let (stepped, is_crash) = (inner.step(false), matches!(inner.fault, Some(Fault::Crash(_))));
         let Contents { durable, unsynced, .. } = &mut inner.files[self.file];

@@ -53,7 +53,7 @@ fn request_for(messages: &[DescriptorProto], message: &str, method: &str, tenant
             "parent" => format!("tenants/{tenant}").into(),
             "tenant_id" => tenant.into(),
             "sketch_id" => "x".into(),
-            "sketch" | "tenant" | "insert" | "top" => {
+            "sketch" | "tenant" | "insert" | "query" | "top" => {
                 request_for(messages, field.type_name(), method, tenant)
             }
             _ => continue,
@@ -82,8 +82,8 @@ async fn call(channel: &Channel, path: &str, token: Option<&str>, message: Vec<u
 
 fn least_role(method: &str) -> Role {
     match method {
-        "GetSketch" | "ListSketches" | "Query" | "TopK" | "WatchTopK" | "InnerProduct" | "ExportSketch"
-        | "GetModel" | "ListModels" | "GetTenant" => Role::Read,
+        "GetSketch" | "ListSketches" | "Query" | "StreamQuery" | "TopK" | "WatchTopK" | "InnerProduct"
+        | "ExportSketch" | "GetModel" | "ListModels" | "GetTenant" => Role::Read,
         "CreateSketch" | "UpdateSketch" | "DeleteSketch" | "ResetSketch" | "Insert" | "StreamInsert"
         | "MergeSketches" | "ImportSketch" | "PushModel" | "DeleteModel" => Role::Write,
         "CreateToken" | "ListTokens" | "RevokeToken" => Role::TenantAdmin,

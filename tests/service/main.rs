@@ -25,6 +25,7 @@ mod settings;
 mod sidecar;
 #[path = "../support/stream.rs"]
 mod stream;
+mod streams;
 mod tls;
 
 use oftener::client::Client;

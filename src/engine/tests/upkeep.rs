@@ -93,11 +93,43 @@ async fn a_sketch_that_is_stuck_holds_up_no_other_and_finishes_abandoned_writes(
 
     run_all(&engine, &steps[3..]).await;
     assert!(
-        engine.query(&pass(&engine, "free"), batch(2), Default::default(), Urgency::Call).await.is_ok()
+        engine
+            .query::<Vec<_>>(&pass(&engine, "free"), batch(2), Default::default(), Urgency::Call)
+            .await
+            .is_ok()
             && engine.describe(&pass(&engine, "stuck")).is_ok()
     );
 
     drop(release);
     Step::SetTtl("stuck", None).run(&engine, 0).await.unwrap();
     assert!(contents(&engine) == model(&steps));
+}
+
+#[tokio::test]
+async fn queries_and_async_inserts_do_not_wait_behind_an_fsync() {
+    let disk = SimulatedDisk::default();
+    let engine = open(&disk).unwrap();
+    run_all(&engine, &[create("s", small(Kind::Cms)), create_async("other"), Step::Insert("s", 1)]).await;
+    let (reader, keys) = (pass(&engine, "s"), batch(2));
+    let ask = async || -> Vec<_> {
+        engine.query(&reader, keys.clone(), Default::default(), Urgency::Call).await.unwrap()
+    };
+    let before = ask().await;
+
+    let (gate, (release, released), (taken, is_taken)) =
+        (disk.sync_gate(), std::sync::mpsc::channel::<()>(), tokio::sync::oneshot::channel());
+    std::thread::spawn(move || (gate.lock(), taken.send(()), released.recv()).2);
+    is_taken.await.unwrap();
+    let (logged, insert) = (engine.store.log().backlog().bytes, Step::Insert("s", 2));
+    let mut inserting = std::pin::pin!(insert.run(&engine, 0));
+    while engine.store.log().backlog().bytes == logged {
+        assert!(tokio::time::timeout(Duration::from_millis(5), &mut inserting).await.is_err());
+    }
+    assert_eq!(ask().await, before);
+    assert!(engine.top(&reader, Default::default()).await.is_ok());
+    run_all(&engine, &[Step::Insert("other", 3)]).await;
+
+    drop(release);
+    inserting.await.unwrap();
+    assert_ne!(ask().await, before);
 }

@@ -11,7 +11,8 @@ async fn total(engine: &Arc<Engine>) -> i64 {
     let weight = engine.describe(&pass(engine, "w")).unwrap().total_weight;
     assert_eq!(engine.top(&pass(engine, "w"), TopQuery::default()).await.unwrap().total_weight, weight);
     let keys = Batch::from_keys((0..300).map(|key| format!("k{key}"))).unwrap();
-    let estimates = engine.query(&pass(engine, "w"), keys, Period::default(), Urgency::Call).await.unwrap();
+    let estimates: Vec<_> =
+        engine.query(&pass(engine, "w"), keys, Period::default(), Urgency::Call).await.unwrap();
     assert_eq!(estimates.iter().map(|found| found.estimate).sum::<i64>(), weight);
     weight
 }

@@ -54,7 +54,8 @@ impl Stream {
         let route = |&point: &usize| Route((point < draft.starts[0]).into());
         let routes: Vec<_> = self.event_points.iter().map(route).collect();
         sketch.insert_under(&self.events, Circumstances { routes: &routes, now: None })?;
-        let found = sketch.whole().query(&self.keys, &self.key_points.iter().map(route).collect::<Vec<_>>());
+        let found: Vec<_> =
+            sketch.whole().query(&self.keys, &self.key_points.iter().map(route).collect::<Vec<_>>());
         let tolerance = if task.has_tolerance { task.epsilon * forecast.weight } else { f64::INFINITY };
         Ok(found.iter().zip(self.keys.iter()).fold([0.0; 2], |[beyond, mean], (found, (_, count))| {
             let (asked, error) =
