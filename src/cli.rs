@@ -2,10 +2,12 @@
 
 mod admin;
 mod bench;
+mod confirm;
 mod create;
 mod daemon;
 mod demo;
 mod describe;
+mod eval;
 mod export;
 mod generated;
 mod globals;
@@ -27,7 +29,7 @@ mod train;
 mod update;
 mod values;
 
-use std::io;
+use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -41,7 +43,11 @@ use output::note;
 
 /// How often did a key occur, and which keys occur most? In fixed memory, as a service.
 #[derive(Parser)]
-#[command(name = "oftener", version, after_help = "Try it:\n  oftener demo")]
+#[command(
+    name = "oftener",
+    version,
+    after_help = "Examples:\n  oftener demo\n  oftener eval urls.txt --memory 64KiB\n  oftener serve"
+)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -53,26 +59,27 @@ struct Cli {
 enum Command {
     Serve(Box<serve::Serve>),
     Demo(demo::Demo),
+    Eval(eval::Eval),
     Create(create::Create),
     Insert(insert::Insert),
     Query(query::Query),
     Top(top::Top),
     Merge(merge::Merge),
     /// List the tenant's sketches
+    #[command(after_help = "Example:\n  oftener list --tenant search")]
     List,
     /// Show a sketch's settings and total weight
+    #[command(after_help = "Example:\n  oftener describe clicks --json")]
     Describe {
         name: String,
     },
     Update(update::Update),
     /// Set every count of a sketch to 0, and keep its settings
-    Reset {
-        name: String,
-    },
+    #[command(after_help = "Example:\n  oftener reset clicks")]
+    Reset(confirm::Doomed),
     /// Delete a sketch
-    Delete {
-        name: String,
-    },
+    #[command(after_help = "Example:\n  oftener delete clicks --yes")]
+    Delete(confirm::Doomed),
     Export(export::Export),
     Import(import::Import),
     Bench(bench::Bench),
@@ -91,6 +98,13 @@ enum Command {
     Token(token::Token),
     #[command(subcommand)]
     Admin(admin::Admin),
+    /// Print a script that makes a shell complete commands and flags
+    #[command(
+        after_help = "Examples:\n  oftener completions bash > ~/.local/share/bash-completion/completions/oftener\n  oftener completions fish > ~/.config/fish/completions/oftener.fish"
+    )]
+    Completions {
+        shell: clap_complete::Shell,
+    },
 }
 
 async fn run(Cli { command, globals }: Cli) -> Result<()> {
@@ -98,6 +112,7 @@ async fn run(Cli { command, globals }: Cli) -> Result<()> {
     match command {
         Command::Serve(command) => command.run().await,
         Command::Demo(command) => command.run(globals).await,
+        Command::Eval(command) => command.run(globals).await,
         Command::Create(command) => command.run(globals).await,
         Command::Insert(command) => command.run(globals).await,
         Command::Query(command) => command.run(globals).await,
@@ -108,11 +123,15 @@ async fn run(Cli { command, globals }: Cli) -> Result<()> {
             describe::print(&globals.connect().await?.describe(&name).await?, globals)
         }
         Command::Update(command) => command.run(globals).await,
-        Command::Reset { name } => {
-            describe::confirm("reset", &globals.connect().await?.reset(&name).await?, globals)
+        Command::Reset(sketch) => {
+            let client = globals.connect().await?;
+            sketch.confirm("Reset", &client).await?;
+            describe::confirm("reset", &client.reset(&sketch.name).await?, globals)
         }
-        Command::Delete { name } => {
-            Ok(globals.connect().await?.delete(&name).await.map(|()| note(format!("deleted {name}")))?)
+        Command::Delete(sketch) => {
+            let client = globals.connect().await?;
+            sketch.confirm("Delete", &client).await?;
+            Ok(client.delete(&sketch.name).await.map(|()| note(format!("deleted {}", sketch.name)))?)
         }
         Command::Export(command) => command.run(globals).await,
         Command::Import(command) => command.run(globals).await,
@@ -124,6 +143,12 @@ async fn run(Cli { command, globals }: Cli) -> Result<()> {
         Command::Tenant(command) => command.run(globals).await,
         Command::Token(command) => command.run(globals).await,
         Command::Admin(command) => command.run(globals).await,
+        Command::Completions { shell } => {
+            // The generator would panic at a closed pipe.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "oftener", &mut script);
+            Ok(io::stdout().write_all(&script)?)
+        }
     }
 }
 

@@ -26,6 +26,7 @@ mod tenants;
 #[cfg(test)]
 mod tests;
 mod transfer;
+mod vitals;
 
 use std::collections::BTreeMap;
 use std::ops::Bound;

@@ -5,13 +5,15 @@
 //! | Module | Job | Feature |
 //! |---|---|---|
 //! | `cli` | One file per command; reading users' files; output | `server` |
-//! | `server` | The gRPC services, their limits, and the admin port | `server` |
+//! | `server` | The gRPC services, their limits, and the admin port with its console | `server` |
 //! | `client` | Batches, streams and retries safely | `client` |
+//! | `eval` | Compares the kinds on one stream, against exact counts | `server` |
 //! | `train` | Trains models and writes them as ONNX | `server` |
 //! | `engine` | Tenants, their sketches and models: checks access and quotas, turns a command into a log record and applies it | `server` |
 //! | `oracle` | Runs models, in process or as the sidecar; the sidecar's client and the cache | `server` |
 //! | `store` | The log, snapshots in sled, and migrations | `server` |
 //! | `telemetry`, `secret` | Logs, traces and metrics; reading tokens and keys from files | `server` |
+//! | `json`, `text` | Sketches, keys and numbers as the command line and the console show them | `server` |
 //! | `trace_context` | Carries a span across a call | `trace-context` |
 //! | `api` | The protobuf messages, to and from the types below | `client` |
 //! | `resource` | Names, and what callers know about a sketch or a tenant | `client` |
@@ -30,6 +32,10 @@ pub mod client;
 #[cfg(feature = "server")]
 mod engine;
 #[cfg(feature = "server")]
+mod eval;
+#[cfg(feature = "server")]
+mod json;
+#[cfg(feature = "server")]
 mod oracle;
 #[cfg(feature = "client")]
 mod resource;
@@ -44,6 +50,8 @@ mod store;
 mod telemetry;
 #[cfg(test)]
 mod testing;
+#[cfg(feature = "server")]
+mod text;
 #[cfg(feature = "trace-context")]
 mod trace_context;
 #[cfg(feature = "server")]

@@ -155,6 +155,15 @@ pub enum Durability {
     Async,
 }
 
+impl Durability {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Durability::Sync => "sync",
+            Durability::Async => "async",
+        }
+    }
+}
+
 /// How to create a sketch. [`Settings`] convert into it.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]

@@ -5,6 +5,7 @@ mod admin_service;
 mod auth;
 mod binding;
 mod connection;
+mod console;
 pub mod credentials;
 mod download;
 mod gate;
@@ -43,6 +44,7 @@ use crate::engine::access::OpenStream;
 use crate::oracle::Oracle;
 use crate::store::RealDisk;
 use crate::telemetry::Observe;
+use console::{Audience, Console};
 use credentials::{CurrentTls, Watched};
 
 /// At shutdown: for calls under way, and then for a last checkpoint.
@@ -62,8 +64,21 @@ pub struct Config {
     /// Without them, a call without a token may do anything.
     pub admin_tokens: Option<Watched<Vec<String>>>,
     pub tls: Option<Watched<TlsAcceptor>>,
+    pub demands_client_certificates: bool,
+    pub has_console: bool,
     /// What the admin port serves as `/metrics`.
     pub metrics: Option<prometheus::Registry>,
+}
+
+impl Config {
+    /// Those whom gRPC on this address would serve without TLS.
+    fn audience(&self, address: SocketAddr) -> Audience {
+        match (self.demands_client_certificates, self.admin_tokens.is_some()) {
+            (true, false) => Audience::Nobody,
+            _ if self.tls.is_some() || address.ip().to_canonical().is_loopback() => Audience::Local,
+            _ => Audience::Anyone,
+        }
+    }
 }
 
 /// What the handlers of all services share.
@@ -114,13 +129,18 @@ pub async fn run(
     let (address, admin_address) =
         (listener.local_addr()?, admin_listener.as_ref().map(TcpListener::local_addr).transpose()?);
     let Config { stall_timeout, checkpoint_after, .. } = config;
+    let console = config
+        .has_console
+        .then(|| Arc::new(Console { audience: config.audience(address), engine: Default::default() }));
     let (admin_tokens, certificates) = (config.admin_tokens.take(), config.tls.take());
-    let admin_port = admin_port::AdminPort::start(admin_listener, config.metrics.take(), stall_timeout);
+    let admin_port =
+        admin_port::AdminPort::start(admin_listener, config.metrics.take(), console.clone(), stall_timeout);
     let Some(engine) = shutdown.run_until_cancelled(open(config)).await.transpose()? else { return Ok(()) };
     match &admin_tokens {
         Some(tokens) => engine.set_admin_tokens(&tokens.value),
         None => engine.open_to_all(),
     }
+    console.inspect(|console| _ = console.engine.set(engine.clone()));
     let tls = certificates.as_ref().map(|certificates| CurrentTls::new(certificates.value.clone().into()));
     warn_of_exposure(address, admin_tokens.is_some(), tls.is_some());
     let reloading = async {

@@ -7,6 +7,7 @@ use oftener::client::{Client, NewSketch, SketchInfo};
 use oftener::sketch::{Batch, Kind, Queries, Settings, Size};
 
 use crate::Case;
+use crate::errors::Errors;
 use crate::measure::{print_head, rounded, stream_all};
 use crate::stream::{exact, split};
 
@@ -20,8 +21,7 @@ fn sized(kind: Kind, bytes: u64) -> Settings {
 /// A sketch that has counted the second half.
 struct Outcome {
     info: SketchInfo,
-    /// Each distinct key's count and error.
-    errors: Vec<(f64, f64)>,
+    errors: Errors,
 }
 
 impl Outcome {
@@ -33,22 +33,20 @@ impl Outcome {
             .routing
             .is_some_and(|routing| routing.counters == Kind::CountSketch);
         stream_all(client, "s", case.present.iter()).await?;
-        let mut errors = Vec::new();
+        let mut answers = Vec::new();
         for keys in split(exact, 20_000) {
             for (found, (_, count)) in client.query("s", &keys).await?.into_iter().zip(keys.iter()) {
                 ensure!(!found.degraded && (may_be_low || found.estimate >= count), "a key reads too low");
-                errors.push((count as f64, found.estimate.abs_diff(count) as f64));
+                answers.push((found, count));
             }
         }
         let info = client.describe("s").await?;
         client.delete("s").await?;
-        Ok(Self { info, errors })
+        Ok(Self { info, errors: Errors::of(answers) })
     }
 
     fn mean(&self, queries: Queries, value: impl Fn(f64) -> f64) -> f64 {
-        let asked = |count| if queries == Queries::Uniform { 1.0 } else { count };
-        let all: f64 = self.errors.iter().map(|&(count, _)| asked(count)).sum();
-        self.errors.iter().map(|&(count, error)| asked(count) * value(error)).sum::<f64>() / all
+        self.errors.mean_of(queries == Queries::Weighted, value)
     }
 }
 

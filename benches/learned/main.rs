@@ -1,6 +1,9 @@
 //! The learned kinds through the real server: trained on the first half of each stream, measured on the second.
 
 mod accuracy;
+#[allow(dead_code)]
+#[path = "../../src/eval/accuracy.rs"]
+mod errors;
 #[path = "../support/measure.rs"]
 mod measure;
 mod models;
@@ -19,7 +22,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Parser;
 use oftener::client::NewSketch;
-use oftener::sketch::{Batch, Sample, Settings};
+use oftener::sketch::{self, Batch, Sample, Settings};
 
 use measure::{Stream, Tables};
 
@@ -43,7 +46,7 @@ struct Case {
 }
 
 impl Case {
-    fn new(Stream { name, batches: mut past }: Stream) -> Self {
+    fn new(Stream { name, batches: mut past, .. }: Stream) -> Self {
         let present = past.split_off(past.len() / 2);
         Self { name, model: oracle::train(&past, ""), sample: oracle::sample_of(&past), past, present }
     }

@@ -47,12 +47,9 @@ impl Task {
     }
 
     fn errors(&self, estimates: impl Iterator<Item = i64>) -> Errors {
-        let errors: Vec<_> = estimates
-            .zip(self.counts.iter())
-            .map(|(found, (_, count))| (found.abs_diff(count) as f64, count as f64))
-            .collect();
-        let relative = |keys: usize| mean(errors[..keys].iter().map(|(error, count)| error / count));
-        [mean(errors.iter().map(|(error, _)| *error)), relative(errors.len()), relative(errors.len() / 100)]
+        let errors =
+            crate::errors::Errors::of_numbers(estimates.zip(self.counts.iter().map(|(_, count)| count)));
+        [errors.mean(), errors.relative(self.counts.len()), errors.relative(self.counts.len() / 100)]
     }
 
     fn of_sketch(&self, spec: Spec) -> Result<Errors> {
@@ -140,7 +137,7 @@ pub async fn real(streams: &[Stream], client: &Client) -> Result<()> {
     print_head(&[&["Stream, keys", "Basic", "Advanced"], &RIVALS[..]].concat());
     let is_adapted_on = |key: &[u8]| xxhash_rust::xxh3::xxh3_64_with_seed(key, 99).is_multiple_of(4);
     let mut longest = 0f64;
-    for Stream { name, batches } in streams {
+    for Stream { name, batches, .. } in streams {
         let (past, present) = batches.split_at(batches.len() / 2);
         let sample =
             Batch::from_weighted(past.iter().flat_map(Batch::iter).filter(|(key, _)| is_adapted_on(key)))?;

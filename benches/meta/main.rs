@@ -2,6 +2,9 @@
 
 mod accuracy;
 mod cold_filter;
+#[allow(dead_code)]
+#[path = "../../src/eval/accuracy.rs"]
+mod errors;
 #[path = "../support/measure.rs"]
 mod measure;
 #[path = "../../tests/support/oracle.rs"]
@@ -15,7 +18,7 @@ mod stream;
 
 use anyhow::Result;
 use clap::Parser;
-use oftener::sketch::{Kind, Settings};
+use oftener::sketch::{self, Kind, Settings};
 
 use measure::{Stream, Tables, insert_rate, median, print_head};
 
@@ -47,7 +50,7 @@ async fn main() -> Result<()> {
 
 async fn inserts(streams: &[Stream]) -> Result<()> {
     print_head(&["Stream", "`cms`", "`meta`"]);
-    for Stream { name, batches } in streams {
+    for Stream { name, batches, .. } in streams {
         let mut runs = [Vec::new(), Vec::new()];
         for _ in 0..3 {
             for (kind, runs) in [Kind::Cms, Kind::Meta].into_iter().zip(&mut runs) {

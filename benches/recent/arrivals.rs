@@ -43,7 +43,7 @@ fn rmse(settings: &Settings, keys: &[&[u8]], counts: &[i64], scores: &[f32]) -> 
 pub fn errors(streams: &[Stream]) -> Result<()> {
     print_head(&["Stream", "Window", "KiB", "`wcss`", "Trained", "Perfect", "No model"]);
     let mut predictors = String::new();
-    for Stream { name, batches } in streams {
+    for Stream { name, batches, .. } in streams {
         let (past, present) = batches.split_at(batches.len() / 2);
         let keys: Vec<_> =
             present.iter().flat_map(Batch::iter).map(|(key, _)| key).take(MAX_MEASURED).collect();
@@ -91,7 +91,7 @@ pub async fn speed(streams: &[Stream]) -> Result<()> {
         (sized(Kind::Wcss, 1 << 20, 100_000), 1_000_000_000),
     ];
     print_head(&["Stream", "`cms`", "`wcss`, 16 KiB", "`wcss`", "`lwcss`", "`wcss`, weights of 10^9"]);
-    for Stream { name, batches } in streams {
+    for Stream { name, batches, .. } in streams {
         let mut runs = rivals.map(|_| Vec::new());
         for _ in 0..ROUNDS {
             for ((settings, weight), runs) in rivals.into_iter().zip(&mut runs) {

@@ -1,6 +1,9 @@
-//! Accuracy beside Redis's Count-Min sketch, both through their real servers, on any streams of keys.
+//! Accuracy beside Redis's Count-Min sketch, on any streams of keys.
 
 mod accuracy;
+#[allow(dead_code)]
+#[path = "../../src/eval/accuracy.rs"]
+mod errors;
 #[path = "../support/measure.rs"]
 mod measure;
 #[path = "../support/redis.rs"]
@@ -16,8 +19,9 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Parser;
+use oftener::sketch;
 
-use measure::{BATCH_KEYS, Stream, Tables};
+use measure::Tables;
 
 /// Prints a Markdown table. It needs redis-server on the PATH.
 #[derive(Parser)]
@@ -29,8 +33,7 @@ struct Options {
     tables: Tables,
 }
 
-#[tokio::main(flavor = "current_thread")]
-async fn main() -> Result<()> {
+fn main() -> Result<()> {
     let options = Options::parse();
-    accuracy::compare(&options.tables.streams()?, &options.module).await
+    accuracy::compare(&options.tables.streams()?, &options.module)
 }

@@ -31,7 +31,8 @@ impl Counter for Sketch {
     }
 
     fn estimate(&self, key: &[u8]) -> i64 {
-        Sketch::estimate(self, key).estimate
+        // `bubble` may rightly read low, and has no upper bound but its total.
+        Sketch::estimate(self, key).upper.unwrap_or(self.total_weight())
     }
 }
 

@@ -9,9 +9,10 @@ use bstr::ByteSlice;
 use oftener::client::Client;
 use oftener::sketch::{Batch, Settings};
 use rustix::process::Pid;
+use serde_json::Value;
 
 use crate::process::cpu_seconds;
-use crate::server::Server;
+use crate::server::{Server, oftener};
 use crate::stream::split;
 
 pub const BATCH_KEYS: usize = 1_000;
@@ -48,6 +49,7 @@ impl Tables {
 
 pub struct Stream {
     pub name: String,
+    path: PathBuf,
     pub batches: Vec<Batch>,
 }
 
@@ -60,7 +62,21 @@ impl Stream {
         }
         ensure!(!text.is_empty(), "{} is empty", path.display());
         let name = path.file_prefix().unwrap_or_default().display().to_string();
-        Ok(Self { name, batches: split(&Batch::from_keys(text.lines())?, BATCH_KEYS) })
+        Ok(Self { name, path: path.into(), batches: split(&Batch::from_keys(text.lines())?, BATCH_KEYS) })
+    }
+
+    /// What `oftener eval` says of these kinds.
+    pub fn eval(&self, flags: &str, kinds: &[&str]) -> Result<Vec<Value>> {
+        let output = oftener().args(["eval", "--json"]).arg(&self.path).args(flags.split(' ')).output()?;
+        ensure!(output.status.success(), "{}", output.stderr.as_bstr());
+        let rows = output.stdout.lines().map(serde_json::from_slice).collect::<Result<Vec<Value>, _>>()?;
+        let row = |kind: &&str| {
+            rows.iter()
+                .find(|row| row["kind"] == *kind)
+                .cloned()
+                .with_context(|| format!("{kind} was left out"))
+        };
+        kinds.iter().map(row).collect()
     }
 
     pub fn keys(&self) -> impl Iterator<Item = &[u8]> + Clone {

@@ -1,5 +1,8 @@
 //! Finding the top 1,000 keys, beside Redis's TOPK and two crates.
 
+#[allow(dead_code)]
+#[path = "../../src/eval/accuracy.rs"]
+mod errors;
 #[path = "../support/measure.rs"]
 mod measure;
 #[path = "../support/redis.rs"]
@@ -12,16 +15,15 @@ mod server;
 mod stream;
 mod zipf;
 
-use std::collections::HashSet;
 use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Parser;
 use datasketches::frequencies::{ErrorType, FrequentItemsSketch};
 use heavykeeper::TopK;
-use oftener::sketch::{Batch, Kind, Settings};
+use oftener::sketch::{self, Batch};
 
-use measure::{Stream, print_head, stream_all};
+use measure::{Stream, print_head};
 use peer::Redis;
 
 const K: usize = 1_000;
@@ -45,18 +47,16 @@ struct Options {
     bench: bool,
 }
 
-/// The true top keys. A tie with the last belongs.
-struct Truth(HashSet<Vec<u8>>);
+/// A stream's exact counts, heaviest first.
+struct Truth(Batch);
 
 impl Truth {
     fn of(batches: &[Batch]) -> Self {
-        let exact = stream::exact(batches);
-        let last = exact.iter().take(K).last().map_or(0, |(_, count)| count);
-        Self(exact.iter().take_while(|&(_, count)| count >= last).map(|(key, _)| key.to_vec()).collect())
+        Self(stream::exact(batches))
     }
 
     fn missed(&self, listed: impl IntoIterator<Item = impl AsRef<[u8]>>) -> usize {
-        K - listed.into_iter().take(K).filter(|key| self.0.contains(key.as_ref())).count()
+        K - errors::Heaviest::new(self.0.iter(), K).found(listed)
     }
 }
 
@@ -64,20 +64,19 @@ fn keys(batches: &[Batch]) -> impl Iterator<Item = &[u8]> {
     batches.iter().flat_map(Batch::iter).map(|(key, _)| key)
 }
 
-#[tokio::main(flavor = "current_thread")]
-async fn main() -> Result<()> {
+fn main() -> Result<()> {
     let options = Options::parse();
     zipf::compare()?;
-    let (mut redis, server) = (Redis::start(&options.module)?, server::Server::start());
-    let client = server.client().await;
+    let mut redis = Redis::start(&options.module)?;
     print_head(&["Stream", "Bytes", "Redis", "`heavykeeper`", "DataSketches", "`bubble`", "`compact`"]);
     for path in &options.files {
-        let Stream { name, batches } = Stream::read(path)?;
-        let truth = Truth::of(&batches);
+        let stream = Stream::read(path)?;
+        let Stream { name, batches, .. } = &stream;
+        let truth = Truth::of(batches);
         let counter_bytes = BYTES - K * LISTED_BYTES;
         let mut runs = Vec::new();
         for (depth, decay) in DEPTHS.into_iter().flat_map(|depth| [(depth, 0.9), (depth, 0.99)]) {
-            let listed = redis.top(&batches, K, counter_bytes / COUNTER_BYTES / depth, depth, decay)?;
+            let listed = redis.top(batches, K, counter_bytes / COUNTER_BYTES / depth, depth, decay)?;
             runs.push((truth.missed(&listed), listed.iter().map(Vec::len).sum::<usize>()));
         }
         let (by_redis, text) = runs.into_iter().min().unwrap_or_default();
@@ -85,12 +84,12 @@ async fn main() -> Result<()> {
         let by_heavykeeper =
             DEPTHS.into_iter().flat_map(|depth| [(depth, 0.9), (depth, 0.99)]).map(|(depth, decay)| {
                 let mut top = TopK::<Vec<u8>>::with_seed(K, counter_bytes / 16 / depth, depth, decay, 1);
-                keys(&batches).for_each(|key| top.add(key, 1));
+                keys(batches).for_each(|key| top.add(key, 1));
                 truth.missed(top.list().into_iter().map(|node| node.item))
             });
         // Its slots come in powers of two. These take 70 KB before the text of up to 1,536 keys.
         let mut frequent = FrequentItemsSketch::<Vec<u8>>::new(2_048)?;
-        keys(&batches).for_each(|key| frequent.update_ref(key));
+        keys(batches).for_each(|key| frequent.update_ref(key));
         let rows = frequent.frequent_items_with_threshold(ErrorType::NoFalseNegatives, 0);
         let by_datasketches = truth.missed(rows.iter().map(|row| row.item()));
         print!(
@@ -99,12 +98,9 @@ async fn main() -> Result<()> {
             by_heavykeeper.min().unwrap_or(K)
         );
 
-        for kind in [Kind::Bubble, Kind::Compact] {
-            let settings = Settings::default().kind(kind).memory((BYTES + text) as u64).top_k(K as u32);
-            client.create("s", settings.key_bytes(text.div_ceil(K) as u32 + 1)).await?;
-            stream_all(&client, "s", batches.iter()).await?;
-            print!(" {} |", truth.missed(client.top("s", 0).await?.keys.into_iter().map(|row| row.key)));
-            client.delete("s").await?;
+        let flags = format!("--memory {} --top-k {K} --key-bytes {}", BYTES + text, text.div_ceil(K) + 1);
+        for kind in stream.eval(&flags, &["bubble", "compact"])? {
+            print!(" {} |", K as u64 - kind["top_keys_found"].as_u64().unwrap_or(0));
         }
         println!();
     }

@@ -8,16 +8,17 @@ use clap::{Args, Subcommand};
 use serde_json::json;
 
 use super::export::Target;
-use super::output::{grouped, note, print_json};
+use super::output::{note, print_json};
 use super::{Globals, input, progress, serve};
 use crate::engine::backup::{self, Summary};
 use crate::engine::offline;
 use crate::store::RealDisk;
+use crate::text::grouped;
 
 /// Back up, restore, check and salvage a server's data
 #[derive(Subcommand)]
 #[command(
-    after_help = "When a sketch reports DATA_LOSS, the others are still served. Replace it with `import --replace`, \
+    after_help = "Example:\n  oftener admin backup nightly.backup\n\nWhen a sketch reports DATA_LOSS, the others are still served. Replace it with `import --replace`, \
                         `reset` or `delete` it, restore a backup, or stop the server and accept the loss with `admin salvage`."
 )]
 pub enum Admin {

@@ -14,11 +14,12 @@ use indicatif::ProgressBar;
 use serde_json::json;
 
 use super::input::{Format, Input};
-use super::output::{grouped, note, print_json};
+use super::output::{note, print_json};
 use super::{Globals, daemon, generated, values};
 use crate::client::{Client, Durability, NewSketch};
 use crate::resource::{MAX_BATCH_KEYS, MAX_MESSAGE_BYTES};
 use crate::sketch::{Batch, Kind, Settings};
+use crate::text::grouped;
 use drive::{Load, Outcome};
 use pipes::{Batches, Work};
 

@@ -7,9 +7,9 @@ use anyhow::{Result, ensure};
 use clap::Args;
 
 use super::input::{Format, Input};
-use super::values::{self, Window};
-use super::{Globals, describe};
+use super::{Globals, describe, values};
 use crate::client::{Durability, NewSketch};
+use crate::eval::Window;
 use crate::sketch::{Aim, Kind, Queries, Settings, Size};
 
 /// Create a sketch

@@ -11,11 +11,13 @@ use clap::Args;
 use tokio::net::TcpListener;
 
 use super::input::{Format, Input};
-use super::output::{count_json, escape, grouped, note, print_json, print_table};
+use super::output::{note, print_json, print_table};
 use super::{Globals, daemon, generated, progress, serve, values};
 use crate::client::Client;
+use crate::json::count_json;
 use crate::server;
 use crate::sketch::{Batch, CONFIDENCE, Settings, Top};
+use crate::text::{escape, grouped};
 
 const NAME: &str = "demo";
 const SHOWN: u32 = 15;

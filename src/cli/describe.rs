@@ -1,89 +1,22 @@
 //! `oftener describe`, and how other commands show a sketch.
 
 use std::io::{self, Write};
-use std::time::SystemTime;
 
 use anyhow::Result;
 use bytesize::ByteSize;
-use serde_json::{Value, json};
 
-use super::output::{grouped, note, print_json, print_table};
-use super::{Globals, values};
+use super::Globals;
+use super::output::{note, print_json, print_table};
 use crate::client::SketchInfo;
+use crate::json::{sketch_json, time};
 use crate::sketch::{CONFIDENCE, Kind, ModelId, Routing, Spec};
-
-pub fn time(time: SystemTime) -> String {
-    humantime::format_rfc3339_seconds(time).to_string()
-}
-
-pub fn to_json(info: &SketchInfo) -> Value {
-    let spec = &info.spec;
-    let mut object = json!({
-        "name": info.name,
-        "tenant": info.tenant,
-        "kind": spec.kind().name(),
-        "memory_bytes": spec.memory_bytes(),
-        "total_weight": info.total_weight,
-        "confidence": CONFIDENCE,
-        "width": spec.width(),
-        "depth": spec.depth(),
-        "top_k": spec.top_k(),
-        "key_bytes": spec.key_bytes(),
-        "window_seconds": spec.window().map(|length| length.as_secs_f64()),
-        "panes": spec.panes(),
-        "window_arrivals": spec.arrivals(),
-        "max_error": spec.max_error(),
-        "model": spec.model().map(|model| &model.name),
-        "seed": spec.seed(),
-        "durability": values::durability_name(info.durability),
-        "create_time": time(info.create_time),
-        "expire_time": info.expire_time.map(time),
-        "warnings": info.warnings,
-    });
-    info.routing.iter().for_each(|routing| object["routing"] = routing_json(routing));
-    object
-}
-
-fn routing_json(routing: &Routing) -> Value {
-    let partitions = routing.partitions.iter().map(|partition| {
-        json!({
-            "threshold": partition.threshold,
-            "width": partition.width,
-            "depth": partition.depth,
-            "weight": partition.weight,
-            "expected_share": partition.expected_share,
-        })
-    });
-    let buckets = routing.buckets.map(|buckets| {
-        json!({
-            "threshold": buckets.threshold,
-            "capacity": buckets.capacity,
-            "used": buckets.used,
-            "weight": buckets.weight,
-            "expected_share": buckets.expected_share,
-        })
-    });
-    json!({
-        "model": routing.model.name,
-        "model_digest": routing.model.hex(),
-        "counters": routing.counters.name(),
-        "queries": values::queries_name(routing.queries),
-        "epsilon": routing.epsilon,
-        "error_bound": routing.error_bound,
-        "drift": routing.drift,
-        "partitions": partitions.collect::<Vec<_>>(),
-        "buckets": buckets,
-    })
-}
+use crate::text::grouped;
 
 fn print_routing(routing: &Routing, total_weight: i64) -> io::Result<()> {
     let percent = |share: f64| format!("{:.1}%", 100.0 * share);
     let tolerance = routing.epsilon * total_weight as f64;
     print_fields(&[
-        (
-            "layout",
-            format!("{} counters, for {} queries", routing.counters, values::queries_name(routing.queries)),
-        ),
+        ("layout", format!("{} counters, for {} queries", routing.counters, routing.queries.name())),
         (
             "error bound",
             format!(
@@ -139,7 +72,7 @@ fn print_fields(fields: &[(&str, String)]) -> io::Result<()> {
 
 pub fn print(info: &SketchInfo, globals: &Globals) -> Result<()> {
     if globals.json {
-        return Ok(print_json(&to_json(info))?);
+        return Ok(print_json(&sketch_json(info))?);
     }
     let spec = &info.spec;
     let fields = [
@@ -156,7 +89,7 @@ pub fn print(info: &SketchInfo, globals: &Globals) -> Result<()> {
         ("top-k", format!("{} keys, with room for {} bytes each", grouped(spec.top_k()), spec.key_bytes())),
         ("window", window(spec).unwrap_or("none".into())),
         ("seed", spec.seed().to_string()),
-        ("durability", values::durability_name(info.durability).into()),
+        ("durability", info.durability.name().into()),
         ("created", time(info.create_time)),
         ("expires", info.expire_time.map_or("never".into(), time)),
     ];

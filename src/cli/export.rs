@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use bytesize::ByteSize;
 use clap::Args;
 use tempfile::NamedTempFile;
+use tokio::io::AsyncWriteExt;
 
 use super::output::note;
 use super::{Globals, progress};
@@ -52,6 +53,26 @@ impl Target {
             .permissions(Permissions::from_mode(0o666))
             .tempfile_in(path.parent().unwrap_or(&path));
         Ok(Self { draft: Some(draft.with_context(|| format!("cannot write {}", path.display()))?), path })
+    }
+
+    /// Like [`Target::create`], for what is made from these files.
+    pub fn create_apart_from(path: &Path, inputs: &[PathBuf]) -> Result<Self> {
+        let is_it = |input: &PathBuf| {
+            input.canonicalize().is_ok_and(|input| path.canonicalize().is_ok_and(|path| path == input))
+        };
+        anyhow::ensure!(
+            !inputs.iter().any(is_it),
+            "{} is the file of keys, which it would replace",
+            path.display()
+        );
+        Self::create(path)
+    }
+
+    pub async fn fill(self, bytes: &[u8]) -> Result<()> {
+        let mut writer = self.writer()?;
+        writer.write_all(bytes).await?;
+        writer.flush().await?;
+        self.keep()
     }
 
     pub fn writer(&self) -> Result<tokio::fs::File> {

@@ -1,70 +1,38 @@
 //! Reading keys from users' files, in bounded memory. Every command that takes keys comes through here.
 
+mod format;
+mod header;
+mod json;
 mod lines;
+mod numbers;
 mod oddities;
+mod rows;
 mod sink;
 mod source;
 mod table;
+mod times;
 mod words;
 
 use std::cell::RefCell;
 use std::fs::File;
+use std::io::BufRead;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use clap::Args;
-use encoding_rs::Encoding;
 use indicatif::ProgressBar;
 use tokio::sync::mpsc;
 
+pub use format::Format;
+use rows::Fault;
 use sink::Sink;
 pub use sink::{Chunk, Origin};
+pub use times::Times;
 
 use super::output::note;
 use crate::sketch::Tally;
 
-#[derive(Args, Clone)]
-#[command(next_help_heading = "Input options")]
-pub struct Format {
-    /// Take the lower-cased words of a text
-    #[arg(long, conflicts_with_all = ["column", "raw"])]
-    words: bool,
-    /// Read CSV, and take keys from this column: a heading, or a number from 1
-    #[arg(long, value_name = "C")]
-    column: Option<String>,
-    /// Take each key's weight from this column
-    #[arg(long, value_name = "C", requires = "column")]
-    weight_column: Option<String>,
-    /// Take each key's event time from this column, for a sketch with a time window
-    #[arg(long, value_name = "C", requires = "column")]
-    time_column: Option<String>,
-    /// The CSV has no row of headings
-    #[arg(long, requires = "column")]
-    no_header: bool,
-    /// What separates the CSV's fields [default: comma, semicolon or tab, as found]
-    #[arg(long, value_name = "CHAR", requires = "column", value_parser = delimiter)]
-    delimiter: Option<u8>,
-    /// Convert the text to UTF-8 from this encoding, such as windows-1252
-    #[arg(long, value_name = "NAME", conflicts_with = "raw", value_parser = encoding)]
-    encoding: Option<&'static Encoding>,
-    /// Take each line's bytes as they are: empty lines, carriage returns and byte-order marks too
-    #[arg(long, conflicts_with = "column")]
-    raw: bool,
-}
-
-fn delimiter(text: &str) -> Result<u8, &'static str> {
-    match text.as_bytes() {
-        b"tab" | b"\\t" => Ok(b'\t'),
-        &[byte] => Ok(byte),
-        _ => Err("expected one ASCII character, or `tab`"),
-    }
-}
-
-fn encoding(name: &str) -> Result<&'static Encoding, &'static str> {
-    Encoding::for_label_no_replacement(name.as_bytes())
-        .ok_or("expected a name such as windows-1252, latin1 or utf-16le")
-}
+const MAX_ROW_BYTES: u64 = 4 << 20;
 
 /// A file, or standard input for `-`, and its size if it has one.
 pub fn open_file(path: &Path) -> Result<(File, Option<u64>)> {
@@ -109,7 +77,7 @@ impl Input {
     pub fn read(self, skip: u64, progress: ProgressBar) -> mpsc::Receiver<Result<Chunk>> {
         let (chunks, receiver) = mpsc::channel(4);
         std::thread::spawn(move || {
-            let sink = RefCell::new(Sink::new(chunks.clone(), skip));
+            let sink = RefCell::new(Sink::new(chunks.clone(), skip, &self.format));
             let read = self.paths.iter().try_for_each(|path| self.read_file(path, &sink, &progress));
             let mut sink = sink.into_inner();
             if let Err(error) = read.and_then(|()| sink.finish()) {
@@ -143,12 +111,19 @@ impl Input {
     fn read_file(&self, path: &Path, sink: &RefCell<Sink>, progress: &ProgressBar) -> Result<()> {
         let name = if path == Path::new("-") { "standard input".into() } else { path.display().to_string() };
         sink.borrow_mut().begin_file(&name);
-        let text = source::Text::start(progress.wrap_read(open_file(path)?.0), &self.format, sink);
-        let read = match &self.format.column {
-            Some(column) => table::read(text, column, &self.format, sink),
-            None if self.format.words => words::read(text, sink),
-            None => lines::read(text, self.format.raw, sink),
+        let (mut text, format) =
+            (source::Text::start(progress.wrap_read(open_file(path)?.0), &self.format, sink), &self.format);
+        let mut read = move || match (&format.column, &format.field) {
+            (Some(column), _) if !json::begins_object(text.fill_buf()?) => {
+                table::read(&mut text, column, format, sink)
+            }
+            (Some(field), _) | (_, Some(field)) => json::read(&mut text, field, format, sink),
+            _ if format.words => words::read(&mut text, sink),
+            _ => {
+                sink.borrow_mut().oddities.reads_lines_of(path);
+                lines::read(&mut text, format.raw, sink)
+            }
         };
-        read.context(name)
+        read().context(name)
     }
 }

@@ -9,9 +9,10 @@ use clap::Args;
 use serde_json::json;
 
 use super::input::{Chunk, Format, Input, Origin};
-use super::output::{grouped, note, print_json};
+use super::output::{note, print_json};
 use super::{Globals, daemon, progress};
 use crate::client::{self, InsertStream};
+use crate::text::grouped;
 
 /// When the input pauses this long, what was sent is waited for, so that a refusal is seen at once.
 const PAUSE: Duration = Duration::from_millis(250);

@@ -3,14 +3,16 @@
 use anyhow::Result;
 use bytesize::ByteSize;
 
-use super::output::{grouped, note, print_json, print_table};
-use super::{Globals, describe};
+use super::Globals;
+use super::output::{note, print_json, print_table};
 use crate::client::SketchInfo;
+use crate::json::{sketch_json, time};
+use crate::text::grouped;
 
 pub async fn run(globals: &Globals) -> Result<()> {
     let listing = globals.connect().await?.list().await?;
     if globals.json {
-        listing.sketches.iter().try_for_each(|info| print_json(&describe::to_json(info)))?;
+        listing.sketches.iter().try_for_each(|info| print_json(&sketch_json(info)))?;
     } else if !listing.sketches.is_empty() {
         print_table(
             &["NAME", "KIND", ">MEMORY", ">TOTAL WEIGHT", "EXPIRES"],
@@ -29,6 +31,6 @@ fn row(info: &SketchInfo) -> Vec<String> {
         info.spec.kind().to_string(),
         ByteSize(info.spec.memory_bytes()).to_string(),
         grouped(info.total_weight),
-        info.expire_time.map_or("never".into(), describe::time),
+        info.expire_time.map_or("never".into(), time),
     ]
 }

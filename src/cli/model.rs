@@ -11,17 +11,20 @@ use bytesize::ByteSize;
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
+use super::Globals;
 use super::input::{self, Format, Input};
 use super::oracle::Runtime;
-use super::output::{escape, key_json, note, print_json, print_table, write_json};
-use super::{Globals, describe};
+use super::output::{note, print_json, print_table, write_json};
 use crate::client::{ModelInfo, Task};
+use crate::json::{key_json, time};
 use crate::oracle::{self, Need, Oracle};
 use crate::resource::MAX_MODEL_BYTES;
 use crate::sketch::Batch;
+use crate::text::escape;
 
 /// Store and judge the models of learned sketches
 #[derive(Subcommand)]
+#[command(after_help = "Example:\n  oftener model push urls urls.onnx")]
 pub enum Model {
     /// Store an ONNX file on the server, in place of any unused model of that name
     #[command(after_help = "Example:\n  oftener model push urls urls.onnx")]
@@ -31,8 +34,10 @@ pub enum Model {
         file: PathBuf,
     },
     /// List the tenant's models
+    #[command(after_help = "Example:\n  oftener model list")]
     List,
     /// Delete a model that no sketch uses
+    #[command(after_help = "Example:\n  oftener model delete urls")]
     Delete {
         model: String,
     },
@@ -125,7 +130,7 @@ fn to_json(info: &ModelInfo) -> Value {
         "task": info.task.name(),
         "digest": info.id.hex(),
         "size_bytes": info.size_bytes,
-        "create_time": describe::time(info.create_time),
+        "create_time": time(info.create_time),
     })
 }
 
@@ -137,7 +142,7 @@ fn list(models: &[ModelInfo], globals: &Globals) -> io::Result<()> {
             info.task.name().into(),
             ByteSize(info.size_bytes).to_string(),
             digest,
-            describe::time(info.create_time),
+            time(info.create_time),
         ]
     };
     if globals.json {

@@ -1,38 +1,13 @@
-//! Printing results. Users' text is escaped, so that it loses nothing and cannot drive a terminal.
+//! Printing results and notes. Users' text in them cannot drive a terminal.
 
 use std::io::{self, IsTerminal, Write};
 
-use base64::Engine;
 use console::{Alignment, measure_text_width, pad_str};
-use serde_json::{Value, json};
+use serde_json::Value;
 
+use crate::json::count_json;
 use crate::sketch::Estimate;
-
-/// Control codes, and the invisible characters that reorder or break a line.
-fn is_hazard(character: char) -> bool {
-    character.is_control()
-        || matches!(character, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-}
-
-/// A key as text. Backslashes are doubled, and hazards and bytes that are not UTF-8 become `\xNN`.
-pub fn escape(key: &[u8]) -> String {
-    let mut text = String::with_capacity(key.len());
-    let push_bytes =
-        |text: &mut String, bytes: &[u8]| text.extend(bytes.iter().map(|byte| format!("\\x{byte:02x}")));
-    for chunk in key.utf8_chunks() {
-        for character in chunk.valid().chars() {
-            match character {
-                '\\' | '\t' | '\n' | '\r' => text.extend(character.escape_default()),
-                _ if is_hazard(character) => {
-                    push_bytes(&mut text, character.encode_utf8(&mut [0; 4]).as_bytes())
-                }
-                _ => text.push(character),
-            }
-        }
-        push_bytes(&mut text, chunk.invalid());
-    }
-    text
-}
+use crate::text::{escape, grouped, is_hazard};
 
 /// A piece of a user's file, for a message.
 pub fn quote(text: &[u8]) -> String {
@@ -48,11 +23,6 @@ pub fn quote(text: &[u8]) -> String {
 pub fn note(message: impl AsRef<str>) {
     let message = message.as_ref().replace(|character| character != '\n' && is_hazard(character), "\u{fffd}");
     let _ = writeln!(io::stderr(), "{message}");
-}
-
-pub fn grouped(number: impl Into<i128>) -> String {
-    let number = number.into();
-    format!("{}{}", if number < 0 { "-" } else { "" }, indicatif::HumanCount(number.unsigned_abs() as u64))
 }
 
 pub fn write_json(out: &mut impl Write, value: &Value) -> io::Result<()> {
@@ -73,23 +43,6 @@ pub fn write_json(out: &mut impl Write, value: &Value) -> io::Result<()> {
 
 pub fn print_json(value: &Value) -> io::Result<()> {
     write_json(&mut io::stdout().lock(), value)
-}
-
-/// A key that is not UTF-8 is given escaped, and exactly in `key_base64`.
-pub fn key_json<'a>(key: &[u8], fields: impl IntoIterator<Item = (&'a str, Value)>) -> Value {
-    let text = str::from_utf8(key);
-    let mut object = json!({ "key": text.map_or_else(|_| escape(key), str::to_owned) });
-    fields.into_iter().for_each(|(field, value)| object[field] = value);
-    if text.is_err() {
-        object["key_base64"] = base64::engine::general_purpose::STANDARD.encode(key).into();
-    }
-    object
-}
-
-pub fn count_json(key: &[u8], count: Estimate) -> Value {
-    let numbers = [("estimate", Some(count.estimate)), ("lower", count.lower), ("upper", count.upper)];
-    let numbers = numbers.into_iter().filter_map(|(field, number)| Some((field, number?.into())));
-    key_json(key, numbers.chain(count.degraded.then(|| ("degraded", true.into()))))
 }
 
 /// Prints keys with their counts: as JSON, as a table on a terminal, or else as tab-separated lines.

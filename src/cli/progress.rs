@@ -14,6 +14,12 @@ pub fn bytes(total: Option<u64>) -> ProgressBar {
         .with_finish(ProgressFinish::AndClear)
 }
 
+/// Counts pieces of work. It clears itself when dropped.
+pub fn items(total: u64, what: &'static str) -> ProgressBar {
+    let style = ProgressStyle::with_template("{wide_bar} {msg} {pos}/{len}").expect("the template is valid");
+    ProgressBar::new(total).with_style(style).with_message(what).with_finish(ProgressFinish::AndClear)
+}
+
 /// The steps of a training run, with its loss: a bar on a terminal, and otherwise a line for each tenth.
 pub struct Steps {
     bar: ProgressBar,

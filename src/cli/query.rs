@@ -9,9 +9,10 @@ use anyhow::Result;
 use clap::Args;
 
 use super::input::{Format, Input};
-use super::output::{grouped, note, print_counts};
+use super::output::{note, print_counts};
 use super::{Globals, values};
 use crate::sketch::{Batch, Period};
+use crate::text::grouped;
 
 /// Estimate how often keys occurred
 #[derive(Args)]

@@ -35,7 +35,7 @@ pub struct Serve {
     /// Where to serve gRPC
     #[arg(long, env = "OFTENER_LISTEN", value_name = "ADDR", default_value = DEFAULT_ADDRESS)]
     listen: String,
-    /// Where to serve /livez, /readyz and /metrics by HTTP
+    /// Where to serve the console, /livez, /readyz and /metrics by HTTP
     #[arg(long, env = "OFTENER_ADMIN_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:7412")]
     admin_listen: String,
     /// Demand a token for every call; each line of this file is a server admin's. It is read again when it changes
@@ -58,6 +58,10 @@ pub struct Serve {
     #[arg(long, env = "OFTENER_METRICS", value_name = "BOOL", value_parser = BoolishValueParser::new())]
     #[arg(action = ArgAction::Set, default_value = "true")]
     metrics: bool,
+    /// Serve the console
+    #[arg(long, env = "OFTENER_CONSOLE", value_name = "BOOL", value_parser = BoolishValueParser::new())]
+    #[arg(action = ArgAction::Set, default_value = "true")]
+    console: bool,
     /// The most that all sketches may take together [default: half the memory of the machine or container]
     #[arg(long, env = "OFTENER_MAX_MEMORY", value_name = "SIZE", value_parser = values::size)]
     max_memory: Option<u64>,
@@ -136,6 +140,7 @@ impl Serve {
         let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
         let (shutdown, oracle) = (daemon::on_signal()?, self.oracle()?);
         let admin_tokens = self.admin_token_file.map(credentials::admin_tokens).transpose()?;
+        let demands_client_certificates = self.tls_client_ca.is_some();
         let tls = self
             .tls_cert
             .zip(self.tls_key)
@@ -157,6 +162,8 @@ impl Serve {
             oracle,
             admin_tokens,
             tls,
+            demands_client_certificates,
+            has_console: self.console,
             metrics,
             ..default
         };
@@ -178,6 +185,8 @@ pub fn default_config(data_dir: PathBuf) -> Config {
         oracle: Oracle::local(None),
         admin_tokens: None,
         tls: None,
+        demands_client_certificates: false,
+        has_console: false,
         metrics: None,
     }
 }

@@ -7,12 +7,15 @@ use bytesize::ByteSize;
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
-use super::output::{grouped, note, print_json, print_table};
-use super::{Globals, describe, values};
+use super::output::{note, print_json, print_table};
+use super::{Globals, values};
 use crate::client::{Client, Quota, Quotas, TenantInfo};
+use crate::json::time;
+use crate::text::grouped;
 
 /// Manage tenants and their quotas
 #[derive(Subcommand)]
+#[command(after_help = "Example:\n  oftener tenant create search --max-memory 1GiB")]
 pub enum Tenant {
     /// Create a tenant
     #[command(
@@ -20,8 +23,10 @@ pub enum Tenant {
     )]
     Create(Limited),
     /// List the tenants, with what each uses of its quotas
+    #[command(after_help = "Example:\n  oftener tenant list")]
     List,
     /// Show what a tenant uses of its quotas
+    #[command(after_help = "Example:\n  oftener tenant describe search")]
     Describe {
         #[arg(value_name = "TENANT")]
         name: String,
@@ -30,6 +35,7 @@ pub enum Tenant {
     #[command(after_help = "Example:\n  oftener tenant update search --max-memory 2GiB --max-streams none")]
     Update(Limited),
     /// Delete a tenant and revoke its tokens
+    #[command(after_help = "Example:\n  oftener tenant delete search")]
     Delete {
         #[arg(value_name = "TENANT")]
         name: String,
@@ -133,7 +139,7 @@ fn to_json(TenantInfo { name, quotas, usage, create_time, damage, .. }: &TenantI
         "sketches": usage.sketches,
         "streams": usage.streams,
         "refusals": usage.refusals,
-        "create_time": create_time.map(describe::time),
+        "create_time": create_time.map(time),
         "damage": damage,
     });
     Quota::ALL.iter().for_each(|&quota| object[quota.name()] = quotas.get(quota).into());

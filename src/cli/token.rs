@@ -6,12 +6,15 @@ use anyhow::Result;
 use clap::Subcommand;
 use serde_json::{Value, json};
 
-use super::output::{escape, note, print_json, print_table};
-use super::{Globals, describe, values};
+use super::output::{note, print_json, print_table};
+use super::{Globals, values};
 use crate::client::{Role, TokenInfo};
+use crate::json::time;
+use crate::text::escape;
 
 /// Manage a tenant's tokens
 #[derive(Subcommand)]
+#[command(after_help = "Example:\n  oftener token create search --role read")]
 pub enum Token {
     /// Make a token and print it, which is the only time that it is shown
     #[command(after_help = "Example:\n  oftener token create search --role read --description dashboard")]
@@ -26,6 +29,7 @@ pub enum Token {
         description: String,
     },
     /// List a tenant's tokens, without their secrets
+    #[command(after_help = "Example:\n  oftener token list search")]
     List {
         #[arg(value_name = "TENANT")]
         owner: String,
@@ -77,7 +81,7 @@ fn to_json(info: &TokenInfo) -> Value {
         "tenant": info.tenant,
         "role": info.role.name(),
         "description": info.description,
-        "create_time": describe::time(info.create_time),
+        "create_time": time(info.create_time),
     })
 }
 
@@ -89,7 +93,7 @@ fn list(tokens: &[TokenInfo], globals: &Globals) -> io::Result<()> {
         vec![
             info.id.clone(),
             info.role.name().into(),
-            describe::time(info.create_time),
+            time(info.create_time),
             escape(info.description.as_bytes()).to_string(),
         ]
     };

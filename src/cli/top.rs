@@ -7,10 +7,12 @@ use anyhow::Result;
 use clap::Args;
 use serde_json::json;
 
-use super::output::{count_json, grouped, note, print_counts, print_json};
+use super::output::{note, print_counts, print_json};
 use super::query::When;
 use super::{Globals, values};
+use crate::json::count_json;
 use crate::sketch::{self, Threshold, TopQuery};
+use crate::text::grouped;
 
 /// List the heaviest keys
 #[derive(Args)]

@@ -8,18 +8,19 @@ use bytesize::ByteSize;
 use clap::builder::RangedU64ValueParser;
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
-use tokio::io::AsyncWriteExt;
 
 use super::export::Target;
 use super::input::{Format, Input};
-use super::output::{grouped, note, print_json};
+use super::output::{note, print_json};
 use super::{Globals, progress};
 use crate::oracle::MAX_HIDDEN;
 use crate::sketch::DEFAULT_ARRIVALS;
+use crate::text::grouped;
 use crate::train::{Architecture, Arrivals, Counts, Loss, MetaRecipe, Recipe, Tasks};
 
 /// Train a model
 #[derive(Subcommand)]
+#[command(after_help = "Example:\n  oftener train oracle yesterday.txt --out urls.onnx")]
 pub enum Train {
     Oracle(Oracle),
     NextArrival(NextArrival),
@@ -119,7 +120,7 @@ fn between(least: u64, most: u64) -> RangedU64ValueParser<usize> {
     RangedU64ValueParser::new().range(least..=most)
 }
 
-fn steps() -> RangedU64ValueParser<u32> {
+pub fn steps() -> RangedU64ValueParser<u32> {
     RangedU64ValueParser::new().range(1..=10_000_000)
 }
 
@@ -212,11 +213,7 @@ impl Scorer {
 impl Product {
     /// Fails now, and not after the training; and leaves nothing behind if that is interrupted.
     fn check(&self, inputs: &[PathBuf]) -> Result<()> {
-        let is_out = |file: &PathBuf| {
-            file.canonicalize().is_ok_and(|file| self.out.canonicalize().is_ok_and(|out| out == file))
-        };
-        ensure!(!inputs.iter().any(is_out), "--out names the file of keys, which it would replace");
-        Target::create(&self.out).map(drop)
+        Target::create_apart_from(&self.out, inputs).map(drop)
     }
 
     async fn make(
@@ -231,11 +228,7 @@ impl Product {
             train(&mut |loss| steps.advance(loss))
         });
         let Trained { file, mut figures, summary } = training.await??;
-        let target = Target::create(&self.out)?;
-        let mut writer = target.writer()?;
-        writer.write_all(&file).await?;
-        writer.flush().await?;
-        target.keep()?;
+        Target::create(&self.out)?.fill(&file).await?;
 
         let (bytes, seconds) = (file.len() as u64, began.elapsed().as_secs_f64());
         if globals.json {

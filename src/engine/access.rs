@@ -162,6 +162,11 @@ impl Caller {
         self.0.home.as_ref().filter(|_| self.0.role < Role::ServerAdmin)
     }
 
+    /// The one that it is confined to, if any.
+    pub fn tenant(&self) -> Option<&str> {
+        self.own_account().map(|(tenant, _)| tenant.as_str())
+    }
+
     pub(super) fn require(&self, role: Role) -> Result<(), Error> {
         if self.0.revoked.is_cancelled() {
             return Err(Error::BadToken);

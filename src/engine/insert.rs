@@ -233,6 +233,7 @@ impl Engine {
         lane.state.lock().apply(lsn, Effect::Inserted(sketch.gauges()), receipt);
         drop(gate);
         self.unsaved_keys.fetch_add(insert.batch.len() as u64, Relaxed);
+        lane.inserted_keys.fetch_add(insert.batch.len() as u64, Relaxed);
         let estimates = insert.estimates(&parking_lot::RwLockWriteGuard::downgrade(sketch), circumstances)?;
         Ok(Inserted { repeated: false, estimates, late_keys })
     }

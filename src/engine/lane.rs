@@ -4,6 +4,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::FutureExt;
@@ -31,6 +32,8 @@ pub struct Lane {
     pub state: Mutex<State>,
     /// Held from checking a write until it is applied. With it, the state includes all that is logged.
     pub turn: Mutex<()>,
+    /// Since the server started.
+    pub inserted_keys: AtomicU64,
     queue: Mutex<Queue>,
     room: Arc<Semaphore>,
 }
@@ -59,6 +62,7 @@ impl Lane {
             name,
             state: Mutex::new(state),
             turn: Mutex::default(),
+            inserted_keys: 0.into(),
             queue: Mutex::default(),
             room,
         })

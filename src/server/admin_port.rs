@@ -1,5 +1,5 @@
 //! Plain HTTP for probes and Prometheus: `/livez` and `/metrics` answer from the start, and `/readyz` while calls are
-//! served.
+//! served. The console is here too.
 
 use std::io;
 use std::sync::Arc;
@@ -7,8 +7,10 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use axum::extract::connect_info::Connected;
 use axum::response::IntoResponse;
 use axum::routing::get;
+use axum::serve::IncomingStream;
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 use http::StatusCode;
@@ -18,6 +20,7 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use super::connection::{self, Connection};
+use super::console::{self, Console};
 
 /// Stops when dropped.
 pub struct AdminPort {
@@ -26,7 +29,12 @@ pub struct AdminPort {
 }
 
 impl AdminPort {
-    pub fn start(listener: Option<TcpListener>, registry: Option<Registry>, stall_timeout: Duration) -> Self {
+    pub fn start(
+        listener: Option<TcpListener>,
+        registry: Option<Registry>,
+        console: Option<Arc<Console>>,
+        stall_timeout: Duration,
+    ) -> Self {
         let is_ready = Arc::new(AtomicBool::new(false));
         let mut task = JoinSet::new();
         if let Some(listener) = listener {
@@ -40,11 +48,16 @@ impl AdminPort {
             let routes = registry.into_iter().fold(routes, |routes, registry| {
                 routes.route("/metrics", get(async move || scrape(&registry)))
             });
+            let routes =
+                console.into_iter().fold(routes, |routes, shown| routes.merge(console::routes(shown)));
             let connections = Limited(
                 connection::open(connection::accept(listener), None, CancellationToken::new(), stall_timeout)
                     .boxed(),
             );
-            task.spawn(axum::serve(connections, routes).into_future());
+            task.spawn(
+                axum::serve(connections, routes.into_make_service_with_connect_info::<Origin>())
+                    .into_future(),
+            );
         }
         Self { is_ready, _task: task }
     }
@@ -59,6 +72,18 @@ fn scrape(registry: &Registry) -> Result<impl IntoResponse + use<>, StatusCode> 
         .encode_to_string(&registry.gather())
         .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
     Ok(([(http::header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
+}
+
+/// Where a request came from.
+#[derive(Clone)]
+pub struct Origin {
+    pub is_local: bool,
+}
+
+impl Connected<IncomingStream<'_, Limited>> for Origin {
+    fn connect_info(stream: IncomingStream<'_, Limited>) -> Self {
+        Self { is_local: stream.io().is_local }
+    }
 }
 
 /// Connections under the same limits as those for gRPC.

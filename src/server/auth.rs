@@ -20,7 +20,7 @@ pub struct Authenticate<S> {
     pub engine: Arc<Engine>,
 }
 
-fn token(headers: &http::HeaderMap) -> Result<Option<&str>, Error> {
+pub fn token(headers: &http::HeaderMap) -> Result<Option<&str>, Error> {
     let Some(value) = headers.get(http::header::AUTHORIZATION) else { return Ok(None) };
     let (scheme, token) =
         value.to_str().ok().and_then(|value| value.split_once(' ')).ok_or(Error::NoToken)?;

@@ -37,6 +37,8 @@ pub struct Peer {
 pub struct Connection {
     stream: Box<dyn Io>,
     peer: Peer,
+    /// Whether it came from loopback.
+    pub is_local: bool,
     hung_up: Pin<Box<WaitForCancellationFutureOwned>>,
     /// The bytes of the greeting still to come, and the time allowed. Keepalive starts only after it.
     greeting: Option<(usize, Pin<Box<Sleep>>)>,
@@ -96,12 +98,14 @@ pub fn open(
         let (tls, hang_up) = (tls.clone(), hang_up.child_token());
         async move {
             let socket = TcpStream::from_std(socket).ok()?;
+            let is_local = socket.peer_addr().ok()?.ip().to_canonical().is_loopback();
             let stream: Box<dyn Io> = match tls {
                 Some(tls) => tokio::time::timeout(stall_timeout, shake_hands(socket, tls)).await.ok()??,
                 None => Box::new(socket),
             };
             Some(Ok(Connection {
                 stream,
+                is_local,
                 hung_up: Box::pin(hang_up.clone().cancelled_owned()),
                 peer: Peer { in_flight: Budget::new(MAX_BYTES_IN_FLIGHT), hang_up, stall_timeout },
                 greeting: Some((PREFACE_BYTES, Box::pin(tokio::time::sleep(stall_timeout)))),

@@ -172,6 +172,10 @@ impl Counting for Compact {
         noise.answer(contents.totals, hashes.len(), |readings| self.read(contents, hashes, readings), out);
     }
 
+    fn spread(&self, contents: &Contents) -> Option<i64> {
+        Some(contents.noise.of(0, || self.noise(contents)).too_high)
+    }
+
     fn merge(&self, contents: &mut Contents, source: &Contents, weight: i64, after: Totals) {
         let mut dropped = Vec::new();
         let merged_count = |Entry { hash, .. }: Entry<'_>| {

@@ -196,6 +196,11 @@ pub(super) trait Counting: Send + Sync {
         0
     }
 
+    /// How far apart a key's bounds are at most, if one figure says that for all keys.
+    fn spread(&self, _contents: &Contents) -> Option<i64> {
+        None
+    }
+
     /// The most that a key may have which is not listed.
     fn cutoff(&self, contents: &Contents) -> i64 {
         contents.table.cutoff()

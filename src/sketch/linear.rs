@@ -270,6 +270,11 @@ impl<E: Estimator> Counting for Linear<E> {
         self.noise(contents).too_low
     }
 
+    fn spread(&self, contents: &Contents) -> Option<i64> {
+        let Noise { too_high, too_low } = self.noise(contents);
+        Some(too_high.saturating_add(too_low))
+    }
+
     fn merge(&self, contents: &mut Contents, source: &Contents, weight: i64, after: Totals) {
         self.make_room(contents, after);
         let theirs = (source.words.get(), self.is_split(source.totals));

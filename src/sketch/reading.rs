@@ -58,6 +58,14 @@ impl<'a> View<'a> {
         self.sketch.spec.within_arrivals(self.panes().map(|(pane, _)| pane.totals.net()).sum())
     }
 
+    /// How far apart a key's bounds are at most, apart from what it has in a pane that is partly expired.
+    pub fn spread(&self) -> Option<i64> {
+        let Sketch { spec, counting, .. } = self.sketch;
+        let of_panes =
+            || self.panes().try_fold(0, |sum, (pane, _)| Some(counting.spread(pane)?.saturating_add(sum)));
+        spec.max_error().map(|error| error as i64).or_else(of_panes)
+    }
+
     /// Without routes, the answers of a learned kind are degraded.
     pub fn query<A: Answers>(&self, batch: &Batch, routes: &[Route]) -> A {
         let (spec, mut answers) = (&self.sketch.spec, A::with_capacity(batch.len()));

@@ -83,6 +83,10 @@ impl Tally {
         Ok(number)
     }
 
+    pub(crate) fn key(&self, number: usize) -> &[u8] {
+        self.entries[number].key(&self.text)
+    }
+
     /// Each distinct key with its count, in order of first occurrence.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (&[u8], i64)> {
         self.entries.iter().map(|entry| (entry.key(&self.text), entry.count))

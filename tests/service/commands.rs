@@ -124,3 +124,62 @@ fn the_demo_shows_estimates_beside_exact_counts() {
         "{shown}"
     );
 }
+
+#[test]
+fn every_help_has_an_example_of_its_command() {
+    let (unused, mut commands, mut seen) = (Server::stopped(&[]), vec![String::new()], 0);
+    while let Some(command) = commands.pop() {
+        let help = unused.ok(&format!("{command}--help"), "");
+        let examples = help.split_once("\nExample").unwrap_or_else(|| panic!("`{command}` has no example")).1;
+        assert!(examples.contains(format!("  oftener {command}").trim_end()), "{help}");
+        let listed = help
+            .lines()
+            .skip_while(|&line| line != "Commands:")
+            .skip(1)
+            .map_while(|line| line.split_whitespace().next());
+        commands.extend(listed.filter(|&name| name != "help").map(|name| format!("{command}{name} ")));
+        seen += 1;
+    }
+    assert!(seen > 40);
+}
+
+#[test]
+fn completions_know_commands_and_flags() {
+    let unused = Server::stopped(&[]);
+    for shell in ["zsh", "fish"] {
+        assert!(unused.ok(&format!("completions {shell}"), "").contains("weight-column"));
+    }
+    let ask = "COMP_WORDS=(oftener create --dur); COMP_CWORD=2; _oftener oftener --dur create; echo ${COMPREPLY[@]}";
+    std::fs::write(unused.home.path().join("script"), unused.ok("completions bash", "") + ask).unwrap();
+    let completed =
+        std::process::Command::new("bash").arg(unused.home.path().join("script")).output().unwrap();
+    assert_eq!(completed.stdout, b"--durability\n");
+}
+
+#[test]
+fn a_closed_pipe_ends_every_command_quietly() {
+    let server = Server::start();
+    server.ok("create a", "");
+    server.ok("insert a", "x\ny\n");
+    std::fs::write(server.home.path().join("keys"), "x\ny\n").unwrap();
+    let lines = [
+        "top a",
+        "top a --watch",
+        "query a x --json",
+        "list",
+        "describe a",
+        "tenant list",
+        "export a -",
+        "admin backup -",
+        "eval keys",
+        "demo keys",
+        "completions bash",
+        "--help",
+    ];
+    for line in lines {
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        let output = server.command(line.split(' ')).stdout(writer).output().unwrap();
+        assert!(output.status.success() && output.stderr.is_empty(), "`{line}`: {output:?}");
+    }
+}

@@ -63,6 +63,9 @@ fn csv_columns_are_found_by_heading_or_number() {
     let tables = [
         ("url", "bytes", "id,url,bytes\n1,\"a,b\",5\n2,c,2\n3,\"a,b\",1"),
         ("url", "bytes", "\u{feff}Report for March\r\n\r\n URL ;Bytes\r\na,b;5.0\r\n;\r\nc; +2\r\na,b;1\r\n"),
+        ("url", "bytes", "sep=;\rTitle\rURL;bytes\ra,b;5,00\rc;2\r\u{feff}URL;bytes\ra,b;1E+00\r"),
+        ("1", "2", "March,\n,\nurl,bytes\n\"a,b\",6\nc,2\n"),
+        ("url", "bytes", "url|bytes\na,b|6\nc|2"),
         ("2", "1", "n\tkey\n6\ta,b\n2\tc\n"),
         ("1", "2 --no-header --delimiter |", "a,b|6\nc|2\n"),
     ];
@@ -80,8 +83,8 @@ fn csv_columns_are_found_by_heading_or_number() {
 fn a_bad_row_is_named_by_its_line_and_nothing_of_its_batch_is_counted() {
     let server = with_sketch();
     let rows = [
-        ("b,many", "\"many\" is not a plain whole number"),
-        ("b,1.000", "\"1.000\""),
+        ("b,many", "\"many\" is not a whole number"),
+        ("b,1.000", "--decimal point"),
         ("b,99999999999999999999", "64 bits"),
         ("b,9223372036854775807", "would overflow"),
         ("b,-1", "no negative weights"),
@@ -130,11 +133,120 @@ fn after_a_failure_part_way_skip_goes_on_without_counting_twice() {
 
 #[test]
 fn keys_that_look_like_mistakes_are_kept_as_they_are_and_noted() {
-    let (server, input) = (with_sketch(), b"caf\xe9\n\n\n a\n");
+    let (server, input) = (with_sketch(), b"caf\xff\n\n\n a\n");
     let said = String::from_utf8(server.run("insert a", input).stderr).unwrap();
     assert!(
         ["as keys): 2", "which is kept: 1", "converts them): 1"].iter().all(|note| said.contains(note)),
         "{said}"
     );
-    assert_eq!(counted(&server, "", input), r" a=1 caf\xe9=1");
+    assert_eq!(counted(&server, "", input), r" a=1 caf\xff=1");
+}
+
+#[test]
+fn text_in_a_code_page_is_not_taken_for_other_keys() {
+    let server = with_sketch();
+    server.fails(
+        "insert a",
+        b"tea\ncaf\xe9\n",
+        &["line 2", "--encoding windows-1252", "--raw", "nothing was counted"],
+    );
+    server.fails("insert a --column Größe", b"Gr\xf6\xdfe\n1\n", &["--encoding windows-1252"]);
+    server.fails("insert a --field k", b"{\"k\":\"caf\xe9\"}", &["line 1", "--encoding windows-1252"]);
+    assert_eq!(
+        counted(&server, "--column größe --encoding windows-1252", b"Gr\xf6\xdfe\ncaf\xe9\n"),
+        "café=1"
+    );
+    for flags in ["--raw", "--encoding utf-8"] {
+        assert_eq!(counted(&server, flags, b"caf\xe9\n"), r"caf\xe9=1");
+    }
+}
+
+#[test]
+fn json_fields_are_taken_as_they_were_written() {
+    let server = with_sketch();
+    let rows = [
+        r#"{"id":"007","n":2}"#,
+        "",
+        r#" {"n":"1,000","ID":1.10} "#,
+        r#"{"id":12345678901234567890123,"n":3e0}"#,
+        r#"{"id":"\u00e9\n","n":1.0}"#,
+    ];
+    for flags in ["--field id --weight-field n", "--column id --weight-column n"] {
+        assert_eq!(
+            counted(&server, flags, rows.join("\r\n")),
+            r"1.10=1000 12345678901234567890123=3 007=2 é\n=1"
+        );
+    }
+    assert_eq!(
+        counted(
+            &server,
+            "--field a.b.c",
+            "{\"a\":{\"b\":{\"c\":true}}}\n{\"a.b.c\":true}\n{\"a.b\":{\"c\":true}}"
+        ),
+        "true=3"
+    );
+
+    let faults = [
+        (r#"{"k":null}"#, "is null"),
+        (r#"{"j":1}"#, r#"is not among ["j"]"#),
+        (r#"{"k":[1]}"#, "an array"),
+        (r#"{"k":"#, "ends too early"),
+        ("7", "no JSON object"),
+        (r#"{"k":"\ud800"}"#, "surrogate"),
+        (r#"{"k":1}{"k":1}"#, "not valid JSON"),
+    ];
+    for (row, phrase) in faults {
+        server.fails(
+            "insert a --field k",
+            format!("{{\"k\":1}}\n\n{row}\n"),
+            &["line 3", phrase, "nothing was counted"],
+        );
+    }
+    server.fails("insert a --field k", "[\n{\"k\":1}\n]", &["not JSON Lines", "jq"]);
+}
+
+#[test]
+fn bad_rows_are_passed_over_when_asked_but_ambiguous_ones_never() {
+    let (server, table) = (with_sketch(), "k;w\na;1\nb;n/a\nc\na;2\n");
+    let flags = "--column k --weight-column w --ignore-bad-rows";
+    assert_eq!(counted(&server, flags, table), "a=3");
+    let said = String::from_utf8(server.run(&format!("insert a {flags}"), table).stderr).unwrap();
+    assert!(
+        ["line 3 was passed over", "line 4 was passed over", "bad rows passed over: 2"]
+            .iter()
+            .all(|note| said.contains(note)),
+        "{said}"
+    );
+    server.fails(&format!("insert a {flags}"), "k;w\na;1.200\n", &["line 2", "--decimal"]);
+    assert_eq!(counted(&server, &format!("{flags} --decimal comma"), "k;w\na;1.200\n"), "a=1200");
+}
+
+#[test]
+fn event_times_count_alike_however_they_were_spelled() {
+    let server = Server::start();
+    server.ok("create a --window 1h", "");
+    let spellings = [
+        ("2026-02-01T14:05:00Z", ""),
+        ("1769954700000", ""),
+        ("01/02/2026 15:05", " --time-zone +01:00 --date-order dmy"),
+        ("2/1/26 9:05 AM", " --time-zone -05:00 --date-order mdy"),
+    ];
+    for (time, flags) in spellings {
+        server.ok(&format!("insert a --column k --time-column t{flags}"), format!("k,t\nx,{time}\n"));
+    }
+    server.ok(
+        "insert a --field k --time-field t --time-zone UTC --time-format %Y.%j_%R",
+        r#"{"k":"x","t":"2026.032_14:05"}"#,
+    );
+    assert_eq!(server.ok("query a x --span 1s --at 2026-02-01T14:05:00Z", ""), "x\t5\t5\t5\n");
+    server.fails(
+        "insert a --column k --time-column t",
+        "k,t\nx,2026-02-01 14:05\n",
+        &["line 2", "--time-zone"],
+    );
+    server.fails(
+        "insert a --column k --time-column t --time-zone UTC",
+        "k,t\nx,01/02/2026\n",
+        &["line 2", "--date-order"],
+    );
 }

@@ -8,6 +8,7 @@ mod cases;
 mod certificates;
 mod commands;
 mod counting;
+mod eval;
 mod faults;
 mod files;
 mod learned;

@@ -34,7 +34,7 @@ pub fn read(mut text: impl BufRead, is_raw: bool, sink: &RefCell<Sink>) -> Resul
         }
         begun.extend_from_slice(rest);
         if begun.len() > Batch::MAX_KEY_BYTES {
-            return Err(too_long(line));
+            anyhow::bail!("line {line}: {}", too_long());
         }
         let len = block.len();
         text.consume(len);

@@ -1,9 +1,27 @@
 //! What may be a mistake in the input, though it is valid. Keys are taken as they are, but not silently.
 
-use crate::cli::output::grouped;
+use std::path::Path;
+
+use crate::text::grouped;
+
+/// Of those that are passed over, only so many are named.
+const MAX_NAMED_ROWS: u64 = 10;
+
+/// Whether a key that is not UTF-8 looks like text with accents, where it might also be binary.
+pub fn is_in_a_code_page(key: &[u8]) -> bool {
+    let has_letter = key.iter().any(|&byte| byte >= 0xc0 || matches!(byte, 0x91..=0x97));
+    let is_binary =
+        key.iter().any(|&byte| (byte.is_ascii_control() && !byte.is_ascii_whitespace()) || byte >= 0xfe);
+    has_letter && !is_binary && str::from_utf8(key).is_err()
+}
 
 #[derive(Default)]
 pub struct Oddities {
+    /// The one that is being read.
+    pub file: String,
+    remarks: Vec<String>,
+    bad_rows: u64,
+    pub repeated_headings: u64,
     pub empty_lines: u64,
     empty_keys: u64,
     padded_keys: u64,
@@ -18,14 +36,43 @@ impl Oddities {
         self.binary_keys += u64::from(!key.is_ascii() && str::from_utf8(key).is_err());
     }
 
+    pub fn passed_over(&mut self, line: u64, fault: String) {
+        self.bad_rows += 1;
+        if self.bad_rows <= MAX_NAMED_ROWS {
+            self.remarks.push(format!("{}: line {line} was passed over: {fault}", self.file));
+        }
+    }
+
+    pub fn took_headings(&mut self, line: u64, is_a_guess: bool) {
+        self.remarks.extend(is_a_guess.then(|| {
+            format!("{}: line {line} was taken as the headings (--no-header counts it)", self.file)
+        }));
+    }
+
+    pub fn reads_lines_of(&mut self, path: &Path) {
+        let name = path.to_string_lossy().to_lowercase();
+        let name = name.trim_end_matches(".gz").trim_end_matches(".zst");
+        let flags =
+            [(".csv", "--column"), (".tsv", "--column"), (".jsonl", "--field"), (".ndjson", "--field")];
+        let flag = flags.into_iter().find(|(ending, _)| name.ends_with(ending));
+        self.remarks.extend(
+            flag.map(|(_, flag)| {
+                format!("{}: each whole line is a key ({flag} takes a part of it)", self.file)
+            }),
+        );
+    }
+
     pub fn notes(&self) -> impl Iterator<Item = String> {
         let tallies = [
+            (self.bad_rows, "bad rows passed over"),
+            (self.repeated_headings, "repeated rows of headings passed over"),
             (self.empty_lines, "empty lines passed over (--raw takes them as keys)"),
             (self.empty_keys, "empty fields taken as the empty key"),
             (self.padded_keys, "keys that begin or end with a space, which is kept"),
             (self.binary_keys, "keys that are not UTF-8, taken as bytes (--encoding converts them)"),
         ];
         let noted = tallies.into_iter().filter(|&(count, _)| count > 0);
-        noted.map(|(count, what)| format!("note: {what}: {}", grouped(count)))
+        let noted = noted.map(|(count, what)| format!("{what}: {}", grouped(count)));
+        self.remarks.iter().cloned().chain(noted).map(|note| format!("note: {note}"))
     }
 }

@@ -6,7 +6,9 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Result, anyhow, ensure};
 use tokio::sync::mpsc;
 
-use super::oddities::Oddities;
+use super::Format;
+use super::oddities::{self, Oddities};
+use crate::cli::output::quote;
 use crate::sketch::Batch;
 
 const CHUNK_KEYS: usize = 8192;
@@ -39,22 +41,34 @@ pub struct Sink {
     chunk: Chunk,
     begun: Instant,
     to_skip: u64,
+    takes_any_bytes: bool,
+    ignores_bad_rows: bool,
     pub oddities: Oddities,
 }
 
 impl Sink {
-    pub fn new(chunks: mpsc::Sender<Result<Chunk>>, to_skip: u64) -> Self {
+    pub fn new(chunks: mpsc::Sender<Result<Chunk>>, to_skip: u64, format: &Format) -> Self {
         Self {
             chunks,
             chunk: Chunk::default(),
             begun: Instant::now(),
             to_skip,
+            takes_any_bytes: format.raw || format.encoding.is_some(),
+            ignores_bad_rows: format.ignore_bad_rows,
             oddities: Oddities::default(),
         }
     }
 
     pub fn begin_file(&mut self, name: &str) {
         self.chunk.origin.files.push((self.chunk.batch.len(), name.into()));
+        self.oddities.file = name.into();
+    }
+
+    /// An error, unless such rows are to be passed over.
+    pub fn bad_row(&mut self, line: u64, fault: String) -> Result<()> {
+        ensure!(self.ignores_bad_rows, "line {line}: {fault}");
+        self.oddities.passed_over(line, fault);
+        Ok(())
     }
 
     #[inline]
@@ -64,19 +78,27 @@ impl Sink {
 
     #[inline]
     pub fn push_at(&mut self, key: &[u8], weight: i64, time: Option<SystemTime>, line: u64) -> Result<()> {
+        if key.len() > Batch::MAX_KEY_BYTES {
+            return self.bad_row(line, too_long());
+        }
         if self.to_skip > 0 {
             self.to_skip -= 1;
             return Ok(());
         }
+        ensure!(
+            self.takes_any_bytes || key.is_ascii() || !oddities::is_in_a_code_page(key),
+            "line {line}: {} is not UTF-8; name its encoding, such as --encoding windows-1252, or take its bytes as they are \
+             with --raw or --encoding utf-8",
+            quote(key)
+        );
         let Chunk { batch, origin } = &mut self.chunk;
         if batch.is_empty() {
             self.begun = Instant::now();
         }
-        let pushed = match time {
+        match time {
             Some(time) => batch.push_at(key, weight, time),
             None => batch.push(key, weight),
-        };
-        pushed.map_err(|_| too_long(line))?;
+        }?;
         origin.lines.push(line);
         self.oddities.look_at(key);
         if batch.len() >= CHUNK_KEYS || batch.text.len() >= CHUNK_BYTES { self.flush() } else { Ok(()) }
@@ -102,6 +124,6 @@ impl Sink {
     }
 }
 
-pub fn too_long(line: u64) -> anyhow::Error {
-    anyhow!("line {line}: the key is longer than the limit of {} bytes", Batch::MAX_KEY_BYTES)
+pub fn too_long() -> String {
+    format!("the key is longer than the limit of {} bytes", Batch::MAX_KEY_BYTES)
 }

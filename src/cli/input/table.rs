@@ -3,158 +3,74 @@
 use std::cell::{Cell, RefCell};
 use std::io::{self, BufRead, Cursor, Read};
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Result, anyhow, ensure};
 use bstr::ByteSlice;
-use csv::{ByteRecord, ReaderBuilder};
+use csv::ByteRecord;
 
-use super::Format;
+use super::header::{self, Found, is_blank, parser};
+use super::rows::Rows;
 use super::sink::Sink;
-use crate::cli::output::quote;
-use crate::cli::values;
+use super::{Format, MAX_ROW_BYTES};
 
-const DELIMITERS: &[u8] = b",;\t";
-/// How far down the headings may be, below a title or comments.
-const MAX_HEADER_LINE: u64 = 20;
-const MAX_ROW_BYTES: u64 = 4 << 20;
 /// A row added after the last. If a field ends with it instead, a quote was left open.
 const END: &[u8] = b"\n\0the end\0";
 
-struct Layout {
-    delimiter: u8,
-    fields: usize,
-    key: usize,
-    weight: Option<usize>,
-    time: Option<usize>,
-}
-
 pub fn read(mut text: impl BufRead, column: &str, format: &Format, sink: &RefCell<Sink>) -> Result<()> {
-    let Some((layout, first_row, lines_before)) = find_layout(&mut text, column, format)? else {
+    let Some(Found { layout, lines_before, text: start }) = header::find(&mut text, column, format)? else {
         return Ok(());
     };
-    // The parser passes the LF of a CRLF only when it goes on to the next row.
-    let lag = u64::from(first_row.ends_with(b"\r\n"));
+    // The parser counts only LF, and passes that of a CRLF only when it goes on to the next row.
+    let first_ending = start.find_byteset(b"\r\n").map_or(&[][..], |at| &start[at..]);
+    let lag = u64::from(first_ending.starts_with(b"\r\n"));
+    let has_bare_returns = first_ending.starts_with(b"\r") && lag == 0;
     let allowance = Cell::new(MAX_ROW_BYTES);
-    let rows = Rationed { inner: Cursor::new(first_row).chain(text).chain(END), allowance: &allowance };
-    let (mut rows, mut row) = (parser(layout.delimiter).from_reader(rows), ByteRecord::new());
-    let mut awaits_header = !format.no_header;
+    let records = Rationed { inner: Cursor::new(start).chain(text).chain(END), allowance: &allowance };
+    let (mut records, mut row) = (parser(layout.delimiter).from_reader(records), ByteRecord::new());
+    let (mut rows, mut awaits_header) =
+        (Rows::new(format, layout.delimiter == b',', sink), !format.no_header);
+    let (fields, last_column) =
+        (layout.first_row.len(), layout.key.max(layout.weight.max(layout.time).unwrap_or(0)));
     loop {
-        let line = lines_before + rows.position().line() + lag;
-        if !rows.read_byte_record(&mut row).map_err(|error| anyhow!("line {line}: {error}"))?
+        let line = lines_before
+            + if has_bare_returns {
+                records.position().record() + 1
+            } else {
+                records.position().line() + lag
+            };
+        if !records.read_byte_record(&mut row).map_err(|error| anyhow!("line {line}: {error}"))?
             || row.as_slice() == &END[1..]
         {
             return Ok(());
         }
         allowance.set(MAX_ROW_BYTES);
-        let line = lines_before + rows.position().line() - row.as_slice().find_iter("\n").count() as u64;
-        ensure!(!row.as_slice().ends_with(END), "line {line}: a quote is never closed");
-        let line = (line + lag - 1).max(1);
-        if std::mem::take(&mut awaits_header) || is_blank(&row) {
+        let end = lines_before + records.position().line() - row.as_slice().find_iter("\n").count() as u64;
+        ensure!(
+            !row.as_slice().ends_with(END),
+            "line {}: a quote is never closed",
+            if has_bare_returns { line } else { end }
+        );
+        let line = if has_bare_returns { line } else { (end + lag - 1).max(1) };
+        if std::mem::take(&mut awaits_header) {
+            sink.borrow_mut().oddities.took_headings(line, layout.is_by_number);
+        } else if is_blank(&row) {
             continue;
-        }
-        let has_extra = row.iter().skip(layout.fields).any(|field| !field.is_empty());
-        if has_extra || row.len() <= layout.key.max(layout.weight.max(layout.time).unwrap_or(0)) {
-            bail!("line {line} has {} fields where the first row has {}", row.len(), layout.fields);
-        }
-        let weight = layout.weight.map_or(Ok(1), |column| {
-            weight(&row[column]).ok_or_else(|| {
-                anyhow!(
-                    "line {line}: the weight {} is not a plain whole number of 64 bits",
-                    quote(&row[column])
-                )
-            })
-        })?;
-        let time = layout.time.map(|column| {
-            values::time(&row[column].to_str_lossy())
-                .map_err(|expected| anyhow!("line {line}: {expected}, not {}", quote(&row[column])))
-        });
-        sink.borrow_mut().push_at(&row[layout.key], weight, time.transpose()?, line)?;
-    }
-}
-
-fn parser(delimiter: u8) -> ReaderBuilder {
-    let mut parser = ReaderBuilder::new();
-    parser.delimiter(delimiter).has_headers(false).flexible(true);
-    parser
-}
-
-fn is_blank(row: &ByteRecord) -> bool {
-    row.as_slice().trim_ascii().is_empty()
-}
-
-/// `12.0` is 12, but `12.000` may be twelve thousand.
-fn weight(field: &[u8]) -> Option<i64> {
-    let text = str::from_utf8(field).ok()?.trim();
-    text.strip_suffix(".0").or(text.strip_suffix(".00")).unwrap_or(text).parse().ok()
-}
-
-/// The first line that has the columns asked for, with the number of lines before it. `None` for no text.
-fn find_layout(
-    text: &mut impl BufRead,
-    column: &str,
-    format: &Format,
-) -> Result<Option<(Layout, Vec<u8>, u64)>> {
-    let delimiters = format.delimiter.as_ref().map_or(DELIMITERS, std::slice::from_ref);
-    let wanted = [Some(column), format.weight_column.as_deref(), format.time_column.as_deref()];
-    let mut closest = None;
-    for lines_before in 0..MAX_HEADER_LINE {
-        let mut line = Vec::new();
-        if text.take(MAX_ROW_BYTES).read_until(b'\n', &mut line)? == 0 {
-            break;
-        }
-        let split = |&delimiter: &u8| {
-            Some((delimiter, parser(delimiter).from_reader(&line[..]).into_byte_records().next()?.ok()?))
-        };
-        let mut splits: Vec<_> =
-            delimiters.iter().filter_map(split).filter(|(_, row)| !is_blank(row)).collect();
-        splits.sort_by_key(|(_, row)| std::cmp::Reverse(row.len()));
-        for (delimiter, row) in splits {
-            let find =
-                |name: &Option<&str>| name.map_or(Ok(None), |name| position(&row, name, !format.no_header));
-            let found = wanted.iter().map(find).collect::<Result<Vec<_>>>()?;
-            let Some(missing) =
-                wanted.iter().zip(&found).find_map(|(name, found)| name.filter(|_| found.is_none()))
-            else {
-                let layout = Layout {
-                    delimiter,
-                    fields: row.len(),
-                    key: found[0].unwrap_or(0),
-                    weight: found[1],
-                    time: found[2],
-                };
-                return Ok(Some((layout, line, lines_before)));
-            };
-            let likeness = (found.iter().flatten().count(), row.len());
-            if closest.as_ref().is_none_or(|(best, _, _)| likeness > *best) {
-                closest = Some((likeness, missing, row));
-            }
+        } else if !format.no_header && fields > 1 && repeats(&row, &layout.first_row) {
+            sink.borrow_mut().oddities.repeated_headings += 1;
+        } else if row.len() <= last_column || row.iter().skip(fields).any(|field| !field.is_empty()) {
+            sink.borrow_mut()
+                .bad_row(line, format!("it has {} fields where the first row has {fields}", row.len()))?;
+        } else {
+            let field = |column: Option<usize>| column.map(|column| &row[column]);
+            rows.push(&row[layout.key], field(layout.weight), field(layout.time), line)?;
         }
     }
-    let Some((_, missing, row)) = closest else {
-        ensure!(text.fill_buf()?.is_empty(), "its first {MAX_HEADER_LINE} lines are empty");
-        return Ok(None);
-    };
-    let headings: Vec<_> = row.iter().take(20).map(quote).collect();
-    bail!(
-        "there is no column {} among {}; name one of them, or give its number",
-        quote(missing.as_bytes()),
-        headings.join(", ")
-    )
 }
 
-/// By exact heading, then by heading in any letter case, then by number.
-fn position(row: &ByteRecord, name: &str, has_headings: bool) -> Result<Option<usize>> {
-    let spellings: [fn(&str) -> String; 2] = [str::to_owned, |text| text.trim().to_lowercase()];
-    for spell in spellings.iter().filter(|_| has_headings) {
-        match (0..row.len())
-            .filter(|&column| spell(&row[column].to_str_lossy()) == spell(name))
-            .collect::<Vec<_>>()[..]
-        {
-            [] => {}
-            [column] => return Ok(Some(column)),
-            _ => bail!("several columns are called {}; give the number of one", quote(name.as_bytes())),
-        }
-    }
-    Ok(name.parse::<usize>().ok().filter(|number| (1..=row.len()).contains(number)).map(|number| number - 1))
+/// As where files were joined, each perhaps with its byte-order mark.
+fn repeats(row: &ByteRecord, headings: &ByteRecord) -> bool {
+    let text = row.as_slice();
+    row.len() == headings.len()
+        && text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text) == headings.as_slice()
 }
 
 /// Keeps a quote that is never closed from drawing the whole file into memory.

@@ -16,7 +16,7 @@ pub fn read(mut text: impl BufRead, sink: &RefCell<Sink>) -> Result<()> {
         unread.extend_from_slice(block);
         let len = block.len();
         text.consume(len);
-        let settled = settled_len(&unread).ok_or_else(|| too_long(line))?;
+        let settled = settled_len(&unread).ok_or_else(|| anyhow!("line {line}: {}", too_long()))?;
         push_words(&unread[..settled], &mut line, &mut sink.borrow_mut())?;
         unread.drain(..settled);
     }

@@ -10,9 +10,10 @@ use serde_json::{Map, Value, json};
 use super::LocalModel;
 use crate::cli::Globals;
 use crate::cli::input::{Format, Input};
-use crate::cli::output::{grouped, note, print_json, print_table};
+use crate::cli::output::{note, print_json, print_table};
 use crate::resource::Task;
 use crate::sketch::{Batch, Tally};
+use crate::text::grouped;
 use crate::train::quality::{COVERAGE_AT, Quality, SCREENED_BANDS};
 
 /// The stream is held at 8 bytes a key, since its middle is known only at its end.

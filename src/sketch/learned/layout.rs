@@ -23,6 +23,15 @@ pub enum Queries {
     Weighted,
 }
 
+impl Queries {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Queries::Uniform => "uniform",
+            Queries::Weighted => "weighted",
+        }
+    }
+}
+
 /// One partition.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Shape {

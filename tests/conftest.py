@@ -1,6 +1,8 @@
-"""What the deployment tests share. `.ci/run` starts them as root, in mount and network namespaces of their own."""
+"""What the Python tests share. `.ci/run` starts them as root, in mount and network namespaces of their own."""
 
 import fcntl
+import functools
+import itertools
 import socket
 import struct
 import subprocess
@@ -10,9 +12,10 @@ from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[1]
 BINARY = ROOT / "target/debug/oftener"
 CHART = ROOT / "helm/oftener"
+ADMIN_TOKEN = "admin-token-for-tests"
 
 
 def run(*command, **options):
@@ -71,3 +74,36 @@ def start():
     for process in started:
         process.kill()
         process.wait()
+
+
+class Server:
+    """The real binary, on ports of its own."""
+
+    ports = itertools.count(20_000)
+
+    def __init__(self, spawn, home, *flags, host="127.0.0.1", admin_host="127.0.0.1", is_secured=False):
+        port, self.admin_port = next(self.ports), next(self.ports)
+        self.address, self.console = f"127.0.0.1:{port}", f"http://127.0.0.1:{self.admin_port}/"
+        self.command = [BINARY, "serve", "--listen", f"{host}:{port}", "--data-dir", home / str(port), *flags]
+        self.command += ["--admin-listen", f"{admin_host}:{self.admin_port}"]
+        self.spawn, self.token = spawn, ["--token", ADMIN_TOKEN] if is_secured else []
+        if is_secured:
+            (home / "admin-tokens").write_text(ADMIN_TOKEN)
+            self.command += ["--admin-token-file", home / "admin-tokens"]
+        self.start()
+
+    def start(self):
+        self.process = self.spawn(*self.command)
+        wait_until("the server is ready", lambda: get(self.admin_port, "/readyz"))
+
+    def stop(self):
+        self.process.kill()
+        self.process.wait()
+
+    def run(self, *arguments, input=""):
+        return run(BINARY, "--addr", self.address, *self.token, *arguments, input=input)
+
+
+@pytest.fixture
+def serve(start, tmp_path):
+    return functools.partial(Server, start, tmp_path)

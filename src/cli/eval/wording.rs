@@ -1,0 +1,214 @@
+//! An evaluation's scores as a table, as advice with commands, and as JSON.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use bytesize::ByteSize;
+use serde_json::{Value, json};
+
+use crate::cli::input::Format;
+use crate::eval::report::Findings;
+use crate::eval::{Advice, Evaluation, Job, Score, Window};
+use crate::sketch::{Kind, Queries};
+use crate::text::{escape, grouped, rounded};
+
+pub struct Wording<'a> {
+    evaluation: &'a Evaluation<'a>,
+    scores: &'a [Score],
+    advice: Advice,
+    files: &'a [PathBuf],
+    format: &'a Format,
+}
+
+/// As a shell takes it.
+fn word(text: &[u8]) -> String {
+    let escaped = escape(text);
+    match escaped.as_bytes() == text {
+        true => shlex::try_quote(&escaped).map_or(String::new(), Into::into),
+        false => format!("$'{}'", escaped.replace('\'', r"\'")),
+    }
+}
+
+/// Exactly, unlike [`ByteSize`].
+fn size(bytes: u64) -> String {
+    let unit =
+        [(30, "GiB"), (20, "MiB"), (10, "KiB")].into_iter().find(|&(bits, _)| bytes.trailing_zeros() >= bits);
+    unit.map_or(bytes.to_string(), |(bits, name)| format!("{}{name}", bytes >> bits))
+}
+
+impl<'a> Wording<'a> {
+    /// There must be a score.
+    pub fn new(
+        evaluation: &'a Evaluation<'a>,
+        scores: &'a [Score],
+        files: &'a [PathBuf],
+        format: &'a Format,
+    ) -> Self {
+        Self { evaluation, scores, advice: Advice::new(scores, evaluation.job.queries), files, format }
+    }
+
+    pub fn recommended_memory(&self) -> u64 {
+        self.scores[self.advice.point_queries.unwrap_or(0)].memory
+    }
+
+    /// After the first file.
+    fn name(&self) -> String {
+        let stem = self.files[0].file_prefix().unwrap_or_default().to_string_lossy();
+        let name = stem.replace(|character: char| !character.is_ascii_alphanumeric(), "-");
+        let name = name.trim_matches('-');
+        if name.is_empty() { "keys".into() } else { name[..name.len().min(64)].into() }
+    }
+
+    /// The last is `create`, and any before it make the model.
+    fn commands(&self, Score { contestant, memory, key_bytes, .. }: &Score) -> Vec<String> {
+        let (Job { top_k, window, queries, steps, .. }, name, kind) =
+            (self.evaluation.job, self.name(), contestant.kind);
+        let option = |flag: &str, value: Option<String>| {
+            value.map_or(String::new(), |value| format!(" --{flag} {value}"))
+        };
+        let number = |number: Option<u32>| number.map(|number| number.to_string());
+        let window = option(
+            "window",
+            window.map(|window| match window {
+                Window::Time(length) => humantime::format_duration(length).to_string().replace(' ', ""),
+                Window::Arrivals(arrivals) => arrivals.to_string(),
+            }),
+        );
+        let sizes = option("top-k", number(top_k)) + &option("key-bytes", number(*key_bytes));
+        let create = format!("oftener create {name} --kind {kind} --memory {}{sizes}{window}", size(*memory));
+        if contestant.model.is_none() {
+            return vec![create];
+        }
+        let flags: String =
+            self.format.flags().iter().map(|flag| format!(" {}", word(flag.as_bytes()))).collect();
+        let files: Vec<_> = self.files.iter().map(|path| word(path.as_os_str().as_bytes())).collect();
+        let (task, layout) = match kind {
+            Kind::Meta => ("meta --adapt".into(), String::new()),
+            Kind::Lwcss => (format!("next-arrival --arch ngram{window}"), String::new()),
+            _ => (
+                "oracle".into(),
+                format!(" --queries {} --sample {}{flags}", queries.name(), files[files.len() - 1]),
+            ),
+        };
+        vec![
+            format!(
+                "oftener train {task} {}{flags}{} --out {name}.onnx",
+                files.join(" "),
+                option("steps", number(steps))
+            ),
+            format!("oftener model push {name} {name}.onnx"),
+            format!("{create} --model {name}{layout}"),
+        ]
+    }
+
+    pub fn objects(&self) -> impl Iterator<Item = Value> {
+        self.scores.iter().enumerate().map(|(index, score)| {
+            let uses = [("point-queries", self.advice.point_queries), ("top-k", self.advice.top_k)];
+            let uses: Vec<_> =
+                uses.into_iter().filter(|&(_, best)| best == Some(index)).map(|(name, _)| name).collect();
+            json!({
+                "kind": score.contestant.kind.name(),
+                "memory_bytes": score.memory,
+                "model_bytes": score.contestant.model.as_ref().map(|model| model.file.len()),
+                "distinct_keys": self.evaluation.distinct_keys(),
+                "total_weight": self.evaluation.total_weight(),
+                "mean_error": score.mean_error,
+                "weighted_error": score.weighted_error,
+                "worst_error": score.worst_error,
+                "keys_too_low": score.too_low,
+                "share_in_bounds": score.bounds.map(|(share, _)| share),
+                "mean_interval": score.bounds.map(|(_, width)| width),
+                "top_keys": self.evaluation.top_keys(),
+                "top_keys_found": score.top_found,
+                "top_relative_error": score.top_error,
+                "inserts_per_second": score.inserts.round(),
+                "queries_per_second": score.queries.round(),
+                "recommended_for": uses,
+                "commands": self.commands(score),
+            })
+        })
+    }
+
+    pub fn findings(&self) -> Findings {
+        let Evaluation { job, events, .. } = self.evaluation;
+        let source =
+            self.files.iter().map(|path| escape(path.as_os_str().as_bytes())).collect::<Vec<_>>().join(", ");
+        let source = if source == "-" { "standard input".into() } else { source };
+        let summary = format!(
+            "Counted {} keys from {}{source}; {}{} distinct, with a total weight of {}.",
+            grouped(events.end - events.start),
+            if job.trains { "the second half of " } else { "" },
+            job.window.map_or("", |_| "the last window has "),
+            grouped(self.evaluation.distinct_keys() as u64),
+            grouped(self.evaluation.total_weight()),
+        );
+        let mut notes = vec![
+            "Errors are |estimate - count|: the mean over distinct keys, the mean weighted by count, and the worst.".to_owned(),
+            "Speeds are in millions of keys a second, in this process.".to_owned(),
+        ];
+        let mut models: Vec<_> = self
+            .scores
+            .iter()
+            .filter_map(|score| Some((score.contestant.label(), score.contestant.model.as_ref()?)))
+            .map(|(label, model)| format!("{} for {label}", ByteSize(model.file.len() as u64)))
+            .collect();
+        notes.extend(models.pop().map(|last| {
+            format!("Memory and speed leave out the models, of {}.", [models, vec![last]].concat().join("; "))
+        }));
+        Findings { source, summary, table: self.table(), notes, advice: self.sentences() }
+    }
+
+    fn table(&self) -> Vec<Vec<String>> {
+        let top = format!("Top {}", self.evaluation.top_keys());
+        let headings = [
+            "Kind",
+            "Memory",
+            "Mean error",
+            "Weighted",
+            "Worst",
+            "Too low",
+            "In bounds",
+            &top,
+            "Inserts",
+            "Queries",
+        ];
+        let row = |score: &Score| {
+            vec![
+                score.contestant.label(),
+                ByteSize(score.memory).to_string(),
+                rounded(score.mean_error),
+                rounded(score.weighted_error),
+                rounded(score.worst_error),
+                grouped(score.too_low as u64),
+                score.bounds.map_or("no bounds".into(), |(share, _)| format!("{:.1}%", 100.0 * share)),
+                score.top_found.to_string(),
+                format!("{:.1}", score.inserts / 1e6),
+                format!("{:.1}", score.queries / 1e6),
+            ]
+        };
+        [headings.map(str::to_owned).into()].into_iter().chain(self.scores.iter().map(row)).collect()
+    }
+
+    fn sentences(&self) -> Vec<(String, Vec<String>)> {
+        let queries = self.evaluation.job.queries;
+        let for_counts = self.advice.point_queries.map(|best| &self.scores[best]).map(|score| {
+            let error = if queries == Queries::Weighted { "weighted" } else { "mean" };
+            (score, "point queries", format!("with a {error} error of {}", rounded(score.error(queries))))
+        });
+        let for_lists = self.advice.top_k.map(|best| &self.scores[best]).map(|score| {
+            let (found, wanted) = (score.top_found, self.evaluation.top_keys());
+            (
+                score,
+                "top-k",
+                format!(
+                    "which finds {found} of the top {wanted} and is {}% off their counts",
+                    rounded((1e5 * score.top_error).round() / 1e3)
+                ),
+            )
+        });
+        let sentence = |(score, what, why): (&Score, _, _)| {
+            (format!("For {what}, use {}, {why}:", score.contestant.label()), self.commands(score))
+        };
+        for_counts.into_iter().chain(for_lists).map(sentence).collect()
+    }
+}

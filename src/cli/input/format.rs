@@ -1,0 +1,107 @@
+//! The flags that say how to read a file.
+
+use clap::{Args, ValueEnum};
+use encoding_rs::Encoding;
+use jiff::tz::TimeZone;
+
+use super::numbers::Decimal;
+use super::times::{self, DateOrder};
+
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Input options")]
+pub struct Format {
+    /// Take the lower-cased words of a text
+    #[arg(long, conflicts_with_all = ["row", "raw"])]
+    pub(super) words: bool,
+    /// Read CSV or TSV, and take keys from this column: a heading, or a number from 1
+    #[arg(long, value_name = "C", group = "row")]
+    pub(super) column: Option<String>,
+    /// Read JSON Lines, and take keys from this field, such as url or request.url
+    #[arg(long, value_name = "F", group = "row")]
+    pub(super) field: Option<String>,
+    /// Take each key's weight from this column or field
+    #[arg(long, visible_alias = "weight-field", value_name = "C", requires = "row")]
+    pub(super) weight_column: Option<String>,
+    /// Take each key's event time from this column or field, for a sketch with a time window
+    #[arg(long, visible_alias = "time-field", value_name = "C", requires = "row")]
+    pub(super) time_column: Option<String>,
+    /// The CSV has no row of headings
+    #[arg(long, requires = "column", conflicts_with = "field")]
+    pub(super) no_header: bool,
+    /// What separates the CSV's fields [default: comma, semicolon, tab or |, as found]
+    #[arg(long, value_name = "CHAR", requires = "column", conflicts_with = "field", value_parser = delimiter)]
+    pub(super) delimiter: Option<u8>,
+    /// The weights' decimal mark, which tells whether 1.000 is one or a thousand
+    #[arg(long, value_name = "MARK", value_enum, requires = "weight_column")]
+    pub(super) decimal: Option<Decimal>,
+    /// For times that name no zone: UTC, local, an offset such as +01:00, or a name such as Europe/Berlin
+    #[arg(long, value_name = "ZONE", requires = "time_column", allow_hyphen_values = true, value_parser = zone)]
+    pub(super) time_zone: Option<(String, TimeZone)>,
+    /// For dates such as 01/02/2026
+    #[arg(long, value_name = "ORDER", value_enum, requires = "time_column")]
+    pub(super) date_order: Option<DateOrder>,
+    /// For times in an unusual form, as for strptime: '%a %b %d %T %Y'
+    #[arg(long, value_name = "PATTERN", requires = "time_column")]
+    pub(super) time_format: Option<String>,
+    /// Convert the text to UTF-8 from this encoding, such as windows-1252; with utf-8, keys are taken as bytes
+    #[arg(long, value_name = "NAME", conflicts_with = "raw", value_parser = encoding)]
+    pub(super) encoding: Option<&'static Encoding>,
+    /// Take each line's bytes as they are: empty lines, carriage returns and byte-order marks too
+    #[arg(long, conflicts_with = "row")]
+    pub(super) raw: bool,
+    /// Pass over rows of CSV or JSON that cannot be read, and report them at the end
+    #[arg(long, requires = "row")]
+    pub(super) ignore_bad_rows: bool,
+}
+
+impl Format {
+    /// As they would be typed, for commands that are suggested.
+    pub fn flags(&self) -> Vec<String> {
+        fn name(choice: Option<impl ValueEnum>) -> Option<String> {
+            Some(choice?.to_possible_value()?.get_name().into())
+        }
+        let switches = [
+            ("words", self.words),
+            ("no-header", self.no_header),
+            ("raw", self.raw),
+            ("ignore-bad-rows", self.ignore_bad_rows),
+        ];
+        let options = [
+            ("column", self.column.clone()),
+            ("field", self.field.clone()),
+            ("weight-column", self.weight_column.clone()),
+            ("time-column", self.time_column.clone()),
+            (
+                "delimiter",
+                self.delimiter.map(|byte| if byte == b'\t' { "tab".into() } else { char::from(byte).into() }),
+            ),
+            ("decimal", name(self.decimal)),
+            ("time-zone", self.time_zone.clone().map(|(name, _)| name)),
+            ("date-order", name(self.date_order)),
+            ("time-format", self.time_format.clone()),
+            ("encoding", self.encoding.map(|encoding| encoding.name().to_lowercase())),
+        ];
+        let options =
+            options.into_iter().filter_map(|(flag, value)| Some([format!("--{flag}"), value?])).flatten();
+        options
+            .chain(switches.into_iter().filter(|&(_, is_set)| is_set).map(|(flag, _)| format!("--{flag}")))
+            .collect()
+    }
+}
+
+fn delimiter(text: &str) -> Result<u8, &'static str> {
+    match text.as_bytes() {
+        b"tab" | b"\\t" => Ok(b'\t'),
+        &[byte] => Ok(byte),
+        _ => Err("expected one ASCII character, or `tab`"),
+    }
+}
+
+fn zone(name: &str) -> Result<(String, TimeZone), &'static str> {
+    Ok((name.into(), times::zone(name)?))
+}
+
+fn encoding(name: &str) -> Result<&'static Encoding, &'static str> {
+    Encoding::for_label_no_replacement(name.as_bytes())
+        .ok_or("expected a name such as windows-1252, latin1 or utf-16le")
+}

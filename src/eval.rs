@@ -1,0 +1,253 @@
+//! Runs one stream through every kind that fits a job, at equal bytes, and judges each against exact counts.
+
+mod accuracy;
+mod contestant;
+mod plot;
+mod recording;
+pub mod report;
+mod truth;
+
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+
+pub use contestant::{Contestant, Progress};
+pub use recording::Recording;
+
+use crate::sketch::{Batch, Kind, Queries, Settings, Sketch};
+use accuracy::{Errors, Heaviest};
+
+const QUERIED_AT_ONCE: usize = 8192;
+const MAX_MEMORY: u64 = 4 << 30;
+/// A kind that comes later in the order of preference must be this much better to be recommended.
+const MARGIN: f64 = 0.9;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Window {
+    Time(Duration),
+    Arrivals(u64),
+}
+
+/// What the user wants of a sketch.
+#[derive(Clone, Copy)]
+pub struct Job {
+    pub top_k: Option<u32>,
+    pub key_bytes: Option<u32>,
+    pub window: Option<Window>,
+    pub queries: Queries,
+    pub trains: bool,
+    /// Of each training, in place of its default.
+    pub steps: Option<u32>,
+}
+
+/// How one sketch did.
+#[derive(Clone)]
+pub struct Score {
+    pub contestant: Contestant,
+    pub memory: u64,
+    /// Set if the default would not have held the top keys' text.
+    pub key_bytes: Option<u32>,
+    pub mean_error: f64,
+    pub weighted_error: f64,
+    pub worst_error: f64,
+    pub too_low: usize,
+    /// The share of the counts within their bounds, and the mean of `upper - lower`.
+    pub bounds: Option<(f64, f64)>,
+    pub top_found: usize,
+    /// The mean relative error of the true top keys.
+    pub top_error: f64,
+    /// Keys a second, without the time of any model.
+    pub inserts: f64,
+    pub queries: f64,
+}
+
+impl Score {
+    pub fn error(&self, queries: Queries) -> f64 {
+        if queries == Queries::Weighted { self.weighted_error } else { self.mean_error }
+    }
+}
+
+pub struct Evaluation<'a> {
+    pub job: Job,
+    recording: &'a Recording,
+    /// With training, only the second half.
+    pub events: Range<u64>,
+    /// Key numbers and counts, heaviest first.
+    counts: Vec<(usize, i64)>,
+    heaviest: Heaviest<'a>,
+    pub contestants: Vec<Contestant>,
+}
+
+impl<'a> Evaluation<'a> {
+    pub fn new(job: Job, recording: &'a Recording, progress: &mut dyn Progress) -> Result<Self> {
+        ensure!(recording.events > 0, "the input has no keys");
+        let has_time_window = matches!(job.window, Some(Window::Time(_)));
+        ensure!(
+            recording.has_times || !has_time_window,
+            "a time window needs each key's time; give --time-column"
+        );
+        ensure!(
+            !recording.has_times || has_time_window,
+            "--time-column needs a time window, such as --window 5m"
+        );
+        ensure!(
+            !job.trains || !has_time_window,
+            "no kind with a time window takes a model; leave out --train"
+        );
+        ensure!(
+            !recording.has_negative_weights || (!job.trains && (job.window.is_none() || has_time_window)),
+            "the stream has negative weights, which neither models nor a window of arrivals can take"
+        );
+        let events = if job.trains { recording.events / 2 } else { 0 }..recording.events;
+        let counts = truth::exact_counts(recording, events.clone(), job.window)?;
+        let heaviest = Heaviest::new(
+            counts.iter().map(|&(number, count)| (recording.key(number), count)),
+            job.top_k.unwrap_or(100) as usize,
+        );
+        let mut contestants = contestant::untrained(&job, recording);
+        if job.trains {
+            contestants.extend(contestant::trained(&job, recording, 0..events.start, progress)?);
+        }
+        Ok(Self { job, recording, events, counts, heaviest, contestants })
+    }
+
+    pub fn distinct_keys(&self) -> usize {
+        self.counts.len()
+    }
+
+    pub fn total_weight(&self) -> i64 {
+        self.counts.iter().map(|&(_, count)| count).sum()
+    }
+
+    /// How many keys a perfect top list has.
+    pub fn top_keys(&self) -> usize {
+        self.heaviest.wanted()
+    }
+
+    fn settings(&self, kind: Kind, memory: u64) -> Settings {
+        let Job { top_k, key_bytes, window, queries, .. } = self.job;
+        let settings = Settings { top_k, key_bytes, ..Settings::default().kind(kind).memory(memory) };
+        let settings = match window {
+            Some(Window::Time(length)) => settings.window(length),
+            Some(Window::Arrivals(arrivals)) => settings.arrivals(arrivals),
+            None if kind.is_routed() => settings.queries(queries),
+            None => settings,
+        };
+        // A quarter more than the top keys' mean length, since others pass through the list too.
+        let top = &self.counts[..self.top_keys()];
+        let text: usize = top.iter().map(|&(number, _)| self.recording.key(number).len()).sum();
+        let roomier = settings.key_bytes((5 * text).div_ceil(4 * top.len().max(1)) as u32);
+        let is_tight = settings
+            .budget()
+            .is_ok_and(|spec| spec.top_k() > 0 && (spec.key_bytes() as usize * top.len()) < text);
+        let still_lists = roomier.budget().is_ok_and(|spec| spec.top_k() as usize >= top.len());
+        if key_bytes.is_none() && is_tight && still_lists { roomier } else { settings }
+    }
+
+    /// A sketch that cannot be made, or cannot take the stream, is a [`crate::sketch::Error`].
+    pub fn score(&self, contestant: &Contestant, memory: u64) -> Result<Score> {
+        let settings = self.settings(contestant.kind, memory);
+        let mut sketch = Sketch::empty(contestant.spec(settings)?)?;
+        let all_scores = contestant.model.as_ref().map_or(&[][..], |model| &model.scores);
+        let (mut inserting, mut querying) = (Duration::ZERO, Duration::ZERO);
+        self.recording.play(self.events.clone(), |played| {
+            let scores: Vec<_> =
+                played.numbers.iter().map_while(|&number| all_scores.get(number as usize).copied()).collect();
+            let began = Instant::now();
+            sketch.insert_scored(played.batch, &scores)?;
+            inserting += began.elapsed();
+            Ok(())
+        })?;
+        let answers = self.counts.chunks(QUERIED_AT_ONCE).flat_map(|counts| {
+            let keys = Batch::from_keys(counts.iter().map(|&(number, _)| self.recording.key(number)))
+                .expect("they came from batches");
+            let scores: Vec<_> =
+                counts.iter().map_while(|&(number, _)| all_scores.get(number).copied()).collect();
+            let began = Instant::now();
+            let found = sketch.query_scored(&keys, &scores);
+            querying += began.elapsed();
+            found.into_iter().zip(counts.iter().map(|&(_, count)| count))
+        });
+        let errors = Errors::of(answers);
+        let listed = sketch.top(self.top_keys()).map(|top| top.keys).unwrap_or_default();
+        let rate = |keys: u64, took: Duration| keys as f64 / took.as_secs_f64().max(1e-9);
+        Ok(Score {
+            contestant: contestant.clone(),
+            memory,
+            key_bytes: settings.key_bytes,
+            mean_error: errors.mean(),
+            weighted_error: errors.weighted(),
+            worst_error: errors.worst(),
+            too_low: errors.too_low,
+            bounds: errors.bounds(),
+            top_found: self.heaviest.found(listed.iter().map(|row| &row.key)),
+            top_error: errors.relative(self.top_keys()),
+            inserts: rate(self.events.end - self.events.start, inserting),
+            queries: rate(self.counts.len() as u64, querying),
+        })
+    }
+
+    /// Like [`Evaluation::score`], with a sketch's refusal set apart from failures of the evaluation itself.
+    pub fn try_score(
+        &self,
+        contestant: &Contestant,
+        memory: u64,
+    ) -> Result<Result<Score, crate::sketch::Error>> {
+        self.score(contestant, memory).map_or_else(|error| error.downcast().map(Err), |score| Ok(Ok(score)))
+    }
+
+    /// No search goes past this, as exact counts would take less.
+    pub fn most_memory(&self) -> u64 {
+        let panes = if matches!(self.job.window, Some(Window::Time(_))) { 8 } else { 1 };
+        (panes * (256 * self.counts.len() as u64 + (1 << 20))).min(MAX_MEMORY)
+    }
+
+    /// The smallest sketch that keeps to this error, to within an eighth, if the error falls as memory grows.
+    pub fn smallest_within(&self, contestant: &Contestant, error: f64) -> Result<Option<Score>> {
+        let sizes = (7..30).flat_map(|power| (8..16).map(move |eighths: u64| eighths << power));
+        let sizes: Vec<_> = sizes.take_while(|&size| size <= self.most_memory()).collect();
+        let (mut untried, mut smallest) = (&sizes[..], None);
+        while let (smaller, [size, larger @ ..]) = untried.split_at(untried.len() / 2) {
+            match self.try_score(contestant, *size)? {
+                Ok(score) if score.error(self.job.queries) <= error => {
+                    (untried, smallest) = (smaller, Some(score))
+                }
+                _ => untried = larger,
+            }
+        }
+        Ok(smallest)
+    }
+}
+
+/// The indices of the scores to recommend.
+#[derive(Clone, Copy)]
+pub struct Advice {
+    pub point_queries: Option<usize>,
+    pub top_k: Option<usize>,
+}
+
+impl Advice {
+    /// The scores must be in the contestants' order. They are either of equal sizes, or within one error.
+    pub fn new(scores: &[Score], queries: Queries) -> Self {
+        let best = |is_better: &dyn Fn(&Score, &Score) -> bool, is_fit: fn(&Score) -> bool| {
+            let fit = (0..scores.len()).filter(|&index| is_fit(&scores[index]));
+            fit.reduce(|best, next| if is_better(&scores[next], &scores[best]) { next } else { best })
+        };
+        let counts_better = |next: &Score, best: &Score| match next.memory == best.memory {
+            true => next.error(queries) < MARGIN * best.error(queries),
+            false => next.memory < best.memory,
+        };
+        let lists_better = |next: &Score, best: &Score| {
+            next.top_found > best.top_found
+                || (next.top_found == best.top_found
+                    && next.memory <= best.memory
+                    && next.top_error + 1e-3 < MARGIN * best.top_error)
+        };
+        Self {
+            // `bubble` reads most keys as 0. That can make for a low mean error, but it is no answer.
+            point_queries: best(&counts_better, |score| score.contestant.kind != Kind::Bubble),
+            top_k: best(&lists_better, |score| score.top_found > 0),
+        }
+    }
+}

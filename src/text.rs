@@ -1,0 +1,48 @@
+//! Keys and numbers as text for people. Keys are escaped, so that they lose nothing and cannot drive a terminal.
+
+/// Control codes, and the invisible characters that reorder or break a line.
+pub fn is_hazard(character: char) -> bool {
+    character.is_control()
+        || matches!(character, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// A key as text. Backslashes are doubled, and hazards and bytes that are not UTF-8 become `\xNN`.
+pub fn escape(key: &[u8]) -> String {
+    let mut text = String::with_capacity(key.len());
+    let push_bytes =
+        |text: &mut String, bytes: &[u8]| text.extend(bytes.iter().map(|byte| format!("\\x{byte:02x}")));
+    for chunk in key.utf8_chunks() {
+        for character in chunk.valid().chars() {
+            match character {
+                '\\' | '\t' | '\n' | '\r' => text.extend(character.escape_default()),
+                _ if is_hazard(character) => {
+                    push_bytes(&mut text, character.encode_utf8(&mut [0; 4]).as_bytes())
+                }
+                _ => text.push(character),
+            }
+        }
+        push_bytes(&mut text, chunk.invalid());
+    }
+    text
+}
+
+pub fn grouped(number: impl Into<i128>) -> String {
+    let number = number.into();
+    format!("{}{}", if number < 0 { "-" } else { "" }, indicatif::HumanCount(number.unsigned_abs() as u64))
+}
+
+/// To three significant digits, or whole if it has more.
+pub fn rounded(value: f64) -> String {
+    match value {
+        0.0 => "0".into(),
+        999.5.. => grouped(value.round() as i128),
+        _ => {
+            let digits = format!("{value:.*}", (2.0 - value.log10().floor()) as usize);
+            if digits.contains('.') {
+                digits.trim_end_matches('0').trim_end_matches('.').into()
+            } else {
+                digits
+            }
+        }
+    }
+}
