@@ -209,24 +209,20 @@ fn execute() -> Result<()> {
 
 /// Runs the `oftener` command. It is public only for the binary's sake.
 pub fn main() -> ExitCode {
-    match execute() {
-        Ok(()) => ExitCode::SUCCESS,
-        // Whoever reads our output has seen enough, as `head` does.
-        Err(error)
-            if error
-                .downcast_ref::<io::Error>()
-                .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) =>
-        {
-            ExitCode::SUCCESS
-        }
-        Err(error) => {
-            let code =
-                error.chain().find_map(|cause| Some(cause.downcast_ref::<crate::client::Error>()?.code()));
-            note(format!(
-                "error: {}{error:#}",
-                code.map_or(String::new(), |code| format!("{}: ", code_name(code)))
-            ));
-            ExitCode::FAILURE
-        }
+    /// What a shell reports of a command that SIGPIPE has ended.
+    const CUT_SHORT: u8 = 141;
+    let Err(error) = execute() else { return ExitCode::SUCCESS };
+    // Whoever reads our output has seen enough, as `head` does. But half of an export or a backup is no success.
+    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
     }
+    let of_client = error.chain().find_map(|cause| cause.downcast_ref::<crate::client::Error>());
+    if of_client.is_some_and(|error| error.io == Some(io::ErrorKind::BrokenPipe)) {
+        return CUT_SHORT.into();
+    }
+    note(format!(
+        "error: {}{error:#}",
+        of_client.map_or(String::new(), |error| format!("{}: ", code_name(error.code())))
+    ));
+    ExitCode::FAILURE
 }

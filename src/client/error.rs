@@ -14,6 +14,8 @@ pub struct Error {
     message: String,
     reason: Option<String>,
     entry: Option<usize>,
+    /// Of the caller's own reader or writer.
+    pub(crate) io: Option<std::io::ErrorKind>,
 }
 
 impl Error {
@@ -43,7 +45,7 @@ impl Error {
     }
 
     pub(super) fn new(code: Code, message: String) -> Self {
-        Self { code, message, reason: None, entry: None }
+        Self { code, message, reason: None, entry: None, io: None }
     }
 
     pub(super) fn unreachable(address: &str, error: &dyn std::error::Error) -> Self {
@@ -81,7 +83,7 @@ impl Error {
 
     /// For the caller's own file or writer.
     pub(super) fn from_io(error: std::io::Error) -> Self {
-        Self::new(Code::Aborted, error.to_string())
+        Self { io: Some(error.kind()), ..Self::new(Code::Aborted, error.to_string()) }
     }
 }
 

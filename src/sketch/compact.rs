@@ -173,7 +173,7 @@ impl Counting for Compact {
     }
 
     fn spread(&self, contents: &Contents) -> Option<i64> {
-        Some(contents.noise.of(0, || self.noise(contents)).too_high)
+        Some(contents.noise.of(0, || self.noise(contents)).spread())
     }
 
     fn merge(&self, contents: &mut Contents, source: &Contents, weight: i64, after: Totals) {

@@ -243,6 +243,13 @@ impl Counting for Learned {
         contents.noise.of(0, noise).too_low
     }
 
+    fn spread(&self, contents: &Contents) -> Option<i64> {
+        let noises = self.grids.iter().enumerate().map(|(partition, grid)| {
+            contents.noise.of(partition, || grid.noise(self.cells(contents.totals), contents.words.get()))
+        });
+        noises.map(|noise| noise.spread()).max()
+    }
+
     fn merge(&self, contents: &mut Contents, source: &Contents, weight: i64, after: Totals) {
         self.make_room(contents, after);
         let (cells, their_cells) = (self.cells(after), self.cells(source.totals));

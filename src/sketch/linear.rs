@@ -271,8 +271,7 @@ impl<E: Estimator> Counting for Linear<E> {
     }
 
     fn spread(&self, contents: &Contents) -> Option<i64> {
-        let Noise { too_high, too_low } = self.noise(contents);
-        Some(too_high.saturating_add(too_low))
+        Some(self.noise(contents).spread())
     }
 
     fn merge(&self, contents: &mut Contents, source: &Contents, weight: i64, after: Totals) {

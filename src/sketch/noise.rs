@@ -24,6 +24,10 @@ pub(super) struct Noise {
 }
 
 impl Noise {
+    pub fn spread(self) -> i64 {
+        self.too_high.saturating_add(self.too_low)
+    }
+
     #[inline]
     fn bound(self, estimate: i64, totals: Totals) -> Estimate {
         let (least, most) = (-(totals.removed as i64), totals.added as i64);

@@ -180,6 +180,7 @@ fn a_closed_pipe_ends_every_command_quietly() {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);
         let output = server.command(line.split(' ')).stdout(writer).output().unwrap();
-        assert!(output.status.success() && output.stderr.is_empty(), "`{line}`: {output:?}");
+        let status = if line.ends_with(" -") { 141 } else { 0 };
+        assert!(output.status.code() == Some(status) && output.stderr.is_empty(), "`{line}`: {output:?}");
     }
 }

@@ -41,6 +41,7 @@ fn lines_count_alike_however_they_were_saved() {
     for bytes in &saved {
         assert_eq!(counted(&server, "", bytes), "007=2 é=1", "{bytes:?}");
     }
+    assert_eq!(counted(&server, "--trim", "007 \n  \n\té\n 007\n "), "007=2 é=1");
     assert_eq!(counted(&server, "--encoding windows-1252", b"007\n\xe9\n007\n"), "007=2 é=1");
     assert_eq!(counted(&server, "", b"\xff\xfe\nab\nab\n"), r"ab=2 \xff\xfe=1");
     server.fails("insert a", &saved[5][2..], &["--encoding utf-16le", "nothing was counted"]);
@@ -65,6 +66,7 @@ fn csv_columns_are_found_by_heading_or_number() {
         ("url", "bytes", "\u{feff}Report for March\r\n\r\n URL ;Bytes\r\na,b;5.0\r\n;\r\nc; +2\r\na,b;1\r\n"),
         ("url", "bytes", "sep=;\rTitle\rURL;bytes\ra,b;5,00\rc;2\r\u{feff}URL;bytes\ra,b;1E+00\r"),
         ("1", "2", "March,\n,\nurl,bytes\n\"a,b\",6\nc,2\n"),
+        ("url", "bytes", "id; url; bytes\n1; a,b; 6\n2; c; 2"),
         ("url", "bytes", "url|bytes\na,b|6\nc|2"),
         ("2", "1", "n\tkey\n6\ta,b\n2\tc\n"),
         ("1", "2 --no-header --delimiter |", "a,b|6\nc|2\n"),
@@ -136,7 +138,7 @@ fn keys_that_look_like_mistakes_are_kept_as_they_are_and_noted() {
     let (server, input) = (with_sketch(), b"caf\xff\n\n\n a\n");
     let said = String::from_utf8(server.run("insert a", input).stderr).unwrap();
     assert!(
-        ["as keys): 2", "which is kept: 1", "converts them): 1"].iter().all(|note| said.contains(note)),
+        ["as keys): 2", "takes it off): 1", "converts them): 1"].iter().all(|note| said.contains(note)),
         "{said}"
     );
     assert_eq!(counted(&server, "", input), r" a=1 caf\xff=1");
@@ -202,6 +204,7 @@ fn json_fields_are_taken_as_they_were_written() {
             &["line 3", phrase, "nothing was counted"],
         );
     }
+    assert_eq!(counted(&server, "--field k", "{\"k\":1}\r{\"k\":1}\r"), "1=2");
     server.fails("insert a --field k", "[\n{\"k\":1}\n]", &["not JSON Lines", "jq"]);
 }
 

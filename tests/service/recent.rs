@@ -76,9 +76,9 @@ fn bad_windows_times_and_questions_are_refused_with_what_would_work() {
         (
             timed,
             "k,t\na,1714564790\nb,2024-05-01 12:00:00\n",
-            &["line 3", "with its zone", "nothing was counted"],
+            &["line 3", "--time-zone", "nothing was counted"],
         ),
-        (timed, "k,t\na,20240501\n", &["line 2", "with its zone"]),
+        (timed, "k,t\na,20240501\n", &["line 2", "--time-zone"]),
         (timed, "k,t\na,1714564790\nb,2200-01-01T00:00:00Z\n", &["line 3", "in the future"]),
         (timed, "k,when\na,1714564790\n", &["no column \"t\""]),
         ("insert plain --column k --time-column t", "k,t\na,1714564790\n", &["line 2", "no time window"]),

@@ -65,7 +65,7 @@ def test_sketches_are_listed_with_memory_rate_and_error(serve, page):
         "heavy --kind bubble",
     ):
         server.run("create", *line.split())
-    expect(cells(page, "pages")).to_have_text(["pages", "compact", "all time", "16 KiB", "0", "0", "≤ 0"])
+    expect(cells(page, "pages")).to_have_text(["pages", "compact", "all time", "16 KiB", "0", "0", "0"])
     server.run("insert", "pages", input=pages(100_000))
     key = server.run("top", "pages", "-k", "1").split("\t")
     expect(cells(page, "pages")).to_have_text(
@@ -131,7 +131,7 @@ def test_top_keys_are_live_exact_and_only_ever_text(serve, page):
 def test_the_chart_draws_the_bounds_and_a_learned_sketch_its_partitions(serve, page, tmp_path):
     server, keys = serve(), tmp_path / "keys"
     keys.write_text(pages(200_000))
-    server.run("create", "pages", "--kind", "cms", "--memory", "4KiB", "--top-k", "12")
+    server.run("create", "pages", "--kind", "cms", "--memory", "8KiB", "--top-k", "12")
     server.run("train", "oracle", keys, "--steps", "100", "--out", tmp_path / "m.onnx")
     server.run("model", "push", "m", tmp_path / "m.onnx")
     server.run(
@@ -163,6 +163,7 @@ def test_the_chart_draws_the_bounds_and_a_learned_sketch_its_partitions(serve, p
     expect(page.locator(".partitions tbody tr")).to_have_count(
         len(re.findall(r"words  |unique buckets", server.run("describe", "learned")))
     )
+    expect(page.locator("dd").nth(5)).to_have_text(re.compile(r"^≤ [1-9]"))
     shoot(page, "learned")
     page.emulate_media(color_scheme="dark")
     page.set_viewport_size({"width": 420, "height": 760})

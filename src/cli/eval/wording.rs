@@ -131,8 +131,9 @@ impl<'a> Wording<'a> {
 
     pub fn findings(&self) -> Findings {
         let Evaluation { job, events, .. } = self.evaluation;
-        let source =
-            self.files.iter().map(|path| escape(path.as_os_str().as_bytes())).collect::<Vec<_>>().join(", ");
+        // Without folders, as a report may be passed on.
+        let names = self.files.iter().map(|path| escape(path.file_name().unwrap_or_default().as_bytes()));
+        let source = names.collect::<Vec<_>>().join(", ");
         let source = if source == "-" { "standard input".into() } else { source };
         let summary = format!(
             "Counted {} keys from {}{source}; {}{} distinct, with a total weight of {}.",
@@ -193,7 +194,12 @@ impl<'a> Wording<'a> {
         let queries = self.evaluation.job.queries;
         let for_counts = self.advice.point_queries.map(|best| &self.scores[best]).map(|score| {
             let error = if queries == Queries::Weighted { "weighted" } else { "mean" };
-            (score, "point queries", format!("with a {error} error of {}", rounded(score.error(queries))))
+            let caveat = if score.bounds.is_none() { ", though without bounds" } else { "" };
+            (
+                score,
+                "point queries",
+                format!("with a {error} error of {}{caveat}", rounded(score.error(queries))),
+            )
         });
         let for_lists = self.advice.top_k.map(|best| &self.scores[best]).map(|score| {
             let (found, wanted) = (score.top_found, self.evaluation.top_keys());

@@ -49,6 +49,9 @@ pub struct Format {
     /// Take each line's bytes as they are: empty lines, carriage returns and byte-order marks too
     #[arg(long, conflicts_with = "row")]
     pub(super) raw: bool,
+    /// Take spaces and tabs off the ends of each key
+    #[arg(long, conflicts_with = "raw")]
+    pub(super) trim: bool,
     /// Pass over rows of CSV or JSON that cannot be read, and report them at the end
     #[arg(long, requires = "row")]
     pub(super) ignore_bad_rows: bool,
@@ -64,6 +67,7 @@ impl Format {
             ("words", self.words),
             ("no-header", self.no_header),
             ("raw", self.raw),
+            ("trim", self.trim),
             ("ignore-bad-rows", self.ignore_bad_rows),
         ];
         let options = [

@@ -1,12 +1,13 @@
 //! Finding a CSV file's row of headings below any title, its delimiter, and the columns that were asked for.
 
-use std::io::{BufRead, Read};
+use std::io::BufRead;
 
 use anyhow::{Result, bail, ensure};
 use bstr::ByteSlice;
 use csv::{ByteRecord, ReaderBuilder};
 
-use super::{Format, MAX_ROW_BYTES};
+use super::Format;
+use super::lines::next_line;
 use crate::cli::output::quote;
 
 const DELIMITERS: &[u8] = b",;\t|";
@@ -41,22 +42,6 @@ pub fn parser(delimiter: u8) -> ReaderBuilder {
 
 pub fn is_blank(row: &ByteRecord) -> bool {
     row.as_slice().trim_ascii().is_empty()
-}
-
-/// With its ending: LF, CRLF or CR. Empty at the end of the text.
-fn next_line(text: &mut impl BufRead) -> Result<Vec<u8>> {
-    let (mut line, mut text) = (Vec::new(), text.take(MAX_ROW_BYTES));
-    while !line.ends_with(b"\n")
-        && let block @ [first, ..] = text.fill_buf()?
-    {
-        let len = match line.ends_with(b"\r") {
-            true if *first != b'\n' => break,
-            _ => block.find_byteset(b"\r\n").map_or(block.len(), |end| end + 1),
-        };
-        line.extend_from_slice(&block[..len]);
-        text.consume(len);
-    }
-    Ok(line)
 }
 
 /// The first line that has the columns asked for. `None` for no text.

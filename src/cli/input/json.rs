@@ -3,11 +3,12 @@
 use std::borrow::Cow;
 use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::io::{BufRead, Read};
+use std::io::BufRead;
 
 use anyhow::{Result, ensure};
 use serde_json::value::RawValue;
 
+use super::lines::next_line;
 use super::rows::Rows;
 use super::sink::Sink;
 use super::{Format, MAX_ROW_BYTES};
@@ -22,13 +23,12 @@ pub fn begins_object(text: &[u8]) -> bool {
 }
 
 pub fn read(mut text: impl BufRead, field: &str, format: &Format, sink: &RefCell<Sink>) -> Result<()> {
-    let (mut rows, mut row, mut is_first) = (Rows::new(format, true, sink), Vec::new(), true);
+    let (mut rows, mut is_first) = (Rows::new(format, true, sink), true);
     for line in 1.. {
-        row.clear();
-        let len = text.by_ref().take(MAX_ROW_BYTES + 1).read_until(b'\n', &mut row)? as u64;
+        let row = next_line(&mut text)?;
         // Files that were joined may each have brought a byte-order mark.
         let json = row.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&row).trim_ascii();
-        if len == 0 {
+        if row.is_empty() {
             break;
         } else if json.is_empty() {
             continue;
@@ -37,7 +37,7 @@ pub fn read(mut text: impl BufRead, field: &str, format: &Format, sink: &RefCell
             !std::mem::take(&mut is_first) || !(json.starts_with(b"[") || json == b"{"),
             "line {line}: this is not JSON Lines, which has one object on each line; `jq -c` makes those, and `jq -c '.[]'` of an array"
         );
-        ensure!(len <= MAX_ROW_BYTES, "line {line}: the row is over 4 MiB long");
+        ensure!((row.len() as u64) < MAX_ROW_BYTES, "line {line}: the row is over 4 MiB long");
         ensure!(
             str::from_utf8(json).is_ok(),
             "line {line} is not UTF-8; name its encoding, such as --encoding windows-1252"

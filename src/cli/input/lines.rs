@@ -1,11 +1,12 @@
 //! One key a line.
 
 use std::cell::RefCell;
-use std::io::BufRead;
+use std::io::{BufRead, Read};
 
 use anyhow::Result;
 use bstr::ByteSlice;
 
+use super::MAX_ROW_BYTES;
 use super::sink::{Sink, too_long};
 use crate::sketch::Batch;
 
@@ -22,7 +23,7 @@ pub fn read(mut text: impl BufRead, is_raw: bool, sink: &RefCell<Sink>) -> Resul
                 key = &begun;
             }
             if !(follows_return && key.is_empty() && rest[end] == b'\n') {
-                if key.is_empty() && !is_raw {
+                if sink.trimmed(key).is_empty() && !is_raw {
                     sink.oddities.empty_lines += 1;
                 } else {
                     sink.push(key, 1, line)?;
@@ -39,5 +40,21 @@ pub fn read(mut text: impl BufRead, is_raw: bool, sink: &RefCell<Sink>) -> Resul
         let len = block.len();
         text.consume(len);
     }
-    if begun.is_empty() { Ok(()) } else { sink.borrow_mut().push(&begun, 1, line) }
+    if sink.borrow().trimmed(&begun).is_empty() { Ok(()) } else { sink.borrow_mut().push(&begun, 1, line) }
+}
+
+/// With its ending: LF, CRLF or CR. Empty at the end of the text, and cut off at the limit of a row.
+pub fn next_line(text: &mut impl BufRead) -> Result<Vec<u8>> {
+    let (mut line, mut text) = (Vec::new(), text.take(MAX_ROW_BYTES));
+    while !line.ends_with(b"\n")
+        && let block @ [first, ..] = text.fill_buf()?
+    {
+        let len = match line.ends_with(b"\r") {
+            true if *first != b'\n' => break,
+            _ => block.find_byteset(b"\r\n").map_or(block.len(), |end| end + 1),
+        };
+        line.extend_from_slice(&block[..len]);
+        text.consume(len);
+    }
+    Ok(line)
 }

@@ -68,7 +68,7 @@ impl Oddities {
             (self.repeated_headings, "repeated rows of headings passed over"),
             (self.empty_lines, "empty lines passed over (--raw takes them as keys)"),
             (self.empty_keys, "empty fields taken as the empty key"),
-            (self.padded_keys, "keys that begin or end with a space, which is kept"),
+            (self.padded_keys, "keys that begin or end with a space, which is kept (--trim takes it off)"),
             (self.binary_keys, "keys that are not UTF-8, taken as bytes (--encoding converts them)"),
         ];
         let noted = tallies.into_iter().filter(|&(count, _)| count > 0);

@@ -43,6 +43,7 @@ pub struct Sink {
     to_skip: u64,
     takes_any_bytes: bool,
     ignores_bad_rows: bool,
+    trims: bool,
     pub oddities: Oddities,
 }
 
@@ -54,6 +55,7 @@ impl Sink {
             begun: Instant::now(),
             to_skip,
             takes_any_bytes: format.raw || format.encoding.is_some(),
+            trims: format.trim,
             ignores_bad_rows: format.ignore_bad_rows,
             oddities: Oddities::default(),
         }
@@ -62,6 +64,11 @@ impl Sink {
     pub fn begin_file(&mut self, name: &str) {
         self.chunk.origin.files.push((self.chunk.batch.len(), name.into()));
         self.oddities.file = name.into();
+    }
+
+    #[inline]
+    pub fn trimmed<'a>(&self, key: &'a [u8]) -> &'a [u8] {
+        if self.trims { key.trim_ascii() } else { key }
     }
 
     /// An error, unless such rows are to be passed over.
@@ -78,6 +85,7 @@ impl Sink {
 
     #[inline]
     pub fn push_at(&mut self, key: &[u8], weight: i64, time: Option<SystemTime>, line: u64) -> Result<()> {
+        let key = self.trimmed(key);
         if key.len() > Batch::MAX_KEY_BYTES {
             return self.bad_row(line, too_long());
         }

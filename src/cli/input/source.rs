@@ -76,7 +76,12 @@ fn decode(reader: Reader, format: &Format) -> io::Result<Reader> {
         _ if UTF_32.iter().any(|mark| start.starts_with(mark)) => "it is UTF-32; convert it to UTF-8",
         _ if format.encoding.is_some() || is_marked => {
             let mut decoder = DecodeReaderBytesBuilder::new();
-            decoder.encoding(format.encoding).bom_override(true).utf8_passthru(true).strip_bom(true);
+            // Decoding UTF-8 would only replace the bytes that are not.
+            decoder
+                .encoding(format.encoding.filter(|&encoding| encoding != encoding_rs::UTF_8))
+                .bom_override(true)
+                .utf8_passthru(true)
+                .strip_bom(true);
             return Ok(Box::new(decoder.build(reader)));
         }
         [1..=255, 0, 1..=255, 0] => {

@@ -30,6 +30,8 @@ pub fn read(mut text: impl BufRead, column: &str, format: &Format, sink: &RefCel
         (Rows::new(format, layout.delimiter == b',', sink), !format.no_header);
     let (fields, last_column) =
         (layout.first_row.len(), layout.key.max(layout.weight.max(layout.time).unwrap_or(0)));
+    // Headings such as `a, b, c` show that a space belongs to each delimiter.
+    let is_spaced = layout.key > 0 && layout.first_row.iter().skip(1).all(|field| field.starts_with(b" "));
     loop {
         let line = lines_before
             + if has_bare_returns {
@@ -61,7 +63,13 @@ pub fn read(mut text: impl BufRead, column: &str, format: &Format, sink: &RefCel
                 .bad_row(line, format!("it has {} fields where the first row has {fields}", row.len()))?;
         } else {
             let field = |column: Option<usize>| column.map(|column| &row[column]);
-            rows.push(&row[layout.key], field(layout.weight), field(layout.time), line)?;
+            let key = &row[layout.key];
+            rows.push(
+                key.strip_prefix(b" ").filter(|_| is_spaced).unwrap_or(key),
+                field(layout.weight),
+                field(layout.time),
+                line,
+            )?;
         }
     }
 }

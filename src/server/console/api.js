@@ -7,8 +7,6 @@
 /**
  * @typedef {object} Routing
  * @property {string} model
- * @property {number} epsilon
- * @property {number} error_bound
  * @property {number} drift
  * @property {(Place & { width: number, depth: number })[]} partitions
  * @property {(Place & { used: number, capacity: number }) | null} buckets

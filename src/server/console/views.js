@@ -42,10 +42,7 @@ function span({ window_seconds, window_arrivals }) {
 }
 
 /** @type {(sketch: Sketch) => string} */
-function error({ spread, routing, total_weight }) {
-  if (routing === undefined) return spread === null ? "no bounds" : `≤ ${whole(spread)}`;
-  return `≤ ${whole(Math.ceil(routing.epsilon * Number(total_weight)))} for ${percent(1 - routing.error_bound)}`;
-}
+const error = ({ spread }) => (spread === null ? "no bounds" : `${spread === 0 ? "" : "≤ "}${whole(spread)}`);
 
 /** @type {(rate: number | null) => string} */
 const perSecond = (rate) => (rate === null ? NONE : whole(rate));
@@ -199,11 +196,11 @@ function topKeys({ confidence, total_weight }, top) {
           element("span.swatch.sure"),
           "Up to the lower bound. ",
           element("span.swatch.range"),
-          `Between the bounds, which hold with ${100 * confidence}% confidence. `,
+          `Between the bounds, which hold for ${100 * confidence}% of all keys. `,
         ];
   return [
     table(["Key", ".chart", "Estimate.number", "Lower.number", "Upper.number"], rows),
-    element("p.quiet", ...legend, `Keys up to ${whole(top.cutoff)} may be missing.`),
+    element("p.quiet", ...legend, top.cutoff === 0 ? null : `Keys up to ${whole(top.cutoff)} may be missing.`),
   ];
 }
 
