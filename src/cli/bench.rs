@@ -26,6 +26,7 @@ use pipes::{Batches, Work};
 /// No more of the input is read; what was is sent over and over.
 const MAX_KEYS: usize = 2_000_000;
 const MAX_TEXT_BYTES: usize = 256 << 20;
+const MAX_BYTES_IN_FLIGHT: usize = 1 << 30;
 const MAX_DURATION: Duration = Duration::from_secs(3600);
 const MAX_REQUESTS_A_SECOND: f64 = 1e6;
 const PERCENTILES: [(&str, f64); 5] =
@@ -118,6 +119,12 @@ impl Bench {
         ensure!(
             self.batch as usize <= most,
             "a message has room for about {most} of these keys; lower --batch"
+        );
+        let in_flight =
+            usize::from(self.clients) * usize::from(self.in_flight) * (self.batch as usize * bytes / len);
+        ensure!(
+            in_flight <= MAX_BYTES_IN_FLIGHT,
+            "that is over 1 GiB of keys in flight; lower --clients, --in-flight or --batch"
         );
         Ok(Batches::new(keys, self.batch as usize)?)
     }

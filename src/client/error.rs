@@ -74,6 +74,7 @@ impl Error {
         let info = status.get_details_error_info();
         let entry = info.as_ref().and_then(|info| info.metadata.get("entry")?.parse().ok());
         Self {
+            io: None,
             code: status.code(),
             message: status.message().into(),
             reason: info.map(|info| info.reason),

@@ -29,7 +29,8 @@ pub fn exact_counts(
                 }
                 // A weight is that many arrivals, and the window may begin among them.
                 Some(Window::Arrivals(arrivals)) => {
-                    Some(weight.min(arrivals as i64 - total)).filter(|&part| part > 0)
+                    Some(weight.min(i64::try_from(arrivals).unwrap_or(i64::MAX) - total))
+                        .filter(|&part| part > 0)
                 }
             };
             counts[number] = counted.map(|weight| counts[number].unwrap_or(0) + weight).or(counts[number]);

@@ -1,7 +1,7 @@
 //! One network thread for each core, and each connection stays on one of them.
 //!
-//! A call passes through several tasks. On a runtime that shares them out, waking other threads costs a quarter as
-//! much again as answering a batch of queries.
+//! A call passes through several tasks. On a runtime that shares them out, waking other threads adds about a quarter
+//! to the cost of a batch of queries.
 
 use std::io;
 use std::sync::Arc;
@@ -16,8 +16,8 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::connection::{self, Socket};
 
-/// Over all network threads, for lanes and for work that would hold them up.
-const MAX_BLOCKING_THREADS: usize = 512;
+/// Of each network thread, for lanes and for work that would hold it up. They are started only as needed.
+const MAX_BLOCKING_THREADS: usize = 256;
 const MAX_THREADS: usize = 32;
 
 struct Thread {
@@ -45,7 +45,7 @@ impl Threads {
         let mut this = Self { threads: Vec::new(), _running: stop.clone().drop_guard() };
         for _ in 0..len {
             let (sockets, dealt) = mpsc::unbounded_channel();
-            servers.spawn_on(serve(dealt.into()), &spawn_runtime(MAX_BLOCKING_THREADS / len, stop.clone())?);
+            servers.spawn_on(serve(dealt.into()), &spawn_runtime(stop.clone())?);
             this.threads.push(Thread { sockets, load: Arc::default() });
         }
         Ok((this, servers))
@@ -62,9 +62,9 @@ impl Threads {
     }
 }
 
-fn spawn_runtime(blocking_threads: usize, stop: CancellationToken) -> io::Result<Handle> {
+fn spawn_runtime(stop: CancellationToken) -> io::Result<Handle> {
     let runtime =
-        Builder::new_current_thread().max_blocking_threads(blocking_threads).enable_all().build()?;
+        Builder::new_current_thread().max_blocking_threads(MAX_BLOCKING_THREADS).enable_all().build()?;
     let handle = runtime.handle().clone();
     std::thread::Builder::new().name("network".into()).spawn(move || {
         runtime.block_on(stop.cancelled());

@@ -128,6 +128,7 @@ fn the_load_generator_offers_the_rate_that_it_is_given_and_leaves_nothing_behind
 
     server.fails("bench -", "", &["no keys"]);
     server.fails("bench - --batch 100000", "x".repeat(100), &["room for about", "--batch"]);
+    server.fails("bench - --batch 30000 --clients 2", "x".repeat(100), &["1 GiB of keys in flight"]);
     server.fails("bench --kind lcms", "", &["needs a model"]);
     server.fails("bench --batch 1 --rate 2000000", "", &["a million requests"]);
 }
