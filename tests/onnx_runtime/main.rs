@@ -92,8 +92,9 @@ async fn create(client: &Client, model: &str, kind: Kind) {
 }
 
 fn is_running(pid: Pid) -> bool {
-    let stat = std::fs::read_to_string(format!("/proc/{}/stat", pid.as_raw_nonzero()));
-    stat.is_ok_and(|stat| !stat.contains(") Z "))
+    // The first thread is a zombie before the others have gone, and only then can the parent see the end.
+    let status = std::fs::read_to_string(format!("/proc/{}/status", pid.as_raw_nonzero()));
+    status.is_ok_and(|status| !(status.contains("State:\tZ") && status.contains("Threads:\t1\n")))
 }
 
 #[tokio::test(flavor = "multi_thread")]
