@@ -17,6 +17,7 @@ mod insert;
 mod list;
 mod merge;
 mod model;
+mod nats;
 mod oracle;
 mod output;
 mod progress;

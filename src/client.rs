@@ -69,6 +69,7 @@ pub struct Client {
     tenant: Arc<str>,
     authorization: Option<AsciiMetadataValue>,
     patience: Duration,
+    accepts_stale: bool,
     request_id: Option<Arc<str>>,
     runs: Arc<runs::Pool>,
 }
@@ -91,6 +92,7 @@ impl Client {
             tenant: resource::DEFAULT_TENANT.into(),
             authorization: None,
             patience: DEFAULT_PATIENCE,
+            accepts_stale: false,
             request_id: None,
             runs: Arc::default(),
         }
@@ -114,6 +116,12 @@ impl Client {
     /// Sets how long a call is retried while the server is down or overloaded: 30 s unless set, 5 minutes at most.
     pub fn with_patience(self, patience: Duration) -> Self {
         Self { patience: patience.min(MAX_PATIENCE), ..self }
+    }
+
+    /// Lets a server of a cluster answer reads from what it has, at once and even without a quorum. They may then
+    /// miss the latest writes.
+    pub fn with_stale_reads(self) -> Self {
+        Self { accepts_stale: true, ..self }
     }
 
     /// A client for one write with an id of the caller's choosing, so that the caller can retry it too.
@@ -320,6 +328,9 @@ impl Client {
         let mut request = Request::new(message);
         if let Some(authorization) = &self.authorization {
             request.metadata_mut().insert("authorization", authorization.clone());
+        }
+        if self.accepts_stale {
+            request.metadata_mut().insert(resource::STALE_READS, AsciiMetadataValue::from_static("true"));
         }
         #[cfg(feature = "trace-context")]
         crate::trace_context::inject(request.metadata_mut());

@@ -3,18 +3,20 @@
 //! Every write goes through its sketch's [`lane`], which checks it, logs it, applies it and replies, whether
 //! or not the caller still waits. A [`record`] holds all that is needed to apply it again, and touches one
 //! sketch only, so [`recovery`] replays each sketch from its own snapshot. Nothing is done for a caller without a
-//! pass from [`access`].
+//! pass from [`access`]. In a [`cluster`] the log is a shared one.
 
 pub mod access;
 mod account;
 pub mod backup;
 mod budget;
 mod change;
+pub mod cluster;
 mod error;
 mod history;
 mod insert;
 mod lane;
 mod maintenance;
+mod merge;
 mod models;
 pub mod offline;
 mod rate;
@@ -31,6 +33,7 @@ mod vitals;
 use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::time::SystemTime;
 
@@ -41,18 +44,21 @@ pub use change::Change;
 pub use error::Error;
 pub use history::RequestId;
 pub use insert::Insert;
+pub use merge::{Elsewhere, Merge, OtherShards};
 pub use rate::Urgency;
+pub use transfer::Import;
 
 use crate::oracle::Oracle;
-use crate::resource::{DamagedSketch, Listing, Name, SketchInfo};
-use crate::sketch::{self, Answers, Batch, InnerProduct, Millis, Period, Sketch, Top, TopQuery};
+use crate::resource::{DamagedSketch, Durability, Listing, Name, SketchInfo};
+use crate::sketch::{self, Answers, Batch, Millis, Period, Sketch, Top, TopQuery};
 use crate::store::{Disk, OpenError, Store};
 use crate::telemetry::metrics;
 use access::{Grants, Pass, Read};
 use account::{Account, Accounts};
+use cluster::Cluster;
 use lane::Lane;
 use scoring::{Purpose, Scored};
-use state::Held;
+use state::{Held, Resident, State};
 
 pub const MAX_SKETCHES: u64 = 100_000;
 /// A query of up to this many keys, times the panes, is answered on the caller's thread, if the sketch is free.
@@ -64,6 +70,7 @@ pub type Clock = Arc<dyn Fn() -> SystemTime + Send + Sync>;
 
 pub struct Engine {
     store: Store,
+    pub cluster: Option<Arc<Cluster>>,
     lanes: RwLock<BTreeMap<Name, Arc<Lane>>>,
     clock: Clock,
     oracle: Arc<Oracle>,
@@ -90,25 +97,38 @@ impl Engine {
         let mut recovery = recovery::Recovery::new(accounts.clone());
         let store = Store::open(disk, &mut recovery)?;
         recovery.log_findings();
+        let engine = Self::assemble(store, recovery.states, accounts, clock, oracle, None);
+        engine.unsaved_keys.store(recovery.keys, Relaxed);
+        engine
+            .all_lanes()
+            .iter()
+            .filter(|lane| lane.name.is_tenant())
+            .for_each(|lane| engine.install(lane, true));
+        Ok(engine)
+    }
+
+    fn assemble(
+        store: Store,
+        states: BTreeMap<Name, State>,
+        accounts: Arc<Accounts>,
+        clock: Clock,
+        oracle: Arc<Oracle>,
+        cluster: Option<Arc<Cluster>>,
+    ) -> Arc<Self> {
         let lane = |(name, state): (Name, _)| (name.clone(), Lane::new(name, state, &accounts));
-        let engine = Self {
+        Arc::new(Self {
             store,
-            unsaved_keys: recovery.keys.into(),
-            lanes: RwLock::new(recovery.states.into_iter().map(lane).collect()),
+            cluster,
+            lanes: RwLock::new(states.into_iter().map(lane).collect()),
             clock,
             oracle,
             accounts,
             grants: Grants::default(),
             apply_gate: RwLock::default(),
             remembered_requests: 0.into(),
+            unsaved_keys: 0.into(),
             is_closing: false.into(),
-        };
-        engine
-            .all_lanes()
-            .iter()
-            .filter(|lane| lane.name.is_tenant())
-            .for_each(|lane| engine.install(lane, true));
-        Ok(engine.into())
+        })
     }
 
     fn now(&self) -> Millis {
@@ -117,6 +137,11 @@ impl Engine {
 
     fn lane(&self, name: &Name) -> Result<Arc<Lane>, Error> {
         self.lanes.read().get(name).cloned().ok_or_else(|| Error::NotFound(name.clone()))
+    }
+
+    fn lane_or_new(&self, name: &Name) -> Arc<Lane> {
+        let new = || Lane::new(name.clone(), State::default(), &self.accounts);
+        self.lane(name).unwrap_or_else(|_| self.lanes.write().entry(name.clone()).or_insert_with(new).clone())
     }
 
     fn all_lanes(&self) -> Vec<Arc<Lane>> {
@@ -140,9 +165,18 @@ impl Engine {
         }
     }
 
+    fn info(&self, name: &Name, resident: &Resident, now: Millis) -> SketchInfo {
+        let mut info = resident.info(name, now);
+        if let Some(cluster) = &self.cluster {
+            info.shard = Some(cluster.shard);
+            info.warnings.extend(cluster.sync_warning().filter(|_| info.durability == Durability::Sync));
+        }
+        info
+    }
+
     pub fn describe(&self, pass: &Pass<Read>) -> Result<SketchInfo, Error> {
         let (name, now) = (pass.name()?, self.now());
-        let mut info = self.lane(name)?.state.lock().resident(name, now)?.info(name, now);
+        let mut info = self.info(name, self.lane(name)?.state.lock().resident(name, now)?, now);
         let missing = info.spec.model().and_then(|model| self.pinned(name.tenant(), model).err());
         info.warnings.extend(missing.map(|error| error.to_string()));
         Ok(info)
@@ -168,7 +202,7 @@ impl Engine {
                 _ if is_full => return Ok((listing, last)),
                 Ok(resident) => {
                     networks += usize::from(resident.sketch.spec.network().is_some());
-                    listing.sketches.push(resident.info(name, now));
+                    listing.sketches.push(self.info(name, resident, now));
                 }
                 Err(error) => {
                     listing.damaged.push(DamagedSketch { name: name.id().into(), reason: error.to_string() })
@@ -205,24 +239,5 @@ impl Engine {
         Ok(self
             .off_thread(move |engine| held.read().view(query.period, Some(engine.now()))?.top(&query))
             .await?)
-    }
-
-    pub async fn inner_product(
-        self: &Arc<Self>,
-        left: &Pass<Read>,
-        right: &Pass<Read>,
-    ) -> Result<InnerProduct, Error> {
-        let mut pair = [self.sketch(left.name()?)?, self.sketch(right.name()?)?];
-        // Locks are taken in one order and never twice, since a waiting writer holds up new readers.
-        pair.sort_by_key(Arc::as_ptr);
-        let product = self.off_thread(move |_| {
-            let first = pair[0].read();
-            if Arc::ptr_eq(&pair[0], &pair[1]) {
-                first.inner_product(&first)
-            } else {
-                first.inner_product(&pair[1].read())
-            }
-        });
-        Ok(product.await?)
     }
 }

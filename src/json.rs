@@ -37,6 +37,7 @@ pub fn sketch_json(info: &SketchInfo) -> Value {
         "expire_time": info.expire_time.map(time),
         "warnings": info.warnings,
     });
+    info.shard.iter().for_each(|&shard| object["shard"] = shard.into());
     info.routing.iter().for_each(|routing| object["routing"] = routing_json(routing));
     object
 }

@@ -12,6 +12,7 @@
 //! | `engine` | Tenants, their sketches and models: checks access and quotas, turns a command into a log record and applies it | `server` |
 //! | `oracle` | Runs models, in process or as the sidecar; the sidecar's client and the cache | `server` |
 //! | `store` | The log, snapshots in sled, and migrations | `server` |
+//! | `nats` | A cluster's log, catalogue and files in JetStream, and tunnels between its shards | `server` |
 //! | `telemetry`, `secret` | Logs, traces and metrics; reading tokens and keys from files | `server` |
 //! | `json`, `text` | Sketches, keys and numbers as the command line and the console show them | `server` |
 //! | `trace_context` | Carries a span across a call | `trace-context` |
@@ -35,6 +36,8 @@ mod engine;
 mod eval;
 #[cfg(feature = "server")]
 mod json;
+#[cfg(feature = "server")]
+mod nats;
 #[cfg(feature = "server")]
 mod oracle;
 #[cfg(feature = "client")]

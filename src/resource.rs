@@ -19,6 +19,11 @@ pub const MAX_MODEL_BYTES: usize = 32 << 20;
 const MAX_TENANT_BYTES: usize = 63;
 const MAX_ID_BYTES: usize = 128;
 
+/// A group of a cluster's servers that hold the same sketches, by its number.
+pub type Shard = u32;
+/// The metadata with which a read says that it may miss the latest writes.
+pub const STALE_READS: &str = "oftener-accept-stale";
+
 /// Begins a model's id, and sorts after every character of a sketch's.
 const MODEL_MARK: char = '~';
 
@@ -178,6 +183,8 @@ pub struct NewSketch {
     pub model: Option<String>,
     /// For `lcms` and `optlcms`: what the stream is expected to look like.
     pub sample: Option<Sample>,
+    /// In a cluster, the shard that is to hold it, if not the one with the most room.
+    pub shard: Option<u32>,
 }
 
 impl From<Settings> for NewSketch {
@@ -229,6 +236,8 @@ pub struct SketchInfo {
     pub expire_time: Option<SystemTime>,
     /// Where a learned sketch sends its keys.
     pub routing: Option<Routing>,
+    /// In a cluster, the shard that holds it.
+    pub shard: Option<u32>,
     /// Reasons to trust it less than when it was created.
     pub warnings: Vec<String>,
 }

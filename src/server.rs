@@ -4,6 +4,7 @@ mod admin_port;
 mod admin_service;
 mod auth;
 mod binding;
+mod cluster;
 mod connection;
 mod console;
 pub mod credentials;
@@ -27,12 +28,14 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
 use futures_util::future::OptionFuture;
+use futures_util::stream::{self, StreamExt};
 use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tonic::{Response, Status, Streaming};
 use tonic_health::ServingStatus;
 use tower::layer::layer_fn;
+use tower::util::option_layer;
 
 use crate::api::DESCRIPTORS;
 use crate::api::pb::admin_service_server::{self, AdminServiceServer};
@@ -41,8 +44,9 @@ use crate::api::pb::sketch_service_server::{self, SketchServiceServer};
 use crate::api::pb::tenant_service_server::{self, TenantServiceServer};
 use crate::engine::Engine;
 use crate::engine::access::OpenStream;
+use crate::engine::cluster::Membership;
 use crate::oracle::Oracle;
-use crate::store::RealDisk;
+use crate::store::{OpenError, RealDisk};
 use crate::telemetry::Observe;
 use console::{Audience, Console};
 use credentials::{CurrentTls, Watched};
@@ -55,6 +59,7 @@ const KEEPALIVE: Duration = Duration::from_secs(30);
 
 pub struct Config {
     pub data_dir: PathBuf,
+    pub cluster: Option<Membership>,
     pub max_memory: u64,
     /// How much log, counted by the cost of replaying it, makes a checkpoint due.
     pub checkpoint_after: u64,
@@ -174,6 +179,13 @@ pub async fn run(
     let (reflection_v1, reflection_v1alpha) = (reflection().build_v1()?, reflection().build_v1alpha()?);
     let gate = gate::GateLayer::new(engine.clone());
     let serve = |sockets| {
+        let catch_up = engine
+            .cluster
+            .clone()
+            .map(|cluster| layer_fn(move |inner| cluster::CatchUp { inner, cluster: cluster.clone() }));
+        let route = engine.cluster.clone().zip(Some(engine.clone())).map(|(cluster, engine)| {
+            layer_fn(move |inner| cluster::Route { inner, engine: engine.clone(), cluster: cluster.clone() })
+        });
         let engine = engine.clone();
         tonic::transport::Server::builder()
             .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
@@ -183,8 +195,10 @@ pub async fn run(
             .http2_keepalive_interval(Some(KEEPALIVE))
             .http2_keepalive_timeout(Some(KEEPALIVE))
             .layer(layer_fn(Observe))
+            .layer(option_layer(catch_up))
             .layer(layer_fn(move |inner| auth::Authenticate { inner, engine: engine.clone() }))
             .layer(gate.clone())
+            .layer(option_layer(route))
             .add_service(TenantServiceServer::new(services.clone()))
             .add_service(SketchServiceServer::new(services.clone()))
             .add_service(ModelServiceServer::new(services.clone()))
@@ -212,24 +226,41 @@ pub async fn run(
         tokio::time::sleep(DRAIN_TIMEOUT).await;
     };
 
+    let tunnels =
+        OptionFuture::from(engine.cluster.as_ref().map(|cluster| cluster.open_for_calls(&shutdown))).await;
+    let tunnels = connection::admit(stream::iter(tunnels.transpose().context("cannot use NATS")?).flatten());
+    let following_readiness = async {
+        let mut readiness = engine.cluster.as_ref()?.readiness();
+        while shutdown.run_until_cancelled(readiness.changed()).await?.is_ok() {
+            let is_ready = *readiness.borrow();
+            report(if is_ready { ServingStatus::Serving } else { ServingStatus::NotServing }).await;
+        }
+        None::<()>
+    };
+
     report(ServingStatus::Serving).await;
     tracing::info!(grpc = %address, admin = admin_address.map(tracing::field::display), "ready");
     tokio::select! {
         served = serving => served?,
         () = out_of_patience => hang_up.cancel(),
         () = engine.maintain(checkpoint_after) => {}
-        () = threads.deal(listener) => {}
-        () = reloading => {}
+        () = threads.deal(stream::select(connection::accept(listener), tunnels)) => {}
+        _ = async { tokio::join!(reloading, following_readiness) } => {}
     }
     engine.close(CHECKPOINT_TIMEOUT).await.context("could not sync the log")
 }
 
-async fn open(Config { data_dir, max_memory, oracle, .. }: Config) -> anyhow::Result<Arc<Engine>> {
-    let opening = tokio::task::spawn_blocking(move || {
-        let open = || Engine::open(RealDisk::at(&data_dir)?, max_memory, Arc::new(SystemTime::now), oracle);
-        open().with_context(|| format!("cannot open the data directory {}", data_dir.display()))
-    });
-    opening.await?
+async fn open(Config { data_dir, cluster, max_memory, oracle, .. }: Config) -> anyhow::Result<Arc<Engine>> {
+    let place = format!("cannot open the data directory {}", data_dir.display());
+    let (disk, clock) = (RealDisk::at(&data_dir).context(place.clone())?, Arc::new(SystemTime::now));
+    match cluster {
+        Some(membership) => Engine::join(disk, max_memory, clock, oracle, membership)
+            .await
+            .map_err(|error| if error.is::<OpenError>() { error.context(place) } else { error }),
+        None => tokio::task::spawn_blocking(move || Engine::open(disk, max_memory, clock, oracle))
+            .await?
+            .context(place),
+    }
 }
 
 fn warn_of_exposure(address: SocketAddr, has_tokens: bool, has_tls: bool) {

@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! FORMAT                     the format version, kept by `migrations/`
+//! REPLICA                    only in a cluster: the shared log that it follows
 //! catalogue-a, catalogue-b   where each subject's snapshot is and where the log begins; two copies
 //! log/                       records since the last checkpoint
 //! snapshots/                 shelves (sled databases), and a plain file for each large snapshot
@@ -37,6 +38,7 @@ pub type Lsn = u64;
 
 /// Present while a restore is under way.
 const RESTORING: &str = "RESTORING";
+const REPLICA: &str = "REPLICA";
 
 /// Why a data directory cannot be opened.
 #[derive(Debug, thiserror::Error)]
@@ -51,6 +53,20 @@ pub enum OpenError {
     NotEmpty,
     #[error("a restore into it did not finish; empty it and restore again")]
     HalfRestored,
+    #[error(
+        "it belongs to a server of a cluster, whose data is in NATS; give --nats, or restore a backup of the cluster"
+    )]
+    OfCluster,
+    #[error(
+        "it holds a single server's data; back that up and restore it with --nats, and give this server an empty one"
+    )]
+    OfSingleServer,
+    #[error(
+        "it follows another shard or cluster, or one that has since been made anew; give this server an empty one"
+    )]
+    OfOtherLog,
+    #[error("{0}; empty it, and this server will catch up from NATS")]
+    DamagedReplica(String),
     #[error("DATA_LOSS: {0}; restore a backup into an empty directory")]
     Damaged(String),
     #[error(transparent)]
@@ -92,7 +108,31 @@ impl Store {
     pub fn open(disk: Arc<dyn Disk>, replay: &mut dyn Replay) -> Result<Self, OpenError> {
         let lock = disk.lock()?;
         refuse_half_restored(&*disk)?;
+        if has(&*disk, REPLICA)? {
+            return Err(OpenError::OfCluster);
+        }
         Self::open_locked(disk, lock, replay)
+    }
+
+    /// A cluster would replace what a single server has left.
+    pub fn check_fit_for_replica(disk: &dyn Disk) -> Result<(), OpenError> {
+        let is_fit = has(disk, REPLICA)? || !has(disk, snapshot::DIR)?;
+        refuse_half_restored(disk).and(is_fit.then_some(()).ok_or(OpenError::OfSingleServer))
+    }
+
+    /// Like [`Store::open`], for the snapshots of what a shared log has made.
+    pub fn open_replica(disk: Arc<dyn Disk>, log: &str, replay: &mut dyn Replay) -> Result<Self, OpenError> {
+        let lock = disk.lock()?;
+        Self::check_fit_for_replica(&*disk)?;
+        if !has(&*disk, REPLICA)? {
+            disk.replace(REPLICA, log.as_bytes())?;
+        } else if disk.read(REPLICA)? != log.as_bytes() {
+            return Err(OpenError::OfOtherLog);
+        }
+        Self::open_locked(disk, lock, replay).map_err(|error| match error {
+            OpenError::Damaged(reason) => OpenError::DamagedReplica(reason),
+            error => error,
+        })
     }
 
     fn open_locked(
@@ -160,8 +200,12 @@ impl Store {
     }
 }
 
+fn has(disk: &dyn Disk, file: &str) -> io::Result<bool> {
+    Ok(disk.list("")?.iter().any(|name| name == file))
+}
+
 fn refuse_half_restored(disk: &dyn Disk) -> Result<(), OpenError> {
-    if disk.list("")?.iter().any(|name| name == RESTORING) { Err(OpenError::HalfRestored) } else { Ok(()) }
+    if has(disk, RESTORING)? { Err(OpenError::HalfRestored) } else { Ok(()) }
 }
 
 fn read(disk: &dyn Disk, replay: &mut dyn Replay) -> Result<(Catalogue, log::End), OpenError> {

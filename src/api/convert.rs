@@ -122,6 +122,7 @@ pub fn create_request(name: &Name, new: NewSketch, request_id: String) -> pb::Cr
         settings: Some(pb::Settings { model, ..new.settings.into() }),
         durability: durability_number(new.durability),
         ttl: new.ttl.map(duration_message),
+        shard: new.shard,
         ..pb::Sketch::default()
     };
     let (sketch_id, sample) = (name.id().into(), new.sample.map(Into::into));
@@ -146,6 +147,7 @@ pub fn new_sketch(name: &Name, request: pb::CreateSketchRequest) -> Result<NewSk
         ttl: duration("ttl", sketch.ttl)?,
         model: model.map(|model| model.id().into()),
         sample: request.sample.map(TryInto::try_into).transpose()?,
+        shard: sketch.shard,
     })
 }
 
@@ -214,6 +216,7 @@ impl From<SketchInfo> for pb::Sketch {
             warnings: info.warnings,
             spec: spec.into(),
             max_error: info.spec.max_error(),
+            shard: info.shard,
         }
     }
 }
@@ -234,6 +237,7 @@ impl TryFrom<pb::Sketch> for SketchInfo {
             create_time: time(sketch.create_time.unwrap_or_default())?,
             expire_time: sketch.expire_time.map(time).transpose()?,
             routing: sketch.routing.map(TryInto::try_into).transpose()?,
+            shard: sketch.shard,
             warnings: sketch.warnings,
         })
     }

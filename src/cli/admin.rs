@@ -8,10 +8,11 @@ use clap::{Args, Subcommand};
 use serde_json::json;
 
 use super::export::Target;
+use super::nats::{self, NatsOptions};
 use super::output::{note, print_json};
 use super::{Globals, input, progress, serve};
 use crate::engine::backup::{self, Summary};
-use crate::engine::offline;
+use crate::engine::{cluster, offline};
 use crate::store::RealDisk;
 use crate::text::grouped;
 
@@ -28,13 +29,19 @@ pub enum Admin {
         /// Replaced only once the backup is whole; - for standard output
         file: PathBuf,
     },
-    /// Fill an empty data directory from a backup
+    /// Fill an empty data directory, or with --nats a new cluster, from a backup
     #[command(after_help = "Example:\n  oftener admin restore nightly.backup --data-dir restored")]
     Restore {
         /// The backup; - for standard input
         file: PathBuf,
         #[command(flatten)]
         dir: DataDir,
+        #[command(flatten)]
+        nats: Box<NatsOptions>,
+        /// How many shards to spread the sketches over
+        #[arg(long, value_name = "N", default_value_t = 1, requires = "nats")]
+        #[arg(value_parser = clap::value_parser!(u32).range(1..=nats::MAX_SHARDS))]
+        shards: u32,
     },
     /// Verify a stopped server's data directory, without changing it
     #[command(after_help = "Example:\n  oftener admin check --data-dir oftener-data")]
@@ -55,16 +62,19 @@ impl Admin {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         match self {
             Admin::Backup { file } => back_up(&file, globals).await,
-            Admin::Restore { file, dir: DataDir { data_dir } } => {
-                let (source, size) = input::open_file(&file)?;
-                let mut source = BufReader::new(progress::bytes(size).wrap_read(source));
-                let restored = RealDisk::at(&data_dir)
-                    .map_err(Into::into)
-                    .and_then(|disk| offline::restore(disk, &mut source));
-                drop(source);
-                let summary = restored.with_context(|| {
-                    format!("cannot restore {} into {}", file.display(), data_dir.display())
-                })?;
+            Admin::Restore { file, dir: DataDir { data_dir }, nats, shards } => {
+                let (nats, (source, size)) = (nats.resolve()?, input::open_file(&file)?);
+                let place =
+                    nats.as_ref().map_or_else(|| data_dir.display().to_string(), |_| "the cluster".into());
+                let restored = tokio::task::block_in_place(move || {
+                    let mut source = BufReader::new(progress::bytes(size).wrap_read(source));
+                    match nats {
+                        Some(nats) => cluster::restore::restore(&nats, shards, &mut source),
+                        None => Ok(offline::restore(RealDisk::at(&data_dir)?, &mut source)?),
+                    }
+                });
+                let summary =
+                    restored.with_context(|| format!("cannot restore {} into {place}", file.display()))?;
                 report("restored", &summary, &[], globals)
             }
             Admin::Check(DataDir { data_dir }) => {

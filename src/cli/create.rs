@@ -62,6 +62,9 @@ pub struct Create {
     /// The pushed model that lcms and optlcms need, and that lwcss and meta may have
     #[arg(long)]
     model: Option<String>,
+    /// In a cluster, the shard to hold it [default: the one with the most room]
+    #[arg(long, value_name = "N")]
+    shard: Option<u32>,
     #[command(flatten)]
     learned: Learned,
 }
@@ -118,7 +121,7 @@ impl Create {
             Some(file) => Some(Input::open(&[file], format)?.tally().await?.sample()),
             None => None,
         };
-        let new = NewSketch { settings, durability, ttl, model, sample };
+        let new = NewSketch { settings, durability, ttl, model, sample, shard: self.shard };
         describe::confirm("created", &client.create(&self.name, new).await?, globals)
     }
 }

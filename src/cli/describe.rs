@@ -94,6 +94,7 @@ pub fn print(info: &SketchInfo, globals: &Globals) -> Result<()> {
         ("expires", info.expire_time.map_or("never".into(), time)),
     ];
     print_fields(&fields)?;
+    info.shard.iter().try_for_each(|shard| print_fields(&[("shard", shard.to_string())]))?;
     let built_in = (spec.kind() == Kind::Meta).then(|| "built in".into());
     spec.model()
         .map(ModelId::to_string)
@@ -116,5 +117,6 @@ pub fn confirm(done: &str, info: &SketchInfo, globals: &Globals) -> Result<()> {
         info.name,
         grouped(info.total_weight)
     ));
+    info.warnings.iter().for_each(|warning| note(format!("warning: {warning}")));
     Ok(())
 }

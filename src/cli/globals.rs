@@ -37,6 +37,9 @@ pub struct Globals {
     /// Use TLS, and expect this name in the server's certificate [default: the host of --addr]
     #[arg(long, global = true, env = "OFTENER_SERVER_NAME", value_name = "NAME")]
     server_name: Option<String>,
+    /// In a cluster, accept answers that may miss the latest writes; they need no quorum
+    #[arg(long, global = true, env = "OFTENER_STALE", value_parser = clap::builder::FalseyValueParser::new())]
+    stale: bool,
     /// Print one JSON object a line
     #[arg(long, global = true, env = "OFTENER_JSON", value_parser = clap::builder::FalseyValueParser::new())]
     pub json: bool,
@@ -54,7 +57,7 @@ impl Globals {
             }
             _ => error.into(),
         })?;
-        let client = client.with_tenant(&self.tenant)?;
+        let client = if self.stale { client.with_stale_reads() } else { client }.with_tenant(&self.tenant)?;
         Ok(if let Some(token) = self.token()? { client.with_token(&token)? } else { client })
     }
 

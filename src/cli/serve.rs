@@ -14,8 +14,10 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::daemon::{self, Logging};
+use super::nats::{self, NatsOptions};
 use super::oracle::Runtime;
 use super::values;
+use crate::engine::cluster::Membership;
 use crate::oracle::{self, Backend, Oracle, Remote, Runner};
 use crate::server::{self, Config, credentials};
 
@@ -84,6 +86,29 @@ pub struct Serve {
     runtime: Runtime,
     #[command(flatten)]
     logging: Logging,
+    #[command(flatten)]
+    nats: NatsOptions,
+    /// The group of servers, all with the same sketches, that this one belongs to
+    #[arg(long, env = "OFTENER_SHARD", value_name = "N", default_value_t = 0)]
+    #[arg(value_parser = clap::value_parser!(u32).range(0..nats::MAX_SHARDS))]
+    shard: u32,
+    /// The monitoring port of each NATS server, as http://HOST:PORT, to check that JetStream calls fsync
+    #[arg(long, env = "OFTENER_NATS_MONITOR", value_name = "URL,...", hide_env_values = true)]
+    nats_monitor: Option<String>,
+}
+
+fn membership(nats: NatsOptions, shard: u32, monitors: Option<String>) -> Result<Option<Membership>> {
+    let Some(nats) = nats.resolve()? else {
+        ensure!(shard == 0 && monitors.is_none(), "the options of a cluster need --nats");
+        return Ok(None);
+    };
+    let parse = |text: &str| {
+        let url = if text.contains("://") { text.into() } else { format!("http://{text}") };
+        let url = url.parse::<reqwest::Url>().ok().filter(|url| ["http", "https"].contains(&url.scheme()));
+        url.context("each URL of --nats-monitor must look like http://HOST:PORT")
+    };
+    let monitors = nats::list(&monitors.unwrap_or_default()).map(parse).collect::<Result<_>>()?;
+    Ok(Some(Membership { nats, shard, monitors }))
 }
 
 impl Serve {
@@ -139,6 +164,7 @@ impl Serve {
         let most = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
         let (shutdown, oracle) = (daemon::on_signal()?, self.oracle()?);
+        let cluster = membership(self.nats, self.shard, self.nats_monitor)?;
         let admin_tokens = self.admin_token_file.map(credentials::admin_tokens).transpose()?;
         let demands_client_certificates = self.tls_client_ca.is_some();
         let tls = self
@@ -159,6 +185,7 @@ impl Serve {
             max_memory: self.max_memory.unwrap_or(default.max_memory),
             checkpoint_after: self.checkpoint_after.unwrap_or(default.checkpoint_after),
             stall_timeout: self.stall_timeout.unwrap_or(default.stall_timeout),
+            cluster,
             oracle,
             admin_tokens,
             tls,
@@ -179,6 +206,7 @@ pub fn default_config(data_dir: PathBuf) -> Config {
     });
     Config {
         data_dir,
+        cluster: None,
         max_memory: memory / 2,
         checkpoint_after: 128 << 20,
         stall_timeout: Duration::from_secs(30),

@@ -62,7 +62,9 @@ pub struct Account {
     /// Only its sketches and models, which is what its quota counts.
     stored: Budget,
     sketches: Budget,
+    /// Those on all servers of a cluster, and the part that is here.
     streams: Budget,
+    own_streams: Budget,
     rate: Mutex<Option<Rate>>,
     refusals: AtomicU64,
     pub shares: Shares,
@@ -79,6 +81,12 @@ pub struct Account {
 pub struct Charge {
     memory: Arc<Reservation>,
     sketch: Option<Arc<Reservation>>,
+}
+
+impl Charge {
+    pub fn nothing() -> Self {
+        Self { memory: Budget::new(0).overdraw(0).into(), sketch: None }
+    }
 }
 
 impl Accounts {
@@ -100,12 +108,14 @@ impl Accounts {
         }
         // No one tenant may take all that the server shares out, unless it is the one that is there for a sole user.
         let parts = if tenant == DEFAULT_TENANT { 1 } else { 2 };
+        let streams = Budget::new(u64::MAX);
         let account = Account {
             exists: false.into(),
             held: self.memory.part(u64::MAX),
             stored: Budget::new(u64::MAX),
             sketches: self.sketches.part(u64::MAX),
-            streams: Budget::new(u64::MAX),
+            own_streams: streams.part(u64::MAX),
+            streams,
             rate: Mutex::default(),
             refusals: 0.into(),
             shares: self.shares.one_in(parts),
@@ -250,9 +260,21 @@ impl Account {
 
     pub fn open_stream(&self) -> Result<Reservation, Error> {
         let limit = self.streams.limit();
-        self.streams
+        self.own_streams
             .reserve(1)
             .ok_or_else(|| self.refuse(Quota::Streams, limit, 1, (limit > 0).then_some(RETRY_DELAY)))
+    }
+
+    /// For the other servers of a cluster: the keys since the last call, and the open streams, if quotas limit them.
+    pub fn take_own_use(&self) -> (u64, u64) {
+        let streams = if self.streams.limit() < u64::MAX { self.own_streams.used() } else { 0 };
+        (self.rate.lock().as_mut().map_or(0, Rate::take_spent), streams)
+    }
+
+    /// What another server has said.
+    pub fn add_use(&self, keys: u64, streams: u64) -> Reservation {
+        self.rate.lock().iter_mut().for_each(|rate| rate.debit(keys, Instant::now()));
+        self.streams.overdraw(streams)
     }
 
     /// Over the tenant's rate a single call is refused, and a batch of a stream is slowed down.

@@ -1,7 +1,9 @@
 //! Backups: every tenant, sketch and model as of one moment, in one stream that owes nothing to sled or the log.
 //!
-//! After the magic and the version come frames. Each `Sketch` frame is followed by a snapshot and its CRC-32.
+//! After the magic and the version come frames. Each `Sketch` frame is followed by a snapshot and its CRC-32. A
+//! cluster's backup has a section for each shard, each as of its own moment.
 
+use std::collections::HashSet;
 use std::io::{self, Read};
 use std::sync::Arc;
 
@@ -20,16 +22,37 @@ const MAX_ITEM_BYTES: u32 = 16 << 10;
 
 #[derive(Serialize, Deserialize)]
 enum Item {
-    /// In order of name.
     Sketch {
         name: String,
         damage: Option<String>,
         is_deleted: bool,
         bytes: u64,
     },
+    /// Ends the last section, which had this many items.
     End {
         items: u64,
     },
+    /// Likewise, any other section.
+    More {
+        items: u64,
+    },
+}
+
+/// What one server gives of a backup.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Part {
+    /// A backup of all that it has.
+    All,
+    /// A backup of only its sketches.
+    Sketches,
+    /// Its sketches, as a section for another server's backup.
+    Section,
+    /// All that it has, to follow [`start`] and other sections.
+    LastSection,
+}
+
+pub fn start() -> Bytes {
+    [&MAGIC[..], &VERSION.to_le_bytes()].concat().into()
 }
 
 /// What a backup or a data directory holds.
@@ -49,32 +72,45 @@ impl Summary {
 }
 
 impl Engine {
-    /// The backup's length and its chunks. Writes go on while it is read.
+    /// The part's length and its chunks. Writes go on while it is read.
     pub async fn backup(
         self: &Arc<Self>,
         _: &ServerPass,
+        part: Part,
     ) -> (u64, impl Iterator<Item = Bytes> + Send + use<>) {
-        let captures = self.off_thread(|engine| {
-            let _stopped = engine.apply_gate.write();
-            let capture = |lane: &Arc<super::Lane>| {
-                let state = lane.state.lock();
-                let (damage, is_blank) = (state.damage.clone(), state.is_blank());
-                let is_deleted = !state.is_occupied() && damage.is_none();
-                drop(state);
-                let capture = (!is_blank).then(|| Capture::snapshot(&lane.state))?;
-                let item = Item::Sketch {
-                    name: lane.name.as_str().into(),
-                    damage,
-                    is_deleted,
-                    bytes: capture.bytes,
-                };
-                Some((Bytes::from(frame::encode(&item)), capture))
-            };
-            engine.all_lanes().iter().filter_map(capture).collect::<Vec<_>>()
-        });
-        let captures = captures.await;
-        let start = Bytes::from([&MAGIC[..], &VERSION.to_le_bytes()].concat());
-        let end = Bytes::from(frame::encode(&Item::End { items: captures.len() as u64 }));
+        self.off_thread(move |engine| engine.capture_all(part)).await
+    }
+
+    pub(super) fn capture_all(&self, part: Part) -> (u64, impl Iterator<Item = Bytes> + Send + use<>) {
+        let is_wanted = |name: &Name| match (&self.cluster, part) {
+            (_, Part::Sketches) => name.is_sketch(),
+            // One that has gone may since have been made again on another shard.
+            (Some(cluster), _) if name.is_sketch() => {
+                cluster.place_of(name).is_none_or(|(shard, _)| shard == cluster.shard)
+            }
+            _ => part != Part::Section,
+        };
+        let capture = |lane: &Arc<super::Lane>| {
+            let state = lane.state.lock();
+            let (damage, is_blank) = (state.damage.clone(), state.is_blank());
+            let is_deleted = !state.is_occupied() && damage.is_none();
+            drop(state);
+            let capture = (!is_blank && is_wanted(&lane.name)).then(|| Capture::snapshot(&lane.state))?;
+            let item =
+                Item::Sketch { name: lane.name.as_str().into(), damage, is_deleted, bytes: capture.bytes };
+            Some((Bytes::from(frame::encode(&item)), capture))
+        };
+        let stopped = self.apply_gate.write();
+        let captures: Vec<_> = self.all_lanes().iter().filter_map(capture).collect();
+        drop(stopped);
+
+        let start = if matches!(part, Part::All | Part::Sketches) { start() } else { Bytes::new() };
+        let items = captures.len() as u64;
+        let end = Bytes::from(frame::encode(&if part == Part::Section {
+            Item::More { items }
+        } else {
+            Item::End { items }
+        }));
         let items_len: u64 =
             captures.iter().map(|(item, capture)| item.len() as u64 + capture.bytes + 4).sum();
         let len = (start.len() + end.len()) as u64 + items_len;
@@ -115,13 +151,13 @@ pub(super) fn read(
             )));
         }
     }
-    let (mut summary, mut items, mut last) = (Summary::default(), 0, None);
+    let (mut summary, mut items, mut names) = (Summary::default(), 0, HashSet::new());
     loop {
         match frame::read(input, MAX_ITEM_BYTES)? {
             Item::Sketch { name, damage, is_deleted, bytes } => {
                 let name = Name::from_stored(&name).map_err(invalid_data)?;
-                if last.replace(name.clone()).is_some_and(|last| last >= name) {
-                    return Err(invalid_data("its sketches are out of order"));
+                if !names.insert(name.clone()) {
+                    return Err(invalid_data(format!("it holds {name} twice")));
                 }
                 // It ends up in logs and terminals.
                 let damage = damage.map(|reason| {
@@ -140,9 +176,10 @@ pub(super) fn read(
                 summary.damaged.extend(damage.map(|reason| (name, reason)));
                 items += 1;
             }
-            Item::End { items: written } if written != items => {
+            Item::End { items: written } | Item::More { items: written } if written != items => {
                 return Err(invalid_data("some of its sketches are missing"));
             }
+            Item::More { .. } => items = 0,
             Item::End { .. } if input.read(&mut [0])? > 0 => {
                 return Err(invalid_data("there are bytes after its end"));
             }

@@ -4,23 +4,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::access::{Pass, Write};
+use super::account::Charge;
 use super::history::Receipt;
 use super::lane::{Job, Lane, Reply};
 use super::models::StoredModel;
 use super::record::{Action, Record};
-use super::state::{Attributes, Effect, Held, Resident, State};
+use super::state::{Attributes, Effect, Held, Resident};
 use super::tenants::{TenantChange, TenantRecord};
-use super::transfer::{Capture, copy};
-use super::{Engine, Error, Millis, RequestId};
+use super::transfer::Capture;
+use super::{Engine, Error, Merge, Millis, RequestId};
 use crate::resource::{Durability, ImportMode, Name, SketchInfo, Update};
 use crate::sketch::{Sketch, Spec};
 use crate::store::Records;
 
-const MAX_MERGE_SOURCES: usize = 256;
 const MAX_TTL: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 /// The parts of a large sketch are synced in steps of this size, so that others' fsyncs stay short.
 const PARTS_PER_WRITE_BYTES: usize = 2 << 20;
 
+#[derive(Clone)]
 pub enum Change {
     /// Why there is no spec is reported only if this is not a repeat.
     Create {
@@ -31,11 +32,12 @@ pub enum Change {
     Update(Update),
     Reset,
     Delete,
-    /// Each source with its weight.
-    Merge(Vec<(Name, i64)>),
+    Merge(Merge),
     Import(Arc<Held>, ImportMode),
     /// Deletes the sketch if its time is up.
     Expire,
+    /// In a cluster, makes the catalogue say what is here.
+    Settle,
     PushModel(Arc<StoredModel>),
     DeleteModel,
     Tenant(TenantChange),
@@ -51,6 +53,8 @@ pub struct ChangeJob {
 pub(super) enum Plan {
     Empty(Attributes, Arc<Held>),
     Filled(Attributes, Arc<Held>),
+    /// Only in a cluster.
+    Add(Arc<Held>),
     Model(Arc<StoredModel>),
     Tenant(Arc<TenantRecord>),
     Update(Attributes),
@@ -63,10 +67,10 @@ impl Change {
             Change::Create { .. } => "create".into(),
             Change::Update(_) => "update".into(),
             Change::Reset => "reset".into(),
-            Change::Delete | Change::Expire | Change::DeleteModel => "delete".into(),
+            Change::Delete | Change::Expire | Change::Settle | Change::DeleteModel => "delete".into(),
             Change::PushModel(stored) => format!("push {:?}", stored.model.digest),
             Change::Tenant(change) => change.summary(),
-            Change::Merge(sources) => {
+            Change::Merge(Merge { sources, .. }) => {
                 sources.iter().map(|(name, weight)| format!("{name} {weight} ")).collect()
             }
             Change::Import(held, _) => format!("import {}", held.read().total_weight()),
@@ -102,10 +106,12 @@ impl Engine {
         request_id: Option<RequestId>,
     ) -> Result<Option<SketchInfo>, Error> {
         let (lane, bytes) = match &change {
-            Change::Create { .. } | Change::Import(..) | Change::PushModel(_) | Change::Tenant(_) => {
-                (self.lane_or_new(name), 0)
-            }
-            Change::Merge(sources) => (self.lane_or_new(name), 256 * sources.len()),
+            Change::Create { .. }
+            | Change::Import(..)
+            | Change::PushModel(_)
+            | Change::Tenant(_)
+            | Change::Settle => (self.lane_or_new(name), 0),
+            Change::Merge(merge) => (self.lane_or_new(name), 256 * merge.sources.len()),
             _ => (self.lane(name)?, 0),
         };
         self.submit(lane, bytes, |reply| Job::Change(Box::new(ChangeJob { change, request_id, reply })))
@@ -113,40 +119,47 @@ impl Engine {
             .await
     }
 
-    fn lane_or_new(&self, name: &Name) -> Arc<Lane> {
-        self.lanes
-            .write()
-            .entry(name.clone())
-            .or_insert_with(|| Lane::new(name.clone(), State::default(), &self.accounts))
-            .clone()
+    pub(super) fn run_change(&self, lane: &Lane, ChangeJob { change, request_id, reply }: ChangeJob) {
+        let of_tenant = if let Change::Tenant(change) = &change { Some(change.summary()) } else { None };
+        let made = match &self.cluster {
+            Some(cluster) => cluster.change(self, lane, &change, request_id),
+            None => self.change_alone(lane, change, request_id),
+        };
+        if let (Ok(()), Some(change)) = (&made, of_tenant) {
+            tracing::info!(tenant = lane.name.tenant(), change, "a tenant changed");
+        }
+        let (name, now) = (&lane.name, self.now());
+        let info =
+            || lane.state.lock().resident(name, now).ok().map(|resident| self.info(name, resident, now));
+        let _ = reply.send(made.map(|()| info()));
     }
 
-    pub(super) fn run_change(&self, lane: &Lane, ChangeJob { change, request_id, reply }: ChangeJob) {
+    fn change_alone(&self, lane: &Lane, change: Change, request_id: Option<RequestId>) -> Result<(), Error> {
+        let takes_away =
+            lane.name.is_model() || matches!(&change, Change::Tenant(change) if change.deletes());
+        let _no_new_pins = takes_away.then(|| lane.account.pins.write());
+        if let Some((plan, receipt)) = self.plan_unless_repeat(lane, change, request_id)? {
+            self.commit(lane, plan, receipt)?;
+            if lane.name.is_tenant() {
+                self.install(lane, false);
+            }
+        }
+        Ok(())
+    }
+
+    /// `None` if there is nothing to do.
+    pub(super) fn plan_unless_repeat(
+        &self,
+        lane: &Lane,
+        change: Change,
+        request_id: Option<RequestId>,
+    ) -> Result<Option<(Plan, Option<Receipt>)>, Error> {
         let now = self.now();
         let receipt = request_id.map(|id| Receipt::new(id, now, || change.fingerprint()));
         let is_repeat = receipt.map_or(Ok(false), |receipt| {
             self.is_repeat(lane, &receipt, lane.state.lock().history.last_like(&receipt))
-        });
-        let outcome = is_repeat.and_then(|is_repeat| {
-            let takes_away =
-                lane.name.is_model() || matches!(&change, Change::Tenant(change) if change.deletes());
-            let _no_new_pins = takes_away.then(|| lane.account.pins.write());
-            let of_tenant = if let Change::Tenant(change) = &change { Some(change.summary()) } else { None };
-            if !is_repeat && let Some(plan) = self.plan(lane, change, now)? {
-                self.commit(lane, plan, receipt)?;
-                if let Some(change) = of_tenant {
-                    self.install(lane, false);
-                    tracing::info!(tenant = lane.name.tenant(), change, "a tenant changed");
-                }
-            }
-            Ok(lane
-                .state
-                .lock()
-                .resident(&lane.name, now)
-                .ok()
-                .map(|resident| resident.info(&lane.name, now)))
-        });
-        let _ = reply.send(outcome);
+        })?;
+        Ok(if is_repeat { None } else { self.plan(lane, change, now)?.map(|plan| (plan, receipt)) })
     }
 
     fn plan(&self, lane: &Lane, change: Change, now: Millis) -> Result<Option<Plan>, Error> {
@@ -159,11 +172,6 @@ impl Engine {
         let newborn = |durability, ttl| {
             expiry(ttl, now).map(|expires| Attributes { durability, created: now, expires })
         };
-        let empty = |spec: Spec| {
-            let memory = lane.account.hold(spec.memory_bytes())?;
-            Ok::<_, Error>(Held::new(Sketch::empty(spec)?, memory))
-        };
-        let copy = |held: &Arc<Held>| copy(held, &lane.account);
         Ok(Some(match change {
             Change::PushModel(model) => return self.plan_model(lane, Some(model)),
             Change::Tenant(change) => self.plan_tenant(lane, change, now)?,
@@ -173,7 +181,7 @@ impl Engine {
                 if !is_vacant {
                     return Err(served.err().unwrap_or(Error::AlreadyExists(name.clone())));
                 }
-                Plan::Empty(attributes, empty(spec)?)
+                Plan::Empty(attributes, Held::empty(spec, &lane.account)?)
             }
             Change::Update(update) => {
                 let old = served?.attributes;
@@ -195,25 +203,8 @@ impl Engine {
             Change::Delete if is_vacant => return Err(Error::NotFound(name.clone())),
             Change::Delete => Plan::Remove,
             Change::Expire if is_vacant && remains.is_some() => Plan::Remove,
-            Change::Expire => return Ok(None),
-            Change::Merge(sources) => {
-                let first = self.check_sources(name, served.as_ref().ok(), &sources, now)?;
-                let (attributes, result) = match served {
-                    Err(Error::NotFound(_)) => {
-                        (newborn(first.attributes.durability, None)?, empty(first.sketch.spec.clone())?)
-                    }
-                    served => served.and_then(|old| Ok((old.attributes, copy(&old.sketch)?)))?,
-                };
-                for (source, weight) in sources {
-                    // From a copy, so that the source's own inserts need not wait for the merge.
-                    let source_copy = copy(&self.sketch(&source)?)?;
-                    result
-                        .write()
-                        .merge(&source_copy.read(), weight)
-                        .map_err(|error| Error::Unmergeable { name: source, error })?;
-                }
-                Plan::Filled(attributes, result)
-            }
+            Change::Expire | Change::Settle => return Ok(None),
+            Change::Merge(merge) => self.plan_merge(lane, served, merge, now)?,
             Change::Import(held, _) if is_vacant => Plan::Filled(newborn(Durability::default(), None)?, held),
             Change::Import(_, ImportMode::Create) => return Err(Error::AlreadyExists(name.clone())),
             Change::Import(held, ImportMode::Replace) => Plan::Filled(
@@ -221,47 +212,28 @@ impl Engine {
                 held,
             ),
             Change::Import(held, ImportMode::Merge) => {
-                let old = served?;
-                let result = copy(&old.sketch)?;
+                let (result, plan) = self.begin_adding(lane, served?)?;
                 result.write().merge(&held.read(), 1)?;
-                Plan::Filled(old.attributes, result)
+                plan
             }
         }))
     }
 
-    /// Finds what would stop a merge before any memory is spent on it, and returns the first source.
-    fn check_sources(
-        &self,
-        name: &Name,
-        destination: Option<&Resident>,
-        sources: &[(Name, i64)],
-        now: Millis,
-    ) -> Result<Resident, Error> {
-        let invalid = |reason: String| Error::Invalid { field: "sources", reason };
-        if !(1..=MAX_MERGE_SOURCES).contains(&sources.len()) {
-            return Err(invalid(format!(
-                "there must be 1 to {MAX_MERGE_SOURCES} of them, not {}",
-                sources.len()
-            )));
-        }
-        let resident_of = |source: &Name| {
-            if source == name {
-                return Err(invalid(
-                    "the destination keeps its counts, so it must not be a source too".into(),
-                ));
+    /// An import could name one model and carry the weights of another, which no budget would count.
+    pub(super) fn check_model(&self, name: &Name, spec: &Spec) -> Result<(), Error> {
+        match spec.model() {
+            Some(id) if self.pinned(name.tenant(), id)?.network.as_ref() != spec.network() => {
+                Err(Error::ModelMissing(id.clone()))
             }
-            if source.tenant() != name.tenant() {
-                return Err(invalid("they must be in the destination's tenant".into()));
-            }
-            self.lane(source)?.state.lock().resident(source, now).cloned()
-        };
-        let first = resident_of(&sources[0].0)?;
-        let spec = &destination.unwrap_or(&first).sketch.spec;
-        for (source, _) in sources {
-            let alike = spec.check_mergeable(&resident_of(source)?.sketch.spec);
-            alike.map_err(|error| Error::Unmergeable { name: source.clone(), error })?;
+            _ => Ok(()),
         }
-        Ok(first)
+    }
+
+    pub(super) fn charge(&self, lane: &Lane, bytes: u64, former: Option<&Charge>) -> Result<Charge, Error> {
+        match lane.account.exists() {
+            true => lane.account.charge(bytes, lane.name.is_sketch(), former),
+            false => Err(Error::NotFound(lane.name.of_its_tenant())),
+        }
     }
 
     pub(super) fn commit(&self, lane: &Lane, plan: Plan, receipt: Option<Receipt>) -> Result<(), Error> {
@@ -270,16 +242,8 @@ impl Engine {
             _ => None,
         };
         let _pinned = spec.as_ref().map(|_| lane.account.pins.read());
-        // An import could name one model and carry the weights of another, which no budget would count.
-        if let Some((id, network)) = spec.as_ref().and_then(|spec| Some((spec.model()?, spec.network())))
-            && self.pinned(lane.name.tenant(), id)?.network.as_ref() != network
-        {
-            return Err(Error::ModelMissing(id.clone()));
-        }
-        let charge = |bytes| match lane.account.exists() {
-            true => lane.account.charge(bytes, lane.name.is_sketch(), lane.state.lock().charge()),
-            false => Err(Error::NotFound(lane.name.of_its_tenant())),
-        };
+        spec.iter().try_for_each(|spec| self.check_model(&lane.name, spec))?;
+        let charge = |bytes| self.charge(lane, bytes, lane.state.lock().charge());
         let put = |attributes, held: &Arc<Held>| {
             charge(held.spec.memory_bytes())
                 .map(|charge| Effect::Put(Resident::new(attributes, held.clone(), charge)))
@@ -307,6 +271,7 @@ impl Engine {
             }
             Plan::Update(attributes) => (Action::Update(attributes), Effect::Update(attributes)),
             Plan::Remove => (Action::Remove, Effect::Remove),
+            Plan::Add(_) => unreachable!("a single server logs the result of a merge"),
         };
         let mut records = Records::new(lane.name.as_str(), 1, 128);
         records.push(|out| Record { action, receipt }.write(&[&bulk], out));

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 
-use crate::resource::{Name, Quota, Role};
+use crate::resource::{Name, Quota, Role, Shard};
 use crate::sketch::ModelId;
 use crate::{oracle, sketch};
 
-/// Unless it is [`Error::Storage`], the request changed nothing.
+/// Unless it is [`Error::Storage`] or one of those after it, the request changed nothing.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Error {
     #[error("{} does not exist; {} it first", .0, if .0.is_model() { "push" } else { "create" })]
@@ -72,8 +72,22 @@ pub enum Error {
         "{name} is not served, because {reason}; {} or delete it, or see `oftener admin --help`", if .name.is_model() { "push it again" } else if .name.is_tenant() { "create it again" } else { "import, reset" }
     )]
     DataLoss { name: Name, reason: String },
+    #[error(
+        "the write reached JetStream more than 2 minutes early or late; set the clocks of oftener and NATS alike"
+    )]
+    Untimely,
     #[error("the server cannot write to its disk ({reason}); once it can, retry with the same request_id")]
     Storage { is_full: bool, reason: String },
+    #[error(
+        "JetStream has no quorum, or cannot be reached ({0}); retry a write with the same request_id, or accept a stale read"
+    )]
+    NoQuorum(String),
+    #[error("this server is catching up with the cluster; retry, a write with the same request_id")]
+    Behind,
+    #[error("this server has stopped applying the cluster's log, because {0}")]
+    Halted(String),
+    #[error("no server of shard {shard} answers ({reason}); retry, a write with the same request_id")]
+    ShardUnavailable { shard: Shard, reason: String },
     #[error("the server is shutting down")]
     Closing,
 }

@@ -1,6 +1,6 @@
 //! The request ids that a sketch has seen, which make retries safe.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap};
 
 use serde::{Deserialize, Serialize};
 
@@ -67,11 +67,13 @@ impl Receipt {
     }
 }
 
+/// What it forgets depends only on its receipts and their order, so one read from a snapshot forgets alike.
 #[derive(Default)]
 pub struct History {
-    last: HashMap<Digest, Receipt>,
-    /// Oldest first. A run that has gone on since it was queued is queued again when it reaches the front.
-    order: VecDeque<RequestId>,
+    /// Each id's key in `order`.
+    turns: HashMap<Digest, u64>,
+    /// The last receipt of each id, the least recent first.
+    order: BTreeMap<u64, Receipt>,
 }
 
 impl History {
@@ -80,40 +82,47 @@ impl History {
     }
 
     pub fn last_like(&self, receipt: &Receipt) -> Option<&Receipt> {
-        self.last.get(&receipt.id.digest)
+        self.order.get(self.turns.get(&receipt.id.digest)?)
     }
 
     pub fn remember(&mut self, receipt: Receipt) {
-        if self.last.insert(receipt.id.digest, receipt).is_none() {
-            self.order.push_back(receipt.id);
-            self.forget_while(|len, _| len > MAX_PER_SKETCH);
+        let turn = self.order.last_key_value().map_or(0, |(last, _)| last + 1);
+        self.order.insert(turn, receipt);
+        match self.turns.insert(receipt.id.digest, turn) {
+            Some(former) => drop(self.order.remove(&former)),
+            None => self.keep_latest(MAX_PER_SKETCH),
         }
+    }
+
+    pub fn keep_latest(&mut self, most: usize) {
+        self.forget_while(|len, _| len > most);
     }
 
     pub fn forget_older_than_horizon(&mut self, now: Millis) {
         self.forget_while(|_, oldest| now.saturating_sub(oldest.time) > HORIZON);
-        if self.order.capacity() > 4 * self.len() {
-            self.order.shrink_to_fit();
-            self.last.shrink_to_fit();
+        if self.turns.capacity() > 4 * self.len() {
+            self.turns.shrink_to_fit();
         }
     }
 
     fn forget_while(&mut self, is_due: impl Fn(usize, &Receipt) -> bool) {
-        while let Some(&queued) = self.order.front() {
-            let last = self.last[&queued.digest];
-            if last.id != queued {
-                self.order.push_back(last.id);
-            } else if is_due(self.len(), &last) {
-                self.last.remove(&queued.digest);
-            } else {
-                break;
-            }
-            self.order.pop_front();
+        while let Some(oldest) =
+            self.order.first_entry().filter(|oldest| is_due(self.turns.len(), oldest.get()))
+        {
+            self.turns.remove(&oldest.remove().id.digest);
         }
     }
 
     pub fn receipts(&self) -> Vec<Receipt> {
-        self.order.iter().map(|id| self.last[&id.digest]).collect()
+        self.order.values().copied().collect()
+    }
+}
+
+impl FromIterator<Receipt> for History {
+    fn from_iter<T: IntoIterator<Item = Receipt>>(receipts: T) -> Self {
+        let mut history = Self::default();
+        receipts.into_iter().for_each(|receipt| history.remember(receipt));
+        history
     }
 }
 

@@ -1,5 +1,6 @@
 //! The hot path: the inserts that queued up for a sketch share one write and one fsync.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -34,12 +35,37 @@ pub struct InsertJob {
 }
 
 /// The inserts admitted so far, and what they will make of the sketch.
-struct Round<'a> {
+struct Round {
     now: Millis,
     resident: Result<Resident, Error>,
     totals: Totals,
     receipts: History,
-    records: Records<'a>,
+}
+
+/// An insert that is to be logged.
+pub struct Admitted<'a> {
+    pub insert: &'a Insert,
+    circumstances: Circumstances<'a>,
+    receipt: Option<Receipt>,
+}
+
+impl Admitted<'_> {
+    /// At most.
+    pub fn record_bytes(&self) -> usize {
+        self.insert.batch.bytes() + self.circumstances.routes.len() + 128
+    }
+
+    pub fn write_record(&self, out: &mut Vec<u8>) {
+        Record::write_insert(&self.insert.batch, self.circumstances, self.receipt, out);
+    }
+}
+
+/// A round's inserts once the log has them.
+enum Logged {
+    /// In this server's own log, and so still to be applied.
+    Own(Range<Lsn>),
+    /// What applying the shared log made of each.
+    Shared(std::vec::IntoIter<Result<Inserted, Error>>),
 }
 
 /// Replies leave in groups, since waking the network's thread costs as much as counting a thousand keys.
@@ -68,7 +94,12 @@ impl Replies {
 
 enum Verdict {
     New(Option<Receipt>, Vec<Route>),
-    Repeat,
+    Repeat(Receipt),
+}
+
+/// In a cluster, what an insert repeats may have been admitted in its round and refused after all.
+fn has_applied(lane: &Lane, receipt: &Receipt) -> bool {
+    receipt.repeats(lane.state.lock().history.last_like(receipt)) == Ok(true)
 }
 
 impl Insert {
@@ -80,6 +111,19 @@ impl Insert {
 
     fn note_refusal(&self) {
         self.stream_has_refused.iter().for_each(|has_refused| has_refused.store(true, Relaxed));
+    }
+
+    pub(super) fn answer_repeat(
+        &self,
+        resident: &Result<Resident, Error>,
+        circumstances: Circumstances<'_>,
+    ) -> Result<Inserted, Error> {
+        let estimates = match resident {
+            Ok(resident) => self.estimates(&resident.sketch.read(), circumstances)?,
+            Err(Error::NotFound(_)) => Vec::new(),
+            Err(error) => return Err(error.clone()),
+        };
+        Ok(Inserted { repeated: true, estimates, late_keys: 0 })
     }
 
     /// Empty unless they are wanted.
@@ -127,11 +171,6 @@ impl Engine {
         let now = self.now();
         let resident = lane.state.lock().resident(&lane.name, now).cloned();
         let mut round = Round {
-            records: Records::new(
-                lane.name.as_str(),
-                jobs.len(),
-                jobs.iter().map(|job| job.insert.batch.bytes() + job.insert.batch.len() + 128).sum(),
-            ),
             totals: resident.as_ref().map(|resident| resident.gauges.totals).unwrap_or_default(),
             receipts: History::default(),
             resident,
@@ -141,54 +180,78 @@ impl Engine {
             |job: &InsertJob| self.admit(lane, &mut round, job).inspect_err(|_| job.insert.note_refusal());
         let verdicts: Vec<_> = jobs.iter().map(admit).collect();
 
-        let Round { records, resident, .. } = round;
-        let mut lsns = match &resident {
-            Ok(Resident { attributes, .. }) if !records.is_empty() => self
-                .store
-                .log()
-                .append(records, attributes.durability == Durability::Sync)
-                .map_err(Error::from),
-            _ => Ok(0..0),
-        };
-        let mut replies = Replies::default();
+        let mut logged = self.log_inserts(lane, &round, &jobs, &verdicts);
+        let (resident, mut replies) = (round.resident, Replies::default());
         for (InsertJob { insert, scored, reply }, verdict) in jobs.into_iter().zip(verdicts) {
             // A failure of the log goes to repeats too, since what they repeat may have been in this round.
             let outcome =
-                lsns.as_mut().map_err(|error| error.clone()).and_then(|lsns| match (verdict?, &resident) {
-                    (Verdict::New(receipt, routes), Ok(resident)) => {
-                        let lsn = lsns.next().expect("each new insert has a record");
+                logged.as_mut().map_err(|error| error.clone()).and_then(|logged| match (verdict?, logged) {
+                    (Verdict::New(receipt, routes), Logged::Own(lsns)) => {
+                        let (held, lsn) = (&resident.as_ref().map_err(Error::clone)?.sketch, lsns.next());
+                        let circumstances = Circumstances { routes: &routes, now: Some(now) };
                         self.apply_insert(
                             lane,
-                            &resident.sketch,
-                            lsn,
+                            held,
+                            lsn.expect("each has a record"),
                             &insert,
-                            Circumstances { routes: &routes, now: Some(now) },
+                            circumstances,
                             receipt,
                         )
                     }
-                    (Verdict::Repeat, Ok(resident)) => {
-                        let routes = Scored::routes(scored.as_deref(), &resident.sketch.spec);
-                        let estimates = insert.estimates(
-                            &resident.sketch.read(),
-                            Circumstances { routes: &routes, now: Some(now) },
-                        )?;
-                        Ok(Inserted { repeated: true, estimates, late_keys: 0 })
+                    (Verdict::New(..), Logged::Shared(outcomes)) => {
+                        outcomes.next().expect("each has a record")
                     }
-                    (Verdict::Repeat, Err(Error::NotFound(_))) => {
-                        Ok(Inserted { repeated: true, ..Inserted::default() })
+                    (Verdict::Repeat(receipt), Logged::Shared(_)) if !has_applied(lane, &receipt) => {
+                        Err(Error::AfterRefusal)
                     }
-                    (_, Err(error)) => Err(error.clone()),
+                    (Verdict::Repeat(_), _) => {
+                        let spec = resident.as_ref().map(|resident| &resident.sketch.spec);
+                        let routes =
+                            spec.map(|spec| Scored::routes(scored.as_deref(), spec)).unwrap_or_default();
+                        insert.answer_repeat(&resident, Circumstances { routes: &routes, now: Some(now) })
+                    }
                 });
             replies.hold(reply, outcome.inspect_err(|_| insert.note_refusal()), insert.batch.len());
         }
         replies.send();
     }
 
-    /// Checks an insert as if those before it in the round were already applied, and gives it a record.
+    fn log_inserts(
+        &self,
+        lane: &Lane,
+        round: &Round,
+        jobs: &[InsertJob],
+        verdicts: &[Result<Verdict, Error>],
+    ) -> Result<Logged, Error> {
+        let Ok(Resident { attributes, sketch, .. }) = &round.resident else { return Ok(Logged::Own(0..0)) };
+        let now = sketch.spec.window().map(|_| round.now);
+        let admitted =
+            jobs.iter().zip(verdicts).filter_map(|(InsertJob { insert, .. }, verdict)| match verdict {
+                Ok(Verdict::New(receipt, routes)) => {
+                    Some(Admitted { insert, circumstances: Circumstances { routes, now }, receipt: *receipt })
+                }
+                _ => None,
+            });
+        let admitted: Vec<_> = admitted.collect();
+        Ok(match &self.cluster {
+            _ if admitted.is_empty() => Logged::Own(0..0),
+            Some(cluster) => {
+                Logged::Shared(cluster.insert(&lane.name, &sketch.spec, round.now, &admitted)?.into_iter())
+            }
+            None => {
+                let bytes = admitted.iter().map(Admitted::record_bytes).sum();
+                let mut records = Records::new(lane.name.as_str(), admitted.len(), bytes);
+                admitted.iter().for_each(|admitted| records.push(|out| admitted.write_record(out)));
+                Logged::Own(self.store.log().append(records, attributes.durability == Durability::Sync)?)
+            }
+        })
+    }
+
+    /// Checks an insert as if those before it in the round were already applied.
     fn admit(
         &self,
         lane: &Lane,
-        round: &mut Round<'_>,
+        round: &mut Round,
         InsertJob { insert, scored, .. }: &InsertJob,
     ) -> Result<Verdict, Error> {
         if insert.stream_has_refused.as_ref().is_some_and(|has_refused| has_refused.load(Relaxed)) {
@@ -203,8 +266,8 @@ impl Engine {
                 round.receipts.last_like(&receipt).or(state.history.last_like(&receipt)),
             )
         });
-        if is_repeat == Ok(true) {
-            return Ok(Verdict::Repeat);
+        if let (Ok(true), Some(receipt)) = (&is_repeat, receipt) {
+            return Ok(Verdict::Repeat(receipt));
         }
         let spec = &round.resident.as_ref().map_err(Error::clone)?.sketch.spec;
         is_repeat?;
@@ -213,12 +276,10 @@ impl Engine {
         let routes = Scored::complete_routes(scored.as_deref(), spec)?;
         round.totals = totals;
         receipt.into_iter().for_each(|receipt| round.receipts.remember(receipt));
-        let circumstances = Circumstances { routes: &routes, now: spec.window().map(|_| round.now) };
-        round.records.push(|out| Record::write_insert(&insert.batch, circumstances, receipt, out));
         Ok(Verdict::New(receipt, routes))
     }
 
-    fn apply_insert(
+    pub(super) fn apply_insert(
         &self,
         lane: &Lane,
         held: &Held,

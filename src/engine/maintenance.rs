@@ -43,8 +43,10 @@ impl Engine {
         };
         // Always on one thread, or else the allocator would keep sled's buffers for every thread in the pool.
         let (_running, stopped) = mpsc::channel();
-        let checkpointing =
-            self.off_thread(move |engine| engine.checkpoint_when_due(checkpoint_after, &stopped));
+        let checkpointing = self.off_thread(move |engine| match &engine.cluster {
+            Some(cluster) => cluster.save_when_due(engine, checkpoint_after, &stopped),
+            None => engine.checkpoint_when_due(checkpoint_after, &stopped),
+        });
         tokio::join!(syncing, sweeping, checkpointing);
     }
 
@@ -85,7 +87,10 @@ impl Engine {
             let before = remembered;
             for lane in lanes {
                 let mut state = lane.state.lock();
-                state.history.forget_older_than_horizon(now);
+                // A cluster's sketches forget by the time of their log.
+                if self.cluster.is_none() || !lane.name.is_sketch() {
+                    state.history.forget_older_than_horizon(now);
+                }
                 remembered += state.history.len();
                 damaged += u64::from(state.damage.is_some());
                 if state.resident.as_ref().is_some_and(|resident| resident.attributes.has_expired(now)) {
@@ -119,7 +124,10 @@ impl Engine {
         Levels {
             memory_used: self.accounts.memory.used(),
             memory_limit: self.accounts.memory.limit(),
-            log_bytes: self.store.log().backlog().bytes,
+            log_bytes: self
+                .cluster
+                .as_ref()
+                .map_or_else(|| self.store.log().backlog().bytes, |cluster| cluster.backlog()),
             sketches: self.accounts.sketches.used(),
             tenants: tenants.len() as u64,
             damaged,
@@ -185,7 +193,11 @@ impl Engine {
         let _ = self.off_thread(|engine| engine.store.log().sync()).await;
         let saving = self.off_thread(|engine| {
             let backlog = engine.store.log().backlog();
-            if backlog.bytes > 0 || backlog.has_failed { engine.checkpoint() } else { Ok(()) }
+            match &engine.cluster {
+                Some(cluster) => cluster.close(engine),
+                None if backlog.bytes > 0 || backlog.has_failed => engine.checkpoint(),
+                None => Ok(()),
+            }
         });
         if let Ok(Err(error)) = tokio::time::timeout(patience, saving).await {
             tracing::warn!(%error, "the last checkpoint failed; the log is kept");

@@ -176,14 +176,18 @@ impl Engine {
             (Err(_), Some(_)) if models.len() >= MAX_MODELS_PER_TENANT => return Err(Error::TooManyModels),
             _ => {}
         }
+        let is_it = |id: Option<&ModelId>| {
+            id.and_then(|id| resolve(&models, id)).is_some_and(|(pinned, _)| pinned == name)
+        };
         let uses_it = |sketch: &Arc<Lane>| {
             let state = sketch.state.lock();
             let resident = state.resident.as_ref().filter(|resident| !resident.attributes.has_expired(now));
-            let pinned = resident.and_then(|resident| resolve(&models, resident.sketch.spec.model()?));
-            pinned.is_some_and(|(pinned, _)| pinned == name)
+            is_it(resident.and_then(|resident| resident.sketch.spec.model()))
         };
-        match self.lanes_from(tenant, &format!("{tenant}/")).into_iter().find(uses_it) {
-            Some(sketch) => Err(Error::ModelInUse { model: name.clone(), sketch: sketch.name.clone() }),
+        let here = self.lanes_from(tenant, &format!("{tenant}/")).into_iter().find(uses_it);
+        match here.map(|lane| lane.name.clone()).or_else(|| self.cluster.as_ref()?.find_sketch(tenant, is_it))
+        {
+            Some(sketch) => Err(Error::ModelInUse { model: name.clone(), sketch }),
             None => Ok(Some(successor.map_or(Plan::Remove, Plan::Model))),
         }
     }

@@ -18,11 +18,13 @@ pub struct Rate {
     per_second: f64,
     balance: f64,
     at: Instant,
+    /// Since the other servers of a cluster were last told.
+    spent: u64,
 }
 
 impl Rate {
     pub fn new(per_second: u64, now: Instant) -> Self {
-        Self { per_second: per_second as f64, balance: per_second as f64, at: now }
+        Self { per_second: per_second as f64, balance: per_second as f64, at: now, spent: 0 }
     }
 
     pub fn per_second(&self) -> u64 {
@@ -31,14 +33,25 @@ impl Rate {
 
     /// Takes the keys, or says how long it is until it would.
     pub fn spend(&mut self, keys: usize, urgency: Urgency, now: Instant) -> Result<(), Duration> {
-        let earned = now.saturating_duration_since(self.at).as_secs_f64() * self.per_second;
-        (self.balance, self.at) = ((self.balance + earned).min(self.per_second), now.max(self.at));
+        self.debit(0, now);
         let missing = if urgency == Urgency::Stream { self.per_second / 2.0 } else { 0.0 } - self.balance;
         if missing > 0.0 {
             return Err(Duration::from_millis((1e3 * missing / self.per_second).ceil() as u64));
         }
         self.balance -= keys.max(1) as f64;
+        self.spent = self.spent.saturating_add(keys.max(1) as u64);
         Ok(())
+    }
+
+    /// Takes the keys, whatever the balance.
+    pub fn debit(&mut self, keys: u64, now: Instant) {
+        let earned = now.saturating_duration_since(self.at).as_secs_f64() * self.per_second;
+        (self.balance, self.at) =
+            ((self.balance + earned).min(self.per_second) - keys as f64, now.max(self.at));
+    }
+
+    pub fn take_spent(&mut self) -> u64 {
+        std::mem::take(&mut self.spent)
     }
 }
 

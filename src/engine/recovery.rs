@@ -13,6 +13,9 @@ use crate::resource::Name;
 use crate::sketch::{Circumstances, Decoder, Sketch, Spec};
 use crate::store::{Damage, Lsn, Replay, invalid_data};
 
+/// The subject under which a server of a cluster keeps its place in the shared log. Nothing else has such a name.
+pub const PROGRESS: &str = "progress";
+
 pub struct Recovery {
     accounts: Arc<Accounts>,
     pub states: BTreeMap<Name, State>,
@@ -118,6 +121,9 @@ impl Recovery {
 
 impl Replay for Recovery {
     fn snapshot(&mut self, subject: &str, lsn: Lsn, bytes: &mut dyn Read) -> io::Result<()> {
+        if subject == PROGRESS {
+            return io::copy(bytes, &mut io::sink()).map(drop);
+        }
         let name = Name::from_stored(subject).map_err(invalid_data)?;
         let state = State { lsn, ..transfer::read_snapshot(&name, bytes, &self.accounts.of(name.tenant()))? };
         self.states.insert(name, state);

@@ -22,6 +22,10 @@ pub enum Purpose {
     Query,
 }
 
+pub fn replaced() -> Error {
+    Error::Oracle(oracle::Error::Unavailable("the sketch was replaced while the keys were scored".into()))
+}
+
 impl Scored {
     /// Good for reading, whatever went wrong. They are of no use for a sketch with another model.
     pub fn routes(scored: Option<&Self>, spec: &Spec) -> Vec<Route> {
@@ -35,10 +39,7 @@ impl Scored {
         let Some(model) = spec.model().filter(|_| spec.kind().is_routed()) else {
             return Ok(Self::routes(scored, spec));
         };
-        let replaced =
-            || oracle::Error::Unavailable("the sketch was replaced while the keys were scored".into());
-        let scored =
-            scored.filter(|scored| scored.digest == model.digest).ok_or_else(|| Error::Oracle(replaced()))?;
+        let scored = scored.filter(|scored| scored.digest == model.digest).ok_or_else(replaced)?;
         scored.failure.clone().map_or_else(|| Ok(spec.routes(&scored.scores)), Err)
     }
 }
@@ -71,9 +72,13 @@ impl Engine {
     pub async fn create(
         self: &Arc<Self>,
         pass: &Pass<Write>,
-        NewSketch { settings, durability, ttl, model, sample }: NewSketch,
+        NewSketch { settings, durability, ttl, model, sample, shard }: NewSketch,
         request_id: Option<RequestId>,
     ) -> Result<Option<SketchInfo>, Error> {
+        // A server of a cluster gets here only for its own shard, or for a sketch that is there already.
+        if self.cluster.is_none() && shard.is_some_and(|shard| shard > 0) {
+            return Err(Error::Invalid { field: "shard", reason: "a single server has only shard 0".into() });
+        }
         let spec = self.spec_for(pass, settings, model, sample).await;
         self.change(pass, Change::Create { spec, durability, ttl }, request_id).await
     }

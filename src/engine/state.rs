@@ -7,7 +7,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
-use super::account::Charge;
+use super::account::{Account, Charge};
 use super::history::{History, Receipt};
 use super::models::StoredModel;
 use super::tenants::TenantRecord;
@@ -26,6 +26,11 @@ pub struct Held {
 impl Held {
     pub fn new(sketch: Sketch, memory: Reservation) -> Arc<Self> {
         Arc::new(Self { spec: sketch.spec().clone(), sketch: RwLock::new(sketch), _memory: memory })
+    }
+
+    pub(super) fn empty(spec: Spec, account: &Account) -> Result<Arc<Self>, Error> {
+        let memory = account.hold(spec.memory_bytes())?;
+        Ok(Self::new(Sketch::empty(spec)?, memory))
     }
 }
 
@@ -81,6 +86,7 @@ impl Resident {
                 .chain(self.gauges.warning(&self.sketch.spec))
                 .collect(),
             routing,
+            shard: None,
             create_time: time(self.attributes.created),
             expire_time: self.attributes.expires.map(time),
         }

@@ -34,8 +34,10 @@ struct StoredToken {
 }
 
 /// Only this module can make one, so no handler can pass one off as a change of a sketch.
+#[derive(Clone)]
 pub struct TenantChange(Edit);
 
+#[derive(Clone)]
 enum Edit {
     Create(Quotas),
     Update(Vec<(Quota, Option<u64>)>),
@@ -277,10 +279,11 @@ impl Engine {
             !lane.name.is_tenant()
                 && (state.model.is_some() || is_there(state.resident(&lane.name, now).err()))
         };
-        match self.lanes_from(name.tenant(), name.as_str()).into_iter().find(is_held) {
-            Some(lane) => Err(Error::TenantInUse(lane.name.clone())),
-            None => Ok(Plan::Remove),
-        }
+        let here = self.lanes_from(name.tenant(), name.as_str()).into_iter().find(is_held);
+        let elsewhere = || self.cluster.as_ref()?.find_sketch(name.tenant(), |_| true);
+        here.map(|lane| lane.name.clone())
+            .or_else(elsewhere)
+            .map_or(Ok(Plan::Remove), |held| Err(Error::TenantInUse(held)))
     }
 
     /// Puts a tenant's record into effect. `is_first` says that it has no tokens in effect yet.

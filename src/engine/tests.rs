@@ -146,7 +146,9 @@ impl Step {
                 };
             }
             Step::Delete(model) if name(model).is_model() => (model, Change::DeleteModel),
-            Step::Merge(sketch, source) => (sketch, Change::Merge(vec![(name(source), 1)])),
+            Step::Merge(sketch, source) => {
+                (sketch, Change::Merge(super::Merge { sources: vec![(name(source), 1)], elsewhere: None }))
+            }
             Step::Import(sketch, settings, seed) => {
                 let mut import = engine.begin_import(&pass(engine, sketch));
                 import.push(&holding(&settings, seed).to_bytes())?;

@@ -94,15 +94,10 @@ pub fn read_snapshot(name: &Name, input: &mut dyn Read, account: &Account) -> io
     if times.chain(model.map(|model| model.created)).any(|time| time >= YEAR_10_000) {
         return Err(invalid_data("its times are out of range"));
     }
-    let mut state = State::default();
-    receipts.into_iter().for_each(|receipt| state.history.remember(receipt));
+    let mut state = State { history: receipts.into_iter().collect(), ..State::default() };
     match (attributes, model, tenant) {
         (Some(attributes), None, None) if name.is_sketch() => {
-            let (mut decoder, mut buffer) = (Decoder::default(), [0; 32 << 10]);
-            while let len @ 1.. = input.read(&mut buffer)? {
-                decoder.push(&buffer[..len]).map_err(unreadable)?;
-            }
-            state.resident = Some(recovered(attributes, decoder.finish().map_err(unreadable)?, account));
+            state.resident = Some(recovered(attributes, read_export(input)?, account));
         }
         (None, Some(head), None) if name.is_model() => {
             let mut file = Vec::new();
@@ -118,6 +113,14 @@ pub fn read_snapshot(name: &Name, input: &mut dyn Read, account: &Account) -> io
         _ => return Err(invalid_data("it does not hold what its name says")),
     }
     Ok(state)
+}
+
+pub fn read_export(input: &mut dyn Read) -> io::Result<Sketch> {
+    let (mut decoder, mut buffer) = (Decoder::default(), [0; 32 << 10]);
+    while let len @ 1.. = input.read(&mut buffer)? {
+        decoder.push(&buffer[..len]).map_err(unreadable)?;
+    }
+    decoder.finish().map_err(unreadable)
 }
 
 /// What was stored is loaded even if the limit on memory has since been lowered.
@@ -146,7 +149,7 @@ pub struct Import {
 }
 
 impl Import {
-    fn new(account: &Arc<Account>) -> Self {
+    pub(super) fn new(account: &Arc<Account>) -> Self {
         Self { decoder: Decoder::default(), account: account.clone(), memory: None }
     }
 
@@ -159,7 +162,7 @@ impl Import {
     }
 
     /// Checks every counter, which takes a while for a large sketch.
-    fn finish(self) -> Result<Arc<Held>, Error> {
+    pub(super) fn finish(self) -> Result<Arc<Held>, Error> {
         let sketch = self.decoder.finish()?;
         Ok(Held::new(sketch, self.memory.unwrap_or_else(|| self.account.hold_anyway(0))))
     }

@@ -1,11 +1,14 @@
 //! `oftener.v1.AdminService`.
 
+use futures_util::{StreamExt, stream};
 use tonic::{Request, Response, Status};
 
-use super::Services;
 use super::auth::open;
+use super::cluster::Onward;
 use super::outbox::Replies;
+use super::{Services, download};
 use crate::api::pb::{self, admin_service_server::AdminService};
+use crate::engine::backup::{self, Part};
 
 #[tonic::async_trait]
 impl AdminService for Services {
@@ -15,11 +18,24 @@ impl AdminService for Services {
         &self,
         request: Request<pb::BackupRequest>,
     ) -> Result<Response<Self::BackupStream>, Status> {
+        let onward = Onward::of(&self.engine, &request);
         let (caller, _) = open(request)?;
         let pass = caller.as_server_admin()?;
         let download =
             self.begin_download(&self.engine.shares_of(&caller).downloads, caller.open_stream()?)?;
-        let (total_bytes, chunks) = self.engine.backup(&pass).await;
-        Ok(download.send(chunks, move |data| pb::BackupResponse { data, total_bytes }))
+        let (part, others) = match onward {
+            None => (Part::All, None),
+            Some(onward) if onward.is_second_hand => (Part::Section, None),
+            Some(onward) => {
+                let start = backup::start();
+                (
+                    Part::LastSection,
+                    Some(stream::iter([Ok((start.clone(), start.len() as u64))]).chain(onward.sections())),
+                )
+            }
+        };
+        let own = download::pieces(self.engine.backup(&pass, part).await);
+        let pieces = stream::iter(others).flatten().chain(own);
+        Ok(download.send(pieces, |data, total_bytes| pb::BackupResponse { data, total_bytes }))
     }
 }

@@ -14,8 +14,10 @@ use tokio::time::Sleep;
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use tonic::transport::server::Connected;
 
+use super::cluster::Tunnels;
 use super::credentials::CurrentTls;
 use crate::engine::Budget;
+use crate::nats::tunnel::Tunnel;
 
 /// Further ones wait in the listener's queue.
 const MAX_CONNECTIONS: usize = 4096;
@@ -32,6 +34,9 @@ pub struct Peer {
     pub in_flight: Budget,
     pub hang_up: CancellationToken,
     pub stall_timeout: Duration,
+    /// Whether it comes from a server of another shard.
+    pub is_tunnel: bool,
+    pub tunnels: Tunnels,
 }
 
 pub struct Connection {
@@ -53,7 +58,12 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 type Slot = (OwnedSemaphorePermit, Option<Arc<()>>);
 
 /// A connection that belongs to no thread yet.
-pub struct Socket(std::net::TcpStream, Slot);
+pub struct Socket(Link, Slot);
+
+enum Link {
+    Tcp(std::net::TcpStream),
+    Tunnel(Tunnel),
+}
 
 impl Socket {
     /// It holds a clone of `load` for as long as it is open.
@@ -66,7 +76,17 @@ pub fn accept(listener: TcpListener) -> impl Stream<Item = Socket> {
     let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     futures_util::stream::unfold((listener, slots), async |(listener, slots)| {
         let slot = slots.clone().acquire_owned().await.ok()?;
-        Some((Socket(next_socket(&listener).await, (slot, None)), (listener, slots)))
+        Some((Socket(Link::Tcp(next_socket(&listener).await), (slot, None)), (listener, slots)))
+    })
+}
+
+/// Further ones than there are slots for are closed, and their servers try another.
+pub fn admit(tunnels: impl Stream<Item = Tunnel>) -> impl Stream<Item = Socket> {
+    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    tunnels.filter_map(move |tunnel| {
+        std::future::ready(
+            slots.clone().try_acquire_owned().ok().map(|slot| Socket(Link::Tunnel(tunnel), (slot, None))),
+        )
     })
 }
 
@@ -94,20 +114,31 @@ pub fn open(
     hang_up: CancellationToken,
     stall_timeout: Duration,
 ) -> impl Stream<Item = io::Result<Connection>> {
-    let open = move |Socket(socket, slot)| {
+    let open = move |Socket(link, slot)| {
         let (tls, hang_up) = (tls.clone(), hang_up.child_token());
         async move {
-            let socket = TcpStream::from_std(socket).ok()?;
-            let is_local = socket.peer_addr().ok()?.ip().to_canonical().is_loopback();
-            let stream: Box<dyn Io> = match tls {
-                Some(tls) => tokio::time::timeout(stall_timeout, shake_hands(socket, tls)).await.ok()??,
-                None => Box::new(socket),
+            let is_tunnel = matches!(link, Link::Tunnel(_));
+            let (stream, is_local): (Box<dyn Io>, _) = match link {
+                // NATS has its own TLS and credentials.
+                Link::Tunnel(tunnel) => (Box::new(tunnel), false),
+                Link::Tcp(socket) => {
+                    let socket = TcpStream::from_std(socket).ok()?;
+                    let is_local = socket.peer_addr().ok()?.ip().to_canonical().is_loopback();
+                    match tls {
+                        Some(tls) => (
+                            tokio::time::timeout(stall_timeout, shake_hands(socket, tls)).await.ok()??,
+                            is_local,
+                        ),
+                        None => (Box::new(socket), is_local),
+                    }
+                }
             };
+            let (in_flight, tunnels) = (Budget::new(MAX_BYTES_IN_FLIGHT), Tunnels::default());
             Some(Ok(Connection {
                 stream,
                 is_local,
                 hung_up: Box::pin(hang_up.clone().cancelled_owned()),
-                peer: Peer { in_flight: Budget::new(MAX_BYTES_IN_FLIGHT), hang_up, stall_timeout },
+                peer: Peer { in_flight, hang_up, stall_timeout, is_tunnel, tunnels },
                 greeting: Some((PREFACE_BYTES, Box::pin(tokio::time::sleep(stall_timeout)))),
                 _slot: slot,
             }))

@@ -19,6 +19,7 @@ use super::admin_port::Origin;
 use super::auth;
 use crate::api::Invalid;
 use crate::engine::access::{Caller, Pass, Read};
+use crate::engine::cluster::Freshness;
 use crate::engine::{Engine, Urgency};
 use crate::json::{count_json, sketch_json};
 use crate::resource::{Name, SketchInfo};
@@ -143,6 +144,7 @@ impl FromRequestParts<Arc<Console>> for Visitor {
             .get()
             .cloned()
             .ok_or_else(|| Status::unavailable("the server is still reading its data"))?;
+        engine.catch_up(Freshness::Current).await?;
         Ok(Self { caller: engine.authenticate(token)?, engine })
     }
 }

@@ -1,6 +1,7 @@
 //! Sending an export or a backup at the pace at which the caller reads it.
 
 use bytes::{Bytes, BytesMut};
+use futures_util::{Stream, TryStreamExt, stream};
 use tonic::{Response, Status};
 
 use super::Services;
@@ -28,25 +29,34 @@ impl Services {
     }
 }
 
+/// Bytes, and by how much they raise the length of the whole.
+type Piece = Result<(Bytes, u64), Status>;
+
 impl Download {
+    /// `message` is given each piece and the length of the whole.
     pub fn send<T: Send + 'static>(
         self,
-        mut chunks: impl Iterator<Item = Bytes> + Send + 'static,
-        message: impl Fn(Bytes) -> T + Send + 'static,
+        pieces: impl Stream<Item = Piece> + Send + 'static,
+        message: impl Fn(Bytes, u64) -> T + Send + 'static,
     ) -> Response<Replies<T>> {
         outbox::stream(self.stall_timeout, self.stream, move |outbox, stream| async move {
-            let _held = (self.slot, stream);
-            loop {
-                let data;
-                let reading = tokio::task::spawn_blocking(move || (gather(&mut chunks), chunks));
-                (data, chunks) = reading.await.map_err(|_| Error::Closing)?;
-                if data.is_empty() {
-                    return Ok(());
-                }
-                outbox.send(message(data)).await?;
+            let (_held, mut pieces, mut total) = ((self.slot, stream), std::pin::pin!(pieces), 0);
+            while let Some((data, more)) = pieces.try_next().await? {
+                total += more;
+                outbox.send(message(data, total)).await?;
             }
+            Ok(())
         })
     }
+}
+
+/// Of chunks with this length in all, which are read off the network's thread.
+pub fn pieces(chunks: (u64, impl Iterator<Item = Bytes> + Send + 'static)) -> impl Stream<Item = Piece> {
+    stream::try_unfold(chunks, async |(len, mut chunks)| {
+        let reading = tokio::task::spawn_blocking(move || (gather(&mut chunks), chunks));
+        let (data, chunks) = reading.await.map_err(|_| Error::Closing)?;
+        Ok((!data.is_empty()).then_some(((data, len), (0, chunks))))
+    })
 }
 
 fn gather(chunks: &mut impl Iterator<Item = Bytes>) -> Bytes {

@@ -33,7 +33,7 @@ const BULK_METHODS: [&str; 7] =
     ["/Insert", "/StreamInsert", "/Query", "/StreamQuery", "/CreateSketch", "/ImportSketch", "/PushModel"];
 /// What tonic's buffers take for any call. Shorter messages and replies are covered by it.
 const CALL_BYTES: u64 = 16 << 10;
-const PREFIX_BYTES: usize = 5;
+pub const PREFIX_BYTES: usize = 5;
 
 #[derive(Clone)]
 pub struct GateLayer {

@@ -1,6 +1,8 @@
 //! `StreamQuery`: batches are answered in order, and answers that are ready together leave together.
 
-use futures_util::FutureExt;
+use std::sync::Arc;
+
+use futures_util::{FutureExt, Stream, StreamExt, stream};
 use tonic::{Status, Streaming};
 
 use super::binding::Binding;
@@ -8,26 +10,47 @@ use super::outbox::{self, Outbox, Replies};
 use super::{Reply, Services};
 use crate::api::{self, pb};
 use crate::engine::access::{Caller, Read};
-use crate::engine::{Error, Urgency};
+use crate::engine::cluster::Freshness;
+use crate::engine::{Engine, Error, Urgency};
 
 /// Answers are sent once they are for this many keys, counting one more for each batch.
 const MAX_HELD_KEYS: usize = 8192;
+/// HTTP/2's window bounds their bytes.
+const MAX_WAITING: usize = 256;
+
+type Message = Result<pb::StreamQueryRequest, Status>;
 
 pub fn run(
     services: Services,
     caller: Caller,
+    freshness: Freshness,
     requests: Streaming<pb::StreamQueryRequest>,
 ) -> Reply<Replies<pb::StreamQueryResponse>> {
     let stream = caller.open_stream()?;
+    let requests = match freshness {
+        Freshness::Current => caught_up(services.engine.clone(), requests).boxed().left_stream(),
+        Freshness::Stale => requests.right_stream(),
+    };
     Ok(outbox::stream(services.stall_timeout, stream, |outbox, stream| {
         pump(services, Binding::new(caller, stream), requests, outbox)
     }))
 }
 
+/// In a cluster each batch sees every write acknowledged before it came. Those that come together wait together.
+fn caught_up(engine: Arc<Engine>, requests: impl Stream<Item = Message>) -> impl Stream<Item = Message> {
+    let wait = move |group: Vec<Message>| {
+        let engine = engine.clone();
+        async move {
+            engine.catch_up(Freshness::Current).await.map_or_else(|error| vec![Err(error.into())], |()| group)
+        }
+    };
+    requests.ready_chunks(MAX_WAITING).then(wait).flat_map(stream::iter)
+}
+
 async fn pump(
     Services { engine, draining, .. }: Services,
     mut binding: Binding<Read>,
-    mut requests: Streaming<pb::StreamQueryRequest>,
+    mut requests: impl Stream<Item = Message> + Unpin,
     outbox: Outbox<pb::StreamQueryResponse>,
 ) -> Result<(), Status> {
     let mut draining = std::pin::pin!(draining.cancelled());
@@ -37,7 +60,7 @@ async fn pump(
             let request = tokio::select! {
                 biased;
                 () = &mut draining => return Err(Error::Closing.into()),
-                request = requests.message() => request?,
+                request = requests.next() => request.transpose()?,
             };
             let Some(request) = request else { return Ok::<_, Status>(None) };
             let pb::QueryRequest { name, batch, period } = request.query.unwrap_or_default();

@@ -3,12 +3,14 @@
 use tonic::{Request, Status, Streaming};
 
 use super::auth::open;
+use super::cluster::Onward;
 use super::outbox::Replies;
-use super::{Reply, Services, insert_stream, page, query_stream, reply, watch};
+use super::{Reply, Services, download, insert_stream, page, query_stream, reply, watch};
 use crate::api::pb::{self, sketch_service_server::SketchService};
 use crate::api::{self, Invalid, sketch_name};
 use crate::engine::access::{Caller, Pass, Right, Write};
-use crate::engine::{Change, Error, Insert, RequestId, Urgency};
+use crate::engine::cluster::Freshness;
+use crate::engine::{Change, Error, Insert, Merge, RequestId, Urgency};
 use crate::resource::Name;
 use crate::sketch::CONFIDENCE;
 
@@ -19,6 +21,11 @@ pub fn parse_insert(request: pb::InsertRequest) -> Result<Insert, Status> {
         wants_estimates: request.return_estimates,
         stream_has_refused: None,
     })
+}
+
+/// Only a server of a cluster has noted any.
+fn freshness<T>(request: &Request<T>) -> Freshness {
+    request.extensions().get().copied().unwrap_or(Freshness::Stale)
 }
 
 impl Services {
@@ -70,22 +77,27 @@ impl SketchService for Services {
         &self,
         request: Request<pb::ListSketchesRequest>,
     ) -> Reply<pb::ListSketchesResponse> {
+        let onward = Onward::of(&self.engine, &request).filter(|onward| !onward.is_second_hand);
         let (caller, request) = open(request)?;
         let tenant = api::tenant_name("parent", &request.parent)?;
         let pass = self.engine.permit(&caller, tenant.clone())?;
         let after = page::read_token(&request.page_token, |name| {
             name.tenant() == tenant.tenant() && name.is_sketch()
         })?;
-        let (listing, last) =
-            self.engine.list(&pass, after.as_ref().map_or("", Name::id), page::size(request.page_size)?)?;
+        let (after, size) = (after.as_ref().map_or("", Name::id), page::size(request.page_size)?);
+        let (listing, last) = self.engine.list(&pass, after, size)?;
         let damaged = listing.damaged.into_iter().map(|damaged| pb::list_sketches_response::Damaged {
             name: format!("{}/sketches/{}", request.parent, damaged.name),
             reason: damaged.reason,
         });
-        reply(pb::ListSketchesResponse {
+        let page = pb::ListSketchesResponse {
             sketches: listing.sketches.into_iter().map(Into::into).collect(),
             damaged: damaged.collect(),
             next_page_token: last.as_ref().map(page::token).unwrap_or_default(),
+        };
+        reply(match onward {
+            Some(onward) => onward.complete_page(page, &request, (tenant.tenant(), after, size)).await,
+            None => page,
         })
     }
 
@@ -152,8 +164,9 @@ impl SketchService for Services {
         &self,
         request: Request<Streaming<pb::StreamQueryRequest>>,
     ) -> Reply<Self::StreamQueryStream> {
+        let freshness = freshness(&request);
         let (caller, requests) = open(request)?;
-        query_stream::run(self.clone(), caller, requests)
+        query_stream::run(self.clone(), caller, freshness, requests)
     }
 
     async fn top_k(&self, request: Request<pb::TopKRequest>) -> Reply<pb::TopKResponse> {
@@ -165,19 +178,21 @@ impl SketchService for Services {
     type WatchTopKStream = Replies<pb::WatchTopKResponse>;
 
     async fn watch_top_k(&self, request: Request<pb::WatchTopKRequest>) -> Reply<Self::WatchTopKStream> {
+        let freshness = freshness(&request);
         let (caller, request) = open(request)?;
-        watch::run(self.clone(), caller, request).await
+        watch::run(self.clone(), caller, freshness, request).await
     }
 
     async fn merge_sketches(
         &self,
         request: Request<pb::MergeSketchesRequest>,
     ) -> Reply<pb::MergeSketchesResponse> {
+        let elsewhere = Onward::elsewhere(&self.engine, &request);
         let (caller, pb::MergeSketchesRequest { name, sources, request_id }) = open(request)?;
         let sources = sources
             .iter()
             .map(|source| Ok((sketch_name("sources.name", &source.name)?, source.weight.unwrap_or(1))));
-        let merge = Change::Merge(sources.collect::<Result<_, Invalid>>()?);
+        let merge = Change::Merge(Merge { sources: sources.collect::<Result<_, Invalid>>()?, elsewhere });
         reply(pb::MergeSketchesResponse {
             sketch: self.change(self.permit(&caller, "name", &name)?, merge, &request_id).await?,
         })
@@ -187,13 +202,14 @@ impl SketchService for Services {
         &self,
         request: Request<pb::InnerProductRequest>,
     ) -> Reply<pb::InnerProductResponse> {
+        let elsewhere = Onward::elsewhere(&self.engine, &request);
         let (caller, request) = open(request)?;
         let (name, other) = (sketch_name("name", &request.name)?, sketch_name("other", &request.other)?);
         if name.tenant() != other.tenant() {
             return Err(Invalid::new("other", "it must be in the same tenant").into());
         }
         let (left, right) = (self.engine.permit(&caller, name)?, self.engine.permit(&caller, other)?);
-        let product = self.engine.inner_product(&left, &right).await?;
+        let product = self.engine.inner_product(&left, &right, elsewhere).await?;
         reply(pb::InnerProductResponse {
             estimate: product.estimate,
             lower: product.lower,
@@ -212,8 +228,8 @@ impl SketchService for Services {
         let pass = self.permit(&caller, "name", &name)?;
         let download = self.begin_download(&pass.shares().downloads, pass.open_stream()?)?;
         let capture = self.engine.export(&pass).await?;
-        let total_bytes = capture.bytes;
-        Ok(download.send(capture, move |data| pb::ExportSketchResponse { data, total_bytes }))
+        let pieces = download::pieces((capture.bytes, capture));
+        Ok(download.send(pieces, |data, total_bytes| pb::ExportSketchResponse { data, total_bytes }))
     }
 
     async fn import_sketch(

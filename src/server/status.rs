@@ -62,7 +62,12 @@ impl Refusal {
             Reason::LimitReached | Reason::QuotaExceeded | Reason::Overloaded | Reason::DiskFull => {
                 Code::ResourceExhausted
             }
-            Reason::DiskFailed | Reason::ShuttingDown | Reason::OracleUnavailable => Code::Unavailable,
+            Reason::DiskFailed
+            | Reason::ShuttingDown
+            | Reason::NoQuorum
+            | Reason::ServerBehind
+            | Reason::ShardUnavailable
+            | Reason::OracleUnavailable => Code::Unavailable,
             Reason::SketchDamaged | Reason::ModelDamaged | Reason::TenantDamaged => Code::DataLoss,
             Reason::CallerStalled => Code::DeadlineExceeded,
             Reason::Unspecified => Code::Unknown,
@@ -140,6 +145,9 @@ impl From<engine::Error> for Status {
             DataLoss { name, .. } => Refusal::about(Reason::SketchDamaged, "sketch", name),
             Storage { is_full: true, .. } => Reason::DiskFull.into(),
             Storage { is_full: false, .. } => Reason::DiskFailed.into(),
+            NoQuorum(_) => Reason::NoQuorum.into(),
+            Behind | Halted(_) | Untimely => Reason::ServerBehind.into(),
+            ShardUnavailable { shard, .. } => Refusal::about(Reason::ShardUnavailable, "shard", shard),
             Closing => Reason::ShuttingDown.into(),
         };
         refusal.into_status(error.to_string())

@@ -6,15 +6,14 @@
 use std::io;
 use std::sync::Arc;
 
-use futures_util::StreamExt;
-use tokio::net::TcpListener;
+use futures_util::{Stream, StreamExt};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::connection::{self, Socket};
+use super::connection::Socket;
 
 /// Of each network thread, for lanes and for work that would hold it up. They are started only as needed.
 const MAX_BLOCKING_THREADS: usize = 256;
@@ -52,8 +51,8 @@ impl Threads {
     }
 
     /// Gives each new connection to the thread that has the fewest. Never returns.
-    pub async fn deal(&self, listener: TcpListener) {
-        let mut sockets = std::pin::pin!(connection::accept(listener));
+    pub async fn deal(&self, sockets: impl Stream<Item = Socket>) {
+        let mut sockets = std::pin::pin!(sockets);
         while let Some(socket) = sockets.next().await {
             if let Some(thread) = self.threads.iter().min_by_key(|thread| Arc::strong_count(&thread.load)) {
                 let _ = thread.sockets.send(socket.adding_to(&thread.load));

@@ -12,6 +12,7 @@ use super::outbox::{self, Replies};
 use crate::api::{self, Invalid, pb};
 use crate::engine::Error;
 use crate::engine::access::Caller;
+use crate::engine::cluster::Freshness;
 
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(1);
 const MIN_INTERVAL: Duration = Duration::from_millis(50);
@@ -20,6 +21,7 @@ const MAX_INTERVAL: Duration = Duration::from_secs(3600);
 pub async fn run(
     Services { engine, draining, stall_timeout }: Services,
     caller: Caller,
+    freshness: Freshness,
     request: pb::WatchTopKRequest,
 ) -> Result<Response<Replies<pb::WatchTopKResponse>>, Status> {
     let (name, query) = api::top_query(request.top.unwrap_or_default())?;
@@ -42,6 +44,7 @@ pub async fn run(
                 outbox.send(pb::WatchTopKResponse { top: Some(top) }).await?;
             }
             draining.run_until_cancelled(tokio::time::sleep(interval)).await.ok_or(Error::Closing)?;
+            engine.catch_up(freshness).await?;
         }
     }))
 }

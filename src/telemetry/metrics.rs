@@ -30,6 +30,7 @@ pub struct Metrics {
     damaged: Gauge<u64>,
     tenants_near_quota: Gauge<u64>,
     stale_credentials: Gauge<u64>,
+    cluster_trouble: Gauge<u64>,
 }
 
 /// How full the server is.
@@ -138,6 +139,11 @@ impl Metrics {
                 "",
                 "1 while changed files cannot be reloaded",
             ),
+            cluster_trouble: gauge(
+                "oftener.cluster.trouble",
+                "",
+                "1 while a server of a cluster has this trouble",
+            ),
         }
     }
 
@@ -193,6 +199,11 @@ impl Metrics {
         for (quota, tenants) in levels.tenants_near {
             self.tenants_near_quota.record(tenants, &label("quota", quota.name()));
         }
+    }
+
+    /// `no_quorum`, `no_fsync` or `halted`.
+    pub fn set_cluster_trouble(&self, cause: &'static str, is_there: bool) {
+        self.cluster_trouble.record(is_there.into(), &label("cause", cause));
     }
 
     pub fn set_stale(&self, files: &'static str, is_stale: bool) {

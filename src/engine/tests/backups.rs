@@ -9,7 +9,7 @@ use crate::store::simulated::Fault;
 use crate::testing;
 
 async fn backup_of(engine: &Arc<Engine>) -> Vec<u8> {
-    let (len, chunks) = engine.backup(&admin(engine)).await;
+    let (len, chunks) = engine.backup(&admin(engine), backup::Part::All).await;
     let bytes = chunks.collect::<Vec<_>>().concat();
     assert_eq!(bytes.len() as u64, len);
     bytes
@@ -26,7 +26,7 @@ async fn a_backup_is_of_the_moment_it_began_with_its_request_ids() {
         for (index, step) in steps.iter().enumerate() {
             step.run(&engine, index + 1).await.unwrap();
         }
-        let (_, chunks) = engine.backup(&admin(&engine)).await;
+        let (_, chunks) = engine.backup(&admin(&engine), backup::Part::All).await;
         run_all(
             &engine,
             &[

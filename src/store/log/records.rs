@@ -36,10 +36,6 @@ impl<'a> Records<'a> {
         self.payloads.push((start, payload.len() as u32, crc32fast::hash(payload)));
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.payloads.is_empty()
-    }
-
     /// Fills in the headers, from this one on. Returns the header that would be next, and where the records lie.
     pub(super) fn number<'h>(&mut self, mut header: Header<'h>, salt: u64) -> (Header<'h>, Range<usize>)
     where

@@ -1,0 +1,119 @@
+//! The object store. Its calls block, and so are for threads that may.
+
+use std::collections::HashSet;
+use std::io::{self, Read};
+use std::time::{Duration, SystemTime};
+
+use async_nats::jetstream::object_store::{GetErrorKind, Object, ObjectMetadata, ObjectStore};
+use async_nats::jetstream::stream::{self, Config};
+use base64::Engine as _;
+use base64::engine::general_purpose::URL_SAFE;
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt};
+use tokio::io::AsyncReadExt;
+use tokio::runtime::Handle;
+use tokio::time::timeout;
+use tokio_util::io::StreamReader;
+
+use super::{Nats, PATIENCE, patiently, timed_out};
+
+pub struct Files {
+    nats: Nats,
+    store: ObjectStore,
+    stream: stream::Stream,
+    bucket: String,
+    runtime: Handle,
+}
+
+/// Only a read to the end has checked the file's digest.
+pub struct Download(Object, Handle);
+
+impl Read for Download {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.1.block_on(async { timeout(PATIENCE, self.0.read(buffer)).await.map_err(|_| timed_out())? })
+    }
+}
+
+impl Nats {
+    /// Created if missing.
+    pub async fn files(&self) -> io::Result<Files> {
+        let bucket = format!("{}-files", self.name);
+        let subjects = ["C", "M"].map(|part| format!("$O.{bucket}.{part}.>")).into();
+        let config = Config { name: self.files_stream(), subjects, allow_rollup: true, ..Config::default() };
+        let stream = self.get_or_create(config).await?;
+        let store = patiently(self.jetstream.get_object_store(&bucket)).await?;
+        Ok(Files { nats: self.clone(), store, stream, bucket, runtime: Handle::current() })
+    }
+}
+
+impl Files {
+    /// Returns its name, which begins with `prefix` and is new.
+    pub fn put(&self, prefix: &str, chunks: impl Iterator<Item = Bytes>) -> io::Result<String> {
+        let name = format!("{prefix}-{:032x}", rand::random::<u128>());
+        let chunk_size = self.nats.payload_bytes();
+        // The store makes a message of each read, and waits for each.
+        let mut chunks = chunks.peekable();
+        let gathered = std::iter::from_fn(move || {
+            let mut gathered = Vec::from(chunks.next()?);
+            while let Some(chunk) = chunks.next_if(|chunk| gathered.len() + chunk.len() <= chunk_size) {
+                gathered.extend_from_slice(&chunk);
+            }
+            Some(io::Result::Ok(Bytes::from(gathered)))
+        });
+        let metadata =
+            ObjectMetadata { name: name.clone(), chunk_size: Some(chunk_size), ..Default::default() };
+        let mut source = StreamReader::new(futures_util::stream::iter(gathered));
+        self.runtime.block_on(self.store.put(metadata, &mut source)).map_err(io::Error::other)?;
+        Ok(name)
+    }
+
+    pub fn get(&self, name: &str) -> io::Result<Download> {
+        let object = self.runtime.block_on(self.store.get(name)).map_err(|error| match error.kind() {
+            GetErrorKind::NotFound => io::Error::new(io::ErrorKind::NotFound, error),
+            _ => io::Error::other(error),
+        })?;
+        Ok(Download(object, self.runtime.clone()))
+    }
+
+    pub fn remove(&self, name: &str) -> io::Result<()> {
+        // The store would keep a note of every file that it ever had.
+        let note = format!("$O.{}.M.{}", self.bucket, URL_SAFE.encode(name));
+        self.runtime.block_on(patiently(self.store.delete(name)))?;
+        self.runtime.block_on(patiently(self.stream.purge().filter(note))).map(drop)
+    }
+
+    /// Removes what servers left when they were killed: files that nothing needs, and parts of files. Both must be
+    /// older than `age`.
+    pub fn tidy(&self, age: Duration, needed: &HashSet<String>) -> io::Result<()> {
+        let is_old = |time: SystemTime| time.elapsed().is_ok_and(|elapsed| elapsed > age);
+        let listing = async {
+            let parts = patiently(self.stream.info_with_subjects(format!("$O.{}.C.>", self.bucket))).await?;
+            let parts: Vec<_> = patiently(parts.try_collect()).await?;
+            let (mut listed, mut files) = (patiently(self.store.list()).await?, Vec::new());
+            while let Some(file) = patiently(async { listed.next().await.transpose() }).await? {
+                files.push(file);
+            }
+            io::Result::Ok((parts, files))
+        };
+        let (parts, files) = self.runtime.block_on(listing)?;
+        for file in &files {
+            if !needed.contains(&file.name) && file.modified.is_some_and(|time| is_old(time.into())) {
+                self.remove(&file.name)?;
+            }
+        }
+        // A listing that lacks a needed file would condemn its parts.
+        if files.iter().filter(|file| needed.contains(&file.name)).count() < needed.len() {
+            return Ok(());
+        }
+        let whole: HashSet<_> =
+            files.iter().map(|file| format!("$O.{}.C.{}", self.bucket, file.nuid)).collect();
+        for (subject, _) in parts.into_iter().filter(|(subject, _)| !whole.contains(subject)) {
+            let last =
+                self.runtime.block_on(patiently(self.stream.get_last_raw_message_by_subject(&subject)))?;
+            if is_old(last.time.into()) {
+                self.runtime.block_on(patiently(self.stream.purge().filter(subject)))?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,257 @@
+//! A JetStream stream: a shard's log, or the catalogue's key-value bucket.
+//!
+//! It is read by direct gets, which any of its replicas answers. A consumer would live on one NATS server, and
+//! take many seconds to be missed and replaced. Nothing is ever published twice, so nothing rests on JetStream's
+//! window for duplicates.
+
+use std::collections::HashMap;
+use std::io;
+use std::time::Duration;
+
+use async_nats::jetstream::ErrorCode;
+use async_nats::jetstream::context::{CreateStreamErrorKind, PublishErrorKind};
+use async_nats::jetstream::message::{PublishMessage, StreamMessage};
+use async_nats::jetstream::stream::{self, Config, DiscardPolicy, LastRawMessageErrorKind};
+use async_nats::{StatusCode, header};
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt};
+
+use super::barrier::Barriers;
+use super::{Nats, incurable, patiently, timed_out};
+
+/// A message's place in its stream, from 1.
+pub type Position = u64;
+
+/// Keys of a stream's metadata.
+const ID: &str = "oftener.id";
+const RESTORING: &str = "oftener.restoring";
+const PAGE_MESSAGES: usize = 4096;
+const PAGE_BYTES: usize = 4 << 20;
+/// A replica that is this slow to send the next message is taken to have frozen.
+const READ_TIMEOUT: Duration = Duration::from_secs(1);
+const MAX_UNACKNOWLEDGED: usize = 8;
+
+pub struct Message {
+    pub position: Position,
+    /// When JetStream took it, in nanoseconds since 1970. It is the same for every reader.
+    pub stamp: u64,
+    /// Empty for a barrier.
+    pub payload: Bytes,
+}
+
+/// Messages as one replica had them, with none left out.
+pub struct Page {
+    pub messages: Vec<Message>,
+    pub is_last: bool,
+}
+
+pub struct Stream {
+    nats: Nats,
+    stream: stream::Stream,
+    /// What its subjects begin with.
+    prefix: String,
+    barriers: Barriers,
+}
+
+impl Nats {
+    /// Created if missing.
+    pub async fn log(&self, shard: u32) -> io::Result<Stream> {
+        let config = Config { name: format!("{}-log-{shard}", self.name), ..Config::default() };
+        self.stream(format!("{}.log.{shard}", self.name), config).await
+    }
+
+    /// Created if missing, and then marked if that is `for_restore`.
+    pub async fn catalogue(&self, for_restore: Option<&str>) -> io::Result<Stream> {
+        let config = Config {
+            name: self.catalogue_stream(),
+            max_messages_per_subject: 1,
+            allow_rollup: true,
+            allow_message_ttl: true,
+            metadata: for_restore.map(|mark| (RESTORING.into(), mark.into())).into_iter().collect(),
+            ..Config::default()
+        };
+        self.stream(format!("$KV.{}-catalogue", self.name), config).await
+    }
+
+    async fn stream(&self, prefix: String, mut config: Config) -> io::Result<Stream> {
+        config.metadata.insert(ID.into(), format!("{:032x}", rand::random::<u128>()));
+        let stream = self.get_or_create(Config { subjects: vec![format!("{prefix}.>")], ..config }).await?;
+        let barriers = Barriers::start(self.clone(), format!("{prefix}.barrier"));
+        let opened = Stream { nats: self.clone(), stream, prefix, barriers };
+        match opened.metadata().contains_key(ID) {
+            true => Ok(opened),
+            false => Err(incurable(format!(
+                "its stream {} is not oftener's; choose another --cluster",
+                opened.name()
+            ))),
+        }
+    }
+
+    pub(super) async fn get_or_create(&self, config: Config) -> io::Result<stream::Stream> {
+        let config =
+            Config { num_replicas: self.replicas, discard: DiscardPolicy::New, allow_direct: true, ..config };
+        let name = config.name.clone();
+        let stream =
+            self.jetstream.get_or_create_stream(config).await.map_err(|error| match error.kind() {
+                CreateStreamErrorKind::JetStream(error)
+                    if error.error_code() == ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED =>
+                {
+                    incurable("it is a single server, so it needs --nats-replicas 1")
+                }
+                _ => io::Error::other(format!("cannot open the stream {name}: {error}")),
+            })?;
+        let replicas = stream.cached_info().config.num_replicas;
+        if replicas != self.replicas {
+            tracing::warn!(
+                name,
+                replicas,
+                "the stream keeps its own number of replicas, not --nats-replicas"
+            );
+        }
+        Ok(stream)
+    }
+
+    /// `None` if what it expects of the stream does not hold.
+    pub(super) async fn publish(
+        &self,
+        subject: String,
+        message: PublishMessage,
+    ) -> io::Result<Option<Position>> {
+        let publishing = async {
+            match self.jetstream.send_publish(subject, message).await?.await {
+                Ok(acknowledgement) => Ok(Ok(Some(acknowledgement.sequence))),
+                Err(error) => match error.kind() {
+                    PublishErrorKind::StreamNotFound => Ok(Err(io::Error::other("the stream has no leader"))),
+                    PublishErrorKind::TimedOut => Ok(Err(timed_out())),
+                    // JetStream has several codes for this.
+                    _ if error.to_string().contains("wrong last sequence") => Ok(Ok(None)),
+                    _ => Err(error),
+                },
+            }
+        };
+        patiently(publishing).await?
+    }
+}
+
+impl Stream {
+    fn name(&self) -> &str {
+        &self.stream.cached_info().config.name
+    }
+
+    fn metadata(&self) -> &HashMap<String, String> {
+        &self.stream.cached_info().config.metadata
+    }
+
+    /// Tells it from a stream that had or will have the same name.
+    pub fn id(&self) -> String {
+        format!("{} {}", self.name(), self.metadata()[ID])
+    }
+
+    /// What the restore that created it marked it with, unless that has finished.
+    pub fn restore_mark(&self) -> Option<&str> {
+        self.metadata().get(RESTORING).map(String::as_str)
+    }
+
+    pub async fn finish_restore(&self) -> io::Result<()> {
+        let mut config = self.stream.cached_info().config.clone();
+        config.metadata.remove(RESTORING);
+        patiently(self.nats.jetstream.update_stream(config)).await.map(drop)
+    }
+
+    /// The names of the NATS servers that hold it.
+    pub async fn holders(&self) -> io::Result<Vec<String>> {
+        let group = patiently(self.stream.get_info()).await?.cluster;
+        let replicas = group.iter().flat_map(|group| &group.replicas).map(|replica| replica.name.clone());
+        let leader = group.as_ref().and_then(|group| group.leader.clone());
+        Ok(replicas.chain([leader.unwrap_or_else(|| self.nats.client.server_info().server_name)]).collect())
+    }
+
+    /// A position after all that was acknowledged before this call. The work begins at once.
+    pub fn barrier(&self) -> impl Future<Output = io::Result<Position>> + use<> {
+        self.barriers.pass()
+    }
+
+    /// Returns the position of the last. After an error any of them may still be stored.
+    pub async fn append(&self, payloads: impl Iterator<Item = Bytes>) -> io::Result<Position> {
+        let publish = |payload| {
+            self.nats.publish(format!("{}.entry", self.prefix), PublishMessage::build().payload(payload))
+        };
+        let positions = futures_util::stream::iter(payloads).map(publish).buffered(MAX_UNACKNOWLEDGED);
+        positions.try_fold(0, async |last: Position, position| Ok(last.max(position.unwrap_or(0)))).await
+    }
+
+    /// The position of the last value under any key that `scope` matches, or 0.
+    pub async fn revision(&self, scope: &str) -> io::Result<Position> {
+        let asking = async {
+            match self.stream.get_last_raw_message_by_subject(&format!("{}.{scope}", self.prefix)).await {
+                Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok(0),
+                found => found.map(|message| message.sequence),
+            }
+        };
+        patiently(asking).await
+    }
+
+    /// Sets a key if the scope is still at this revision, and returns its new one.
+    pub async fn put(
+        &self,
+        (scope, revision): (&str, Position),
+        key: &str,
+        value: Bytes,
+        lifetime: Option<Duration>,
+    ) -> io::Result<Option<Position>> {
+        let message = PublishMessage::build()
+            .payload(value)
+            .expected_last_subject_sequence(revision)
+            .header("Nats-Expected-Last-Subject-Sequence-Subject", format!("{}.{scope}", self.prefix));
+        let message = lifetime.into_iter().fold(message, PublishMessage::ttl);
+        self.nats.publish(format!("{}.{key}", self.prefix), message).await
+    }
+
+    /// Messages from this position on, of those that are still stored.
+    pub async fn read(&self, from: Position) -> io::Result<Page> {
+        let (client, inbox) = (&self.nats.client, self.nats.client.new_inbox());
+        let mut replies = patiently(client.subscribe(inbox.clone())).await?;
+        let request = serde_json::json!({
+            "seq": from, "batch": PAGE_MESSAGES, "max_bytes": PAGE_BYTES, "next_by_subj": format!("{}.>", self.prefix),
+        });
+        let subject = format!("$JS.API.DIRECT.GET.{}", self.name());
+        patiently(client.publish_with_reply(subject, inbox, request.to_string().into())).await?;
+        let mut messages: Vec<Message> = Vec::new();
+        loop {
+            let reply = tokio::time::timeout(READ_TIMEOUT, replies.next()).await.ok().flatten();
+            let reply = reply.ok_or_else(|| io::Error::other("a read was not answered"))?;
+            let number = |name| reply.headers.as_ref()?.get_last(name)?.as_str().parse::<u64>().ok();
+            // Each reply names the one before it, so that one lost on the way cannot pass for a gap in the stream.
+            let follows = number(header::NATS_LAST_SEQUENCE).unwrap_or(0)
+                == messages.last().map_or(0, |last| last.position);
+            match reply.status.map(|status| status.as_u16()) {
+                Some(404) if messages.is_empty() => return Ok(Page { messages, is_last: true }),
+                Some(204) if follows => {
+                    return Ok(Page {
+                        messages,
+                        is_last: number("Nats-Num-Pending".parse().expect("it is a name")) == Some(0),
+                    });
+                }
+                None if follows => {
+                    let StreamMessage { sequence, time, payload, .. } =
+                        reply.try_into().map_err(io::Error::other)?;
+                    messages.push(Message {
+                        position: sequence,
+                        stamp: time.unix_timestamp_nanos() as u64,
+                        payload,
+                    });
+                }
+                _ if reply.status == Some(StatusCode::NO_RESPONDERS) => {
+                    return Err(io::Error::other("no replica of the stream can be reached"));
+                }
+                _ => return Err(io::Error::other("a read was cut short")),
+            }
+        }
+    }
+
+    /// Removes the messages before this position.
+    pub async fn trim(&self, first_kept: Position) -> io::Result<()> {
+        // With 0, JetStream would remove them all.
+        patiently(self.stream.purge().sequence(first_kept.max(1))).await.map(drop)
+    }
+}

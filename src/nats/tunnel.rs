@@ -1,0 +1,109 @@
+//! A connection to any one server of a shard, carried by NATS messages.
+//!
+//! So servers need no addresses or certificates for each other, and NATS knows which of them are there. Messages are
+//! numbered, and a missing one ends the connection. HTTP/2, which runs over it, bounds what is under way.
+
+use std::io;
+use std::time::Duration;
+
+use async_nats::{Request, Subject, Subscriber};
+use bytes::{BufMut, Bytes};
+use futures_util::{Stream, StreamExt, stream};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
+use tokio_util::sync::CancellationToken;
+
+use super::{Nats, patiently};
+
+pub type Tunnel = DuplexStream;
+
+const BUFFER_BYTES: usize = 192 << 10;
+/// NATS may hand the request to a server that has frozen.
+const ANSWER_TIMEOUT: Duration = Duration::from_millis(500);
+const ATTEMPTS: u32 = 4;
+
+impl Nats {
+    fn door(&self, shard: u32) -> String {
+        format!("{}.shard.{shard}", self.name)
+    }
+
+    async fn new_end(&self) -> io::Result<(Subject, Subscriber)> {
+        let subject = Subject::from(format!("{}.tunnel.{:032x}", self.name, rand::random::<u128>()));
+        Ok((subject.clone(), patiently(self.client.subscribe(subject)).await?))
+    }
+
+    pub async fn open_tunnel(&self, shard: u32) -> io::Result<Tunnel> {
+        let mut attempts = 0;
+        loop {
+            let (ours, incoming) = self.new_end().await?;
+            let knock = Request::new().payload(ours.to_string().into()).timeout(Some(ANSWER_TIMEOUT));
+            attempts += 1;
+            match patiently(self.client.send_request(self.door(shard), knock)).await {
+                Ok(answer) => {
+                    return Ok(self.carry(ours, incoming, &answer.payload, CancellationToken::new()));
+                }
+                Err(error) if attempts == ATTEMPTS => return Err(error),
+                Err(_) => {}
+            }
+        }
+    }
+
+    /// The tunnels that others open to this shard until `draining`. All end once `closed`.
+    pub async fn accept_tunnels(
+        &self,
+        shard: u32,
+        draining: CancellationToken,
+        closed: CancellationToken,
+    ) -> io::Result<impl Stream<Item = Tunnel> + use<>> {
+        let knocks = patiently(self.client.queue_subscribe(self.door(shard), "servers".into())).await?;
+        let (nats, closing) =
+            (self.clone(), closed.clone().run_until_cancelled_owned(draining.cancelled_owned()));
+        // The subscription must end with it, or else NATS would go on sending this server its share.
+        let knocks = stream::iter([knocks.take_until(closing).boxed()]).flatten();
+        Ok(knocks.filter_map(move |knock| {
+            let (nats, closed) = (nats.clone(), closed.clone());
+            async move {
+                let (ours, incoming) = nats.new_end().await.ok()?;
+                patiently(nats.client.publish(knock.reply?, ours.to_string().into())).await.ok()?;
+                Some(nats.carry(ours, incoming, &knock.payload, closed))
+            }
+        }))
+    }
+
+    fn carry(
+        &self,
+        ours: Subject,
+        mut incoming: Subscriber,
+        theirs: &[u8],
+        closed: CancellationToken,
+    ) -> Tunnel {
+        let (client, theirs) =
+            (self.client.clone(), Subject::from(String::from_utf8_lossy(theirs).into_owned()));
+        let (tunnel, inside) = tokio::io::duplex(BUFFER_BYTES);
+        let (mut reader, mut writer) = tokio::io::split(inside);
+        tokio::spawn(async move {
+            let sending = async {
+                let mut buffer = Vec::with_capacity(BUFFER_BYTES);
+                for number in 0.. {
+                    buffer.clear();
+                    buffer.put_u64_le(number);
+                    reader.read_buf(&mut buffer).await.ok().filter(|&len| len > 0)?;
+                    // If the other end has gone, NATS says so at once in a reply, which has no number.
+                    let message = Bytes::copy_from_slice(&buffer);
+                    client.publish_with_reply(theirs.clone(), ours.clone(), message).await.ok()?;
+                }
+                Some(())
+            };
+            let receiving = async {
+                for number in 0_u64.. {
+                    let message = incoming.next().await?;
+                    writer.write_all(message.payload.strip_prefix(&number.to_le_bytes())?).await.ok()?;
+                }
+                Some(())
+            };
+            tokio::select! { _ = sending => {}, _ = receiving => {}, () = closed.cancelled() => {} }
+            drop((reader, writer));
+            let _ = patiently(client.publish(theirs, Bytes::new())).await;
+        });
+        tunnel
+    }
+}

@@ -1,0 +1,121 @@
+//! Reaching NATS, and what a server says when it cannot keep a promise.
+
+use oftener::client::Durability;
+
+use super::certificates::Authority;
+use super::nats::{ALWAYS_SYNC, Nats};
+use super::server::wait_until;
+use super::*;
+
+#[track_caller]
+fn refuses(server: &mut Server, phrase: &str) {
+    let log = server.try_restart().unwrap_err();
+    assert!(log.contains(phrase) && !log.contains("s3c"), "{log}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn sync_comes_with_a_warning_unless_every_nats_server_is_seen_to_call_fsync() {
+    let (careful, careless) = (Nats::start(), Nats::start_with(1, "", ""));
+    let monitors = careful.monitors();
+    let cases = [
+        (careful.member(0, &[]), None),
+        (careless.member(0, &[]), Some("n0 lacks `sync_interval: always`")),
+        (Server::stopped(&["--nats", &careful.urls()]), Some("without --nats-monitor")),
+        (
+            Server::stopped(&[
+                "--nats",
+                &careful.urls(),
+                "--nats-monitor",
+                monitors.rsplit_once(',').unwrap().0,
+            ]),
+            Some("no page of --nats-monitor is that of the NATS server n2"),
+        ),
+    ];
+    for (index, (mut server, doubt)) in cases.into_iter().enumerate() {
+        server.restart();
+        let said = String::from_utf8(server.run(&format!("create s{index}"), "").stderr).unwrap();
+        for text in [said, server.log()] {
+            assert_eq!(text.contains("`sync` cannot be promised"), doubt.is_some(), "{text}");
+            assert!(text.contains(doubt.unwrap_or_default()), "{text}");
+        }
+        let mut new = on(0);
+        new.durability = Durability::Async;
+        assert!(server.client().await.create(&format!("a{index}"), new).await.unwrap().warnings.is_empty());
+    }
+}
+
+#[test]
+fn nats_is_reached_with_credentials_and_tls() {
+    let keys = tempfile::TempDir::new().unwrap();
+    let file = |name: &str| keys.path().join(name).display().to_string();
+    Authority::new("ours").write(keys.path(), "ours");
+    Authority::new("other").write(keys.path(), "other");
+    let [ca, certificate, key, other] = ["ours.ca", "ours.crt", "ours.key", "other.ca"].map(file);
+    let config = format!(
+        "authorization {{ user: me, password: \"s3c:r@t\" }}\n\
+         tls {{ cert_file: {certificate:?}, key_file: {key:?}, ca_file: {ca:?}, verify: true }}"
+    );
+    let nats = Nats::start_with(1, ALWAYS_SYNC, &config);
+    let identity = ["--nats-client-cert", &certificate, "--nats-client-key", &key];
+    let member = |url: &str, authority: &str, credentials: Option<&[u8]>| {
+        let mut server = nats.member_at(url, 0, &[&identity[..], &["--nats-ca-cert", authority]].concat());
+        if let Some(credentials) = credentials {
+            std::fs::write(server.home.path().join("credentials"), credentials).unwrap();
+            server.variables.push(("OFTENER_NATS_CREDENTIALS", "credentials".into()));
+        }
+        server
+    };
+    let (url, with_password) = (nats.urls(), nats.urls().replace("nats://", "tls://me:s3c%3Ar%40t@"));
+    let utf16: Vec<u8> = "\u{feff}me:s3c:r@t\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let good: [(&str, Option<&[u8]>); 3] =
+        [(&url, Some(b"# ours\n me:s3c:r@t \n\n")), (&url, Some(&utf16)), (&with_password, None)];
+    for (url, credentials) in good {
+        let mut server = member(url, &ca, credentials);
+        server.restart();
+        server.ok("list", "");
+    }
+    refuses(&mut member(&url, &ca, Some(b"me:s3c")), "authorization violation");
+    refuses(&mut member(&url, &ca, Some(b"me\ns3c")), "one line");
+    refuses(&mut member(&with_password, &other, None), "certificate");
+    refuses(&mut member(&with_password, "missing.pem", None), "cannot read missing.pem");
+    refuses(&mut member("http://me:s3c@127.0.0.1:1", &ca, None), "URL 1 of --nats");
+}
+
+#[test]
+fn a_data_directory_serves_only_what_it_was_made_for() {
+    let nats = Nats::start_with(1, "", "");
+    let mut server = Server::start();
+    server.ok("create kept", "");
+    server.fails("create other --shard 1", "", &["only shard 0"]);
+    server.flags = nats.member(0, &[]).flags.clone();
+    refuses(&mut server, "it holds a single server's data");
+    server.flags.clear();
+    server.restart();
+    server.ok("describe kept", "");
+
+    let [mut member] = nats.members([0], &[]);
+    for (flags, phrase) in [
+        (Vec::new(), "it belongs to a server of a cluster"),
+        (nats.member(1, &[]).flags.clone(), "it follows another shard or cluster"),
+        (vec!["--nats".into(), nats.urls(), "--cluster".into(), "new".into()], "needs --nats-replicas 1"),
+        (vec!["--shard".into(), "1".into()], "need --nats"),
+    ] {
+        member.flags = flags;
+        refuses(&mut member, phrase);
+    }
+}
+
+#[test]
+fn a_server_waits_for_nats_and_is_not_ready_until_then() {
+    let mut nats = Nats::start_with(1, "", "");
+    nats.kill(0);
+    let [mut server, mut stopped] = [0, 0].map(|shard| nats.member(shard, &[]));
+    for server in [&mut server, &mut stopped] {
+        server.spawn();
+        wait_until("it complains", || server.log().contains("waiting for NATS"));
+        assert!(server.http("/readyz").contains("503") && server.http("/livez").contains("200"));
+    }
+    assert!(stopped.stop().success());
+    nats.restart(0);
+    wait_until("it is ready", || server.http("/readyz").contains("200 OK"));
+}
