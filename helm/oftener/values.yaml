@@ -6,8 +6,28 @@ image:
   pullPolicy: IfNotPresent
 imagePullSecrets: []
 
-# 0 or 1. Servers share nothing, so a second would count other keys than the first.
+# Servers in each shard. More than 1 needs cluster.nats.
 replicaCount: 1
+
+cluster:
+  # NATS servers with JetStream, such as nats://nats:4222. If empty, this is one server with its own log.
+  nats: []
+  # The monitoring port of each, such as http://nats-0.nats-headless:8222. Without them `sync` cannot be promised.
+  monitors: []
+  # With which the streams' names begin.
+  name: oftener
+  # Raise it at any time. The sketches of a shard that is taken away cannot be reached until it is back.
+  shards: 1
+  natsReplicas: 3
+  credentials:
+    # A Secret with a .creds file, an NKey seed, user:password or a token.
+    existingSecret: ""
+    key: nats.creds
+  tls:
+    # A Secret with the ca.crt that NATS is trusted by.
+    existingSecret: ""
+    # Show NATS the tls.crt and tls.key of the same Secret.
+    mutual: false
 
 auth:
   # A Secret with the server admins' tokens, one on each line. If empty, it is the chart's full name with -admin.
@@ -59,12 +79,12 @@ networkPolicy:
     - podSelector: {}
   monitoring:
     - podSelector: {}
-  # Rules for what the pod may reach beside DNS, such as a collector.
+  # Rules for what the pod may reach beside DNS and the ports of NATS, such as a collector.
   egress: []
 
 podDisruptionBudget:
   enabled: true
-  # With 0, a node is not drained until somebody deletes the pod.
+  # In each shard. With 0, a node is not drained until somebody deletes the pod.
   maxUnavailable: 1
 
 # These two need the Prometheus Operator.

@@ -1,16 +1,19 @@
 """The Dockerfile, the Compose file and the chart: linted, rendered, validated, and run as far as can be without a cluster."""
 
 import json
+import os
+import re
 import signal
 import subprocess
 
 import pytest
 import yaml
 from conftest import CHART, ROOT, get, run, wait_until
-from containers import USER, Container, volume
+from containers import IMAGE, USER, Container, volume
 
 TOKEN = "0123456789abcdef0123456789abcdef"
 HOST = "prod-oftener.counts.svc"
+NATS_HOST = "nats.queues.svc"
 PEERS = [{"namespaceSelector": {"matchLabels": {"team": "search"}}}]
 VALUES = {
     "default": {},
@@ -32,6 +35,18 @@ VALUES = {
         "nodeSelector": {"disk": "ssd"},
         "tolerations": [{"key": "dedicated", "operator": "Exists"}],
         "affinity": {"podAntiAffinity": {}},
+    },
+    "cluster": {
+        "replicaCount": 3,
+        "cluster": {
+            "nats": [f"tls://{NATS_HOST}:4222"],
+            "monitors": [f"http://{NATS_HOST}:8222"],
+            "name": "counts",
+            "shards": 2,
+            "natsReplicas": 1,
+            "credentials": {"existingSecret": "nats-user", "key": "login"},
+            "tls": {"existingSecret": "certificate", "mutual": True},
+        },
     },
 }
 TEMPLATE = ["helm", "template", "prod", CHART, "--namespace", "counts", "--kube-version", "1.33.0", "--values", "-"]
@@ -69,10 +84,30 @@ def test_the_chart_renders_what_kubernetes_takes(name, tmp_path):
         assert all(rule["from"] for rule in only(objects, "NetworkPolicy")["spec"]["ingress"])
 
 
+def test_each_shard_has_its_own_pods_and_disruption_budget_and_may_reach_nats():
+    objects = render(VALUES["cluster"])
+    sets, budgets = (
+        [found for found in objects if found["kind"] == kind] for kind in ["StatefulSet", "PodDisruptionBudget"]
+    )
+    pods = [found["spec"]["template"] for found in sets]
+
+    def selected(selector):
+        return [shard for shard, pod in enumerate(pods) if selector.items() <= pod["metadata"]["labels"].items()]
+
+    assert [selected(found["spec"]["selector"]["matchLabels"]) for found in sets + budgets] == [[0], [1], [0], [1]]
+    assert selected(only(objects, "Service")["spec"]["selector"]) == [0, 1]
+    assert [pod["spec"]["containers"][0]["args"][-2:] for pod in pods] == [["--shard", "0"], ["--shard", "1"]]
+    assert [found["spec"]["replicas"] for found in sets] == [3, 3]
+    assert {"ports": [{"port": 4222}, {"port": 8222}]} in only(objects, "NetworkPolicy")["spec"]["egress"]
+
+
 @pytest.mark.parametrize(
     ("values", "phrase"),
     [
         ({"replicaCount": 2}, "must be 0 or 1"),
+        ({"cluster": {"shards": 2}}, "need cluster.nats"),
+        ({"cluster": {"nats": ["nats://user:password@nats:4222"]}}, "pattern"),
+        ({"cluster": {"nats": ["nats://nats:4222"], "tls": {"mutual": True}}}, "needs cluster.tls.existingSecret"),
         ({"replicas": 1}, "replicas"),
         ({"config": {"max-memroy": "1GiB"}}, "max-memroy"),
         ({"tls": {"mutual": True}}, "needs tls.existingSecret"),
@@ -88,7 +123,12 @@ def test_bad_values_are_refused(values, phrase):
 def certificate(directory):
     """Its own authority, and good for both ends."""
     key, pem = directory / "key", directory / "pem"
-    extensions = ["-addext", f"subjectAltName=DNS:{HOST}", "-addext", "basicConstraints=critical,CA:FALSE"]
+    extensions = [
+        "-addext",
+        f"subjectAltName=DNS:{HOST},DNS:{NATS_HOST}",
+        "-addext",
+        "basicConstraints=critical,CA:FALSE",
+    ]
     run(
         "openssl",
         "req",
@@ -107,6 +147,13 @@ def certificate(directory):
     return {"tls.key": key.read_text(), "tls.crt": pem.read_text(), "ca.crt": pem.read_text()}
 
 
+def start_nats(start, directory, settings):
+    config = f"listen: 127.0.0.1:4222\nhttp: 127.0.0.1:8222\njetstream {{ store_dir: nats, sync_interval: always }}\n{settings}"
+    (directory / "nats.conf").write_text(config)
+    start("nats-server", "-c", "nats.conf", cwd=directory)
+    wait_until("NATS is up", lambda: get(8222, "/healthz"))
+
+
 def containers_of(pod, objects, secrets, directory):
     """Each container's spec with its stand-in, sidecars first."""
     assert pod["securityContext"]["runAsUser"] == pod["securityContext"]["fsGroup"] == USER
@@ -123,7 +170,7 @@ def containers_of(pod, objects, secrets, directory):
         assert spec["securityContext"]["readOnlyRootFilesystem"]
         mounts = {at["mountPath"]: (volumes[at["name"]], at.get("readOnly")) for at in spec.get("volumeMounts", [])}
         variables = {variable["name"]: variable["value"] for variable in spec.get("env", [])}
-        yield spec, Container(directory / f"root-of-{spec['name']}", mounts, variables, [HOST])
+        yield spec, Container(directory / f"root-of-{spec['name']}", mounts, variables, [HOST, NATS_HOST])
 
 
 def passes(probe, spec, container):
@@ -137,6 +184,10 @@ def passes(probe, spec, container):
 def test_the_rendered_pod_starts_passes_its_probes_and_its_test_and_stops(name, tmp_path, start):
     objects, processes = render(VALUES[name]), []
     secrets = {"prod-oftener-admin": {"tokens": TOKEN}, "admins": {"list": TOKEN}, "certificate": certificate(tmp_path)}
+    if name == "cluster":
+        secrets["nats-user"] = {"login": "counter:password"}
+        tls = "tls { cert_file: pem, key_file: key, ca_file: pem, verify: true }"
+        start_nats(start, tmp_path, f"{tls}\nauthorization {{ user: counter, password: password }}")
     pod = only(objects, "StatefulSet")["spec"]["template"]["spec"]
     for spec, container in containers_of(pod, objects, secrets, tmp_path / "pod"):
         probes = [spec[probe] for probe in ["startupProbe", "readinessProbe", "livenessProbe"] if probe in spec]
@@ -154,18 +205,44 @@ def test_the_rendered_pod_starts_passes_its_probes_and_its_test_and_stops(name, 
     assert container.succeeds(spec["command"] + spec["args"])
     assert container.succeeds(["sh", "-ec", LEARN])
     assert container.succeeds(["env", "-u", "OFTENER_TOKEN_FILE", "oftener", "list"]) == (name == "open")
+    if name == "cluster":
+        causes = re.findall(r"oftener_cluster_trouble\S+", (CHART / "files/alerts.yaml").read_text())
+        wait_until("all is well", lambda: {f"{cause} 0" for cause in causes} <= set(get(7412, "/metrics").splitlines()))
     for process in reversed(processes):
         process.send_signal(signal.SIGTERM)
         assert process.wait(pod["terminationGracePeriodSeconds"]) == 0
 
 
-def test_the_compose_services_start_and_pass_their_health_checks(tmp_path, start):
-    compose = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())
-    volumes = {name: volume(tmp_path / name) for name in compose["volumes"]}
-    secrets = volume(tmp_path / "secrets", dict.fromkeys(compose["secrets"], TOKEN))
-    for name in ["oracle", "server"]:
-        service = compose["services"][name]
-        mounts = {at: (volumes[source], False) for source, at in (mount.split(":") for mount in service["volumes"])}
-        container = Container(tmp_path / name, mounts | {"/run/secrets": (secrets, True)}, service["environment"])
-        container.start(start, args=service.get("command"))
-        wait_until(f"{name} is healthy", lambda at=container, of=service: at.succeeds(of["healthcheck"]["test"][1:]))
+def start_service(name, services, volumes, directory, start):
+    """With what it depends on. Servers share this network, so each listens where its ports are published."""
+    service = services[name]
+    for other in service.get("depends_on", {}):
+        start_service(other, services, volumes, directory, start)
+    mounts = {mount["target"]: (volumes[mount["source"]], False) for mount in service["volumes"]}
+    secrets = volume(
+        directory / f"secrets-of-{name}", {secret["source"]: TOKEN for secret in service.get("secrets", [])}
+    )
+    ports = {f"0.0.0.0:{port['target']}": f"127.0.0.1:{port['published']}" for port in service.get("ports", [])}
+    variables = service["environment"] | {"OFTENER_ADDR": ports.get("0.0.0.0:7411", "")}
+    container = Container(directory / name, mounts | {"/run/secrets": (secrets, True)}, variables, [NATS_HOST])
+    container.start(start, args=service.get("command") or [ports.get(arg, arg) for arg in json.loads(IMAGE["CMD"])])
+    wait_until(f"{name} is healthy", lambda: container.succeeds(service["healthcheck"]["test"][1:]))
+    return container
+
+
+@pytest.mark.parametrize(("file", "servers"), [("compose.yaml", 1), ("compose.cluster.yaml", 3)])
+def test_the_compose_services_start_and_count_together(file, servers, tmp_path, start):
+    nats = {"NATS_URLS": f"nats://{NATS_HOST}:4222", "NATS_REPLICAS": "1"}
+    compose = json.loads(
+        run("docker-compose", "-f", ROOT / "docker" / file, "config", "--format", "json", env=os.environ | nats)
+    )
+    if servers > 1:
+        start_nats(start, tmp_path, "")
+    services, volumes = compose["services"], {name: volume(tmp_path / f"volume-{name}") for name in compose["volumes"]}
+    started = [
+        start_service(name, services, volumes, tmp_path, start) for name in services if name.startswith("server")
+    ]
+    script = "export OFTENER_TOKEN_FILE=/run/secrets/admin-tokens; "
+    assert started[0].succeeds(["sh", "-ec", script + "oftener create s"])
+    assert all(server.succeeds(["sh", "-ec", script + "echo tea | oftener insert s"]) for server in started)
+    assert started[0].succeeds(["sh", "-ec", script + f"oftener query s tea --json | grep '.estimate.:{servers},'"])

@@ -191,7 +191,8 @@ def test_the_scrape_is_right_and_holds_all_that_the_alerts_and_the_dashboard_ask
     (tmp_path / "panels.yaml").write_text(yaml.safe_dump({"groups": [{"name": "panels", "rules": rules}]}))
     run("promtool", "check", "rules", ALERTS, tmp_path / "panels.yaml")
     asked_for = set(re.findall(r"oftener_\w+", ALERTS.read_text() + " ".join(queries)))
-    assert asked_for <= set(re.findall(r"^oftener_\w+", scrape, re.MULTILINE))
+    # The chart's tests look for this one in a cluster.
+    assert asked_for - set(re.findall(r"^oftener_\w+", scrape, re.MULTILINE)) == {"oftener_cluster_trouble"}
 
 
 CALLS = 'oftener_rpc_duration_seconds_count{job="oftener",method="Query",code="%s"}'
@@ -211,6 +212,9 @@ TROUBLES = {
     "OftenerNotReady": {'oftener_sketches{job="oftener"}': "_x30"},
     "OftenerCannotWrite": {"oftener_storage_failures_total": "0x27 1x3"},
     "OftenerDataDamaged": {"oftener_damaged": "1x30"},
+    "OftenerNoQuorum": {'oftener_cluster_trouble{cause="no_quorum"}': "1x30"},
+    "OftenerReplicaHalted": {'oftener_cluster_trouble{cause="halted"}': "1x30"},
+    "OftenerSyncInDoubt": {'oftener_cluster_trouble{cause="no_fsync"}': "1x30"},
     "OftenerCallsFail": {CALLS % "UNAVAILABLE": "0+30x30"},
     "OftenerCallsSlow": {
         f'oftener_rpc_duration_seconds_bucket{{method="Insert",le="{le}"}}': "0+9x30" for le in [1, "+Inf"]

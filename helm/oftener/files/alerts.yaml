@@ -12,7 +12,7 @@ groups:
         for: 5m
         labels: { severity: critical }
         annotations:
-          summary: oftener is still recovering its data directory.
+          summary: oftener is still recovering its data directory, or catching up with its cluster.
       - alert: OftenerCannotWrite
         expr: increase(oftener_storage_failures_total[5m]) > 0
         labels: { severity: critical }
@@ -23,6 +23,23 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: Some stored data is damaged and not served. The log names it.
+      - alert: OftenerNoQuorum
+        expr: oftener_cluster_trouble{cause="no_quorum"} > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: JetStream has no quorum or cannot be reached, so writes fail. Look at the NATS servers.
+      - alert: OftenerReplicaHalted
+        expr: oftener_cluster_trouble{cause="halted"} > 0
+        labels: { severity: critical }
+        annotations:
+          summary: A server has stopped applying the cluster's log. Its own log says why; it may need an upgrade.
+      - alert: OftenerSyncInDoubt
+        expr: oftener_cluster_trouble{cause="no_fsync"} > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: JetStream may acknowledge before fsync. Set its sync_interval to always, and name its monitors.
       - alert: OftenerCallsFail
         expr: >-
           sum without (code, method) (rate(oftener_rpc_duration_seconds_count{code=~"UNKNOWN|INTERNAL|UNAVAILABLE|DATA_LOSS"}[5m]))

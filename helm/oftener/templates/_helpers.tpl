@@ -20,6 +20,17 @@ helm.sh/chart: {{ .Chart.Name }}-{{ .Chart.Version }}
 {{ include "oftener.selector" . | replace "component: server" "component: test" }}
 {{- end }}
 
+{{/* Each StatefulSet's name, with the labels that tell its pods from the others'. */}}
+{{- define "oftener.groups" -}}
+{{- if .Values.cluster.nats }}
+{{- range $shard := until (int .Values.cluster.shards) }}
+{{ include "oftener.fullname" $ | trunc 41 | trimSuffix "-" }}-shard-{{ $shard }}: { shard: "{{ $shard }}" }
+{{- end }}
+{{- else }}
+{{ include "oftener.fullname" . }}: {}
+{{- end }}
+{{- end }}
+
 {{- define "oftener.adminSecret" -}}
 {{ .Values.auth.existingSecret | default (printf "%s-admin" (include "oftener.fullname" .)) }}
 {{- end }}
@@ -86,6 +97,24 @@ securityContext:
 {{- end }}
 {{- if .Values.oracle.enabled }}
 {{- $_ := set $own "oracle" "unix:/run/oftener/oracle.sock" }}
+{{- end }}
+{{- with .Values.cluster }}
+{{- if .nats }}
+{{- $_ := merge $own (dict "nats" (join "," .nats) "cluster" .name "nats-replicas" (toString .natsReplicas)) }}
+{{- end }}
+{{- if .monitors }}
+{{- $_ := set $own "nats-monitor" (join "," .monitors) }}
+{{- end }}
+{{- if .credentials.existingSecret }}
+{{- $_ := set $own "nats-credentials" "/etc/oftener/nats-credentials/credentials" }}
+{{- end }}
+{{- if .tls.existingSecret }}
+{{- $_ := set $own "nats-ca-cert" "/etc/oftener/nats-tls/ca.crt" }}
+{{- end }}
+{{- if .tls.mutual }}
+{{- $_ := required "cluster.tls.mutual needs cluster.tls.existingSecret" .tls.existingSecret }}
+{{- $_ := merge $own (dict "nats-client-cert" "/etc/oftener/nats-tls/tls.crt" "nats-client-key" "/etc/oftener/nats-tls/tls.key") }}
+{{- end }}
 {{- end }}
 {{- range $key, $value := merge $own .Values.config }}
 {{ $key }} = {{ toJson $value }}

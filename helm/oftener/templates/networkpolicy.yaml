@@ -21,5 +21,12 @@ spec:
     {{- end }}
   egress:
     - ports: [{ port: 53, protocol: UDP }, { port: 53, protocol: TCP }]
+    {{- $ports := list }}
+    {{- range concat .Values.cluster.nats .Values.cluster.monitors }}
+    {{- $ports = append $ports (dict "port" (regexFind "[0-9]+$" . | atoi)) }}
+    {{- end }}
+    {{- with $ports }}
+    - ports: {{ uniq . | toJson }}
+    {{- end }}
     {{- with .Values.networkPolicy.egress }}{{ toYaml . | nindent 4 }}{{ end }}
 {{- end }}

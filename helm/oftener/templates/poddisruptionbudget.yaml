@@ -1,12 +1,15 @@
 {{- if .Values.podDisruptionBudget.enabled }}
+{{- range $name, $group := include "oftener.groups" . | fromYaml }}
+---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
 metadata:
-  name: {{ include "oftener.fullname" . }}
-  labels: {{- include "oftener.labels" . | nindent 4 }}
+  name: {{ $name }}
+  labels: {{- include "oftener.labels" $ | nindent 4 }}
 spec:
-  maxUnavailable: {{ .Values.podDisruptionBudget.maxUnavailable }}
+  maxUnavailable: {{ $.Values.podDisruptionBudget.maxUnavailable }}
   unhealthyPodEvictionPolicy: AlwaysAllow
   selector:
-    matchLabels: {{- include "oftener.selector" . | nindent 6 }}
+    matchLabels: {{ merge (include "oftener.selector" $ | fromYaml) $group | toJson }}
+{{- end }}
 {{- end }}

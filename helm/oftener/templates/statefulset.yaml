@@ -1,22 +1,34 @@
-{{- if gt (int .Values.replicaCount) 1 }}
-{{- fail "replicaCount must be 0 or 1: servers that are not clustered share nothing, so each would count only some of the keys" }}
+{{- $cluster := .Values.cluster }}
+{{- if and (gt (int .Values.replicaCount) 1) (not $cluster.nats) }}
+{{- fail "replicaCount must be 0 or 1 without cluster.nats: servers that are not clustered share nothing, so each would count only some of the keys" }}
+{{- end }}
+{{- if and (or (gt (int $cluster.shards) 1) $cluster.monitors $cluster.credentials.existingSecret $cluster.tls.existingSecret) (not $cluster.nats) }}
+{{- fail "the values of a cluster need cluster.nats" }}
 {{- end }}
 {{- if and .Values.auth.allowAnonymous .Values.auth.existingSecret }}
 {{- fail "auth.allowAnonymous would make auth.existingSecret useless; set one" }}
 {{- end }}
+{{- range $name, $group := include "oftener.groups" . | fromYaml }}
+{{- with $ }}
+{{- $selector := merge (include "oftener.selector" . | fromYaml) $group }}
+---
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
-  name: {{ include "oftener.fullname" . }}
+  name: {{ $name }}
   labels: {{- include "oftener.labels" . | nindent 4 }}
 spec:
   replicas: {{ .Values.replicaCount }}
   serviceName: {{ include "oftener.fullname" . }}-pods
+  {{- if $cluster.nats }}
+  # Replicas catch up from JetStream, so none need wait for another.
+  podManagementPolicy: Parallel
+  {{- end }}
   selector:
-    matchLabels: {{- include "oftener.selector" . | nindent 6 }}
+    matchLabels: {{ toJson $selector }}
   template:
     metadata:
-      labels: {{- include "oftener.labels" . | nindent 8 }}
+      labels: {{ merge (include "oftener.labels" . | fromYaml) $group | toJson }}
       annotations:
         checksum/config: {{ include "oftener.config" . | sha256sum | quote }}
         kubectl.kubernetes.io/default-container: server
@@ -25,6 +37,14 @@ spec:
       {{- include "oftener.pod" . | nindent 6 }}
       {{- with .Values.affinity }}
       affinity: {{ toJson . }}
+      {{- end }}
+      {{- if $cluster.nats }}
+      topologySpreadConstraints:
+        - topologyKey: kubernetes.io/hostname
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: {{ toJson $selector }}
       {{- end }}
       terminationGracePeriodSeconds: 30
       {{- if .Values.oracle.enabled }}
@@ -55,7 +75,7 @@ spec:
       containers:
         - name: server
           {{- include "oftener.container" . | nindent 10 }}
-          args: [serve, --config, /etc/oftener/config/oftener.toml]
+          args: [serve, --config, /etc/oftener/config/oftener.toml{{ with $group.shard }}, --shard, {{ quote . }}{{ end }}]
           {{- with .Values.extraEnv }}
           env: {{- toYaml . | nindent 12 }}
           {{- end }}
@@ -81,6 +101,12 @@ spec:
             - { name: config, mountPath: /etc/oftener/config, readOnly: true }
             - { name: socket, mountPath: /run/oftener }
             {{- include "oftener.secretMounts" . | nindent 12 }}
+            {{- if $cluster.credentials.existingSecret }}
+            - { name: nats-credentials, mountPath: /etc/oftener/nats-credentials, readOnly: true }
+            {{- end }}
+            {{- if $cluster.tls.existingSecret }}
+            - { name: nats-tls, mountPath: /etc/oftener/nats-tls, readOnly: true }
+            {{- end }}
       volumes:
         - name: config
           configMap: { name: {{ include "oftener.fullname" . }} }
@@ -89,6 +115,17 @@ spec:
         {{- include "oftener.authVolume" . | nindent 8 }}
         {{- with .Values.tls.existingSecret }}
         - name: tls
+          secret: { secretName: {{ quote . }}, defaultMode: 288 }
+        {{- end }}
+        {{- with $cluster.credentials.existingSecret }}
+        - name: nats-credentials
+          secret:
+            secretName: {{ quote . }}
+            defaultMode: 288
+            items: [{ key: {{ quote $cluster.credentials.key }}, path: credentials }]
+        {{- end }}
+        {{- with $cluster.tls.existingSecret }}
+        - name: nats-tls
           secret: { secretName: {{ quote . }}, defaultMode: 288 }
         {{- end }}
   volumeClaimTemplates:
@@ -101,3 +138,5 @@ spec:
         {{- end }}
         resources:
           requests: { storage: {{ .Values.persistence.size | quote }} }
+{{- end }}
+{{- end }}
