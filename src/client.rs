@@ -158,14 +158,8 @@ impl Client {
             let page = self
                 .call(request, |mut stub, request| async move { stub.list_sketches(request).await })
                 .await?;
-            for sketch in page.sketches {
-                listing.sketches.push(read(Some(sketch))?);
-            }
-            for damaged in page.damaged {
-                let name = api::sketch_name("name", &damaged.name).map_err(Error::bad_reply)?;
-                listing.damaged.push(DamagedSketch { name: name.id().into(), reason: damaged.reason });
-            }
-            page_token = page.next_page_token;
+            page_token = page.next_page_token.clone();
+            api::add_page(&mut listing, page).map_err(Error::bad_reply)?;
             if page_token.is_empty() {
                 return Ok(listing);
             }

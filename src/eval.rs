@@ -15,11 +15,10 @@ use anyhow::{Result, ensure};
 pub use contestant::{Contestant, Progress};
 pub use recording::Recording;
 
-use crate::sketch::{Batch, Kind, Queries, Settings, Sketch};
+use crate::sketch::{Batch, DEFAULT_TOP_K, Kind, MAX_MEMORY, Queries, Settings, Sketch};
 use accuracy::{Errors, Heaviest};
 
 const QUERIED_AT_ONCE: usize = 8192;
-const MAX_MEMORY: u64 = 4 << 30;
 /// A kind that comes later in the order of preference must be this much better to be recommended.
 const MARGIN: f64 = 0.9;
 
@@ -103,7 +102,7 @@ impl<'a> Evaluation<'a> {
         let counts = truth::exact_counts(recording, events.clone(), job.window)?;
         let heaviest = Heaviest::new(
             counts.iter().map(|&(number, count)| (recording.key(number), count)),
-            job.top_k.unwrap_or(100) as usize,
+            job.top_k.unwrap_or(DEFAULT_TOP_K) as usize,
         );
         let mut contestants = contestant::untrained(&job, recording);
         if job.trains {
@@ -130,7 +129,7 @@ impl<'a> Evaluation<'a> {
         let settings = Settings { top_k, key_bytes, ..Settings::default().kind(kind).memory(memory) };
         let settings = match window {
             Some(Window::Time(length)) => settings.window(length),
-            Some(Window::Arrivals(arrivals)) => settings.arrivals(arrivals),
+            Some(Window::Arrivals(arrivals)) => settings.window_arrivals(arrivals),
             None if kind.is_routed() => settings.queries(queries),
             None => settings,
         };

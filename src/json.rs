@@ -28,16 +28,16 @@ pub fn sketch_json(info: &SketchInfo) -> Value {
         "key_bytes": spec.key_bytes(),
         "window_seconds": spec.window().map(|length| length.as_secs_f64()),
         "panes": spec.panes(),
-        "window_arrivals": spec.arrivals(),
+        "window_arrivals": spec.window_arrivals(),
         "max_error": spec.max_error(),
         "model": spec.model().map(|model| &model.name),
         "seed": spec.seed(),
         "durability": info.durability.name(),
+        "shard": info.shard,
         "create_time": time(info.create_time),
         "expire_time": info.expire_time.map(time),
         "warnings": info.warnings,
     });
-    info.shard.iter().for_each(|&shard| object["shard"] = shard.into());
     info.routing.iter().for_each(|routing| object["routing"] = routing_json(routing));
     object
 }

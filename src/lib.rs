@@ -22,6 +22,7 @@
 
 // Without the server, the parts of the lower modules that only it uses lie idle.
 #![cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
+#![cfg_attr(not(test), warn(unused_crate_dependencies))]
 
 #[cfg(feature = "client")]
 mod api;

@@ -161,7 +161,8 @@ pub enum Durability {
 }
 
 impl Durability {
-    pub(crate) fn name(self) -> &'static str {
+    /// Its name on the command line.
+    pub fn name(self) -> &'static str {
         match self {
             Durability::Sync => "sync",
             Durability::Async => "async",
@@ -308,8 +309,12 @@ pub struct DamagedSketch {
 pub struct Listing {
     /// Those that are served.
     pub sketches: Vec<SketchInfo>,
-    /// Those that are not.
+    /// Those whose stored data is damaged.
     pub damaged: Vec<DamagedSketch>,
+    /// In a cluster, the names of those whose shard does not answer.
+    pub unreachable: Vec<String>,
+    /// The names of those that only a newer client can describe. They can still be inserted into and queried.
+    pub unknown: Vec<String>,
 }
 
 /// The acknowledgement of an insert.

@@ -61,7 +61,8 @@ pub fn errors(streams: &[Stream]) -> Result<()> {
             let trained = scores(&model, &Batch::from_keys(&keys)?);
             let perfect: Vec<f32> = returns.into_iter().map(f32::from).collect();
             for kibibytes in sizes {
-                let settings = Settings::default().memory(kibibytes << 10).arrivals(window as u64).top_k(0);
+                let settings =
+                    Settings::default().memory(kibibytes << 10).window_arrivals(window as u64).top_k(0);
                 print!("| {name} | {window} | {kibibytes} |");
                 for (kind, scores) in [
                     (Kind::Wcss, &[][..]),
@@ -82,7 +83,7 @@ pub fn errors(streams: &[Stream]) -> Result<()> {
 
 /// The cost of an insert must not grow with the table or with the weights.
 pub async fn speed(streams: &[Stream]) -> Result<()> {
-    let sized = |kind, memory, window| Settings::default().kind(kind).memory(memory).arrivals(window);
+    let sized = |kind, memory, window| Settings::default().kind(kind).memory(memory).window_arrivals(window);
     let rivals = [
         (Settings::default().kind(Kind::Cms), 1),
         (sized(Kind::Wcss, 16 << 10, 100_000), 1),

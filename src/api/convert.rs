@@ -6,7 +6,9 @@ use super::Invalid;
 use super::learned::{model_name, model_resource, queries, queries_number};
 use super::pb::{self, import_sketch_request::Mode, settings};
 use super::tenants::tenant_name;
-use crate::resource::{Durability, ImportMode, Inserted, Name, NewSketch, SketchInfo, Update};
+use crate::resource::{
+    DamagedSketch, Durability, ImportMode, Inserted, Listing, Name, NewSketch, SketchInfo, Update,
+};
 use crate::sketch::{Aim, CONFIDENCE, Kind, Settings, Size, Spec, Top, TopKey};
 
 pub fn sketch_name(field: &'static str, resource: &str) -> Result<Name, Invalid> {
@@ -196,7 +198,7 @@ impl From<SketchInfo> for pb::Sketch {
             aim,
             window: info.spec.window(),
             panes: info.spec.panes(),
-            arrivals: info.spec.arrivals(),
+            arrivals: info.spec.window_arrivals(),
         };
         let model = info.spec.model().map(|model| model_resource(&info.tenant, &model.name));
         let mut spec = Vec::new();
@@ -241,6 +243,22 @@ impl TryFrom<pb::Sketch> for SketchInfo {
             warnings: sketch.warnings,
         })
     }
+}
+
+/// A sketch of a kind that came after this version must not hide the others.
+pub fn add_page(listing: &mut Listing, page: pb::ListSketchesResponse) -> Result<(), Invalid> {
+    let id = |resource: &str| sketch_name("name", resource).map(|name| name.id().to_owned());
+    for sketch in page.sketches {
+        let name = id(&sketch.name)?;
+        match sketch.try_into() {
+            Ok(info) => listing.sketches.push(info),
+            Err(_) => listing.unknown.push(name),
+        }
+    }
+    for damaged in page.damaged {
+        listing.damaged.push(DamagedSketch { name: id(&damaged.name)?, reason: damaged.reason });
+    }
+    page.unreachable.iter().try_for_each(|name| id(name).map(|name| listing.unreachable.push(name)))
 }
 
 impl From<Inserted> for pb::InsertResponse {
@@ -298,5 +316,26 @@ pub fn import_mode(number: i32) -> Result<ImportMode, Invalid> {
         Mode::Unspecified | Mode::Create => Ok(ImportMode::Create),
         Mode::Replace => Ok(ImportMode::Replace),
         Mode::Merge => Ok(ImportMode::Merge),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sketch_of_a_later_kind_is_listed_by_name_beside_the_others() {
+        let mut spec = Vec::new();
+        Settings::default().resolve().unwrap().encode(&mut spec);
+        let sketch = |id: &str, spec: Vec<u8>| pb::Sketch {
+            name: format!("tenants/t/sketches/{id}"),
+            spec: spec.into(),
+            ..Default::default()
+        };
+        let sketches = vec![sketch("later", [&[200], &spec[1..]].concat()), sketch("known", spec)];
+        let mut listing = Listing::default();
+        assert!(add_page(&mut listing, pb::ListSketchesResponse { sketches, ..Default::default() }).is_ok());
+        assert_eq!(listing.unknown, ["later"]);
+        assert_eq!(listing.sketches[0].name, "known");
     }
 }

@@ -8,13 +8,13 @@ use crate::sketch::{Period, Threshold, TopQuery};
 
 pub fn period_message(period: Period) -> Option<pb::Period> {
     let message =
-        pb::Period { span: period.span.map(duration_message), end_time: period.end.map(Into::into) };
+        pb::Period { span: period.span.map(duration_message), end_time: period.end_time.map(Into::into) };
     (period != Period::default()).then_some(message)
 }
 
 pub fn period(message: Option<pb::Period>) -> Result<Period, Invalid> {
     let pb::Period { span, end_time } = message.unwrap_or_default();
-    Ok(Period { span: duration("span", span)?, end: end_time.map(time).transpose()? })
+    Ok(Period { span: duration("span", span)?, end_time: end_time.map(time).transpose()? })
 }
 
 pub fn top_request(name: String, TopQuery { k, above, period }: TopQuery) -> pb::TopKRequest {

@@ -61,7 +61,7 @@ fn window(spec: &Spec) -> Option<String> {
 fn of_arrivals(spec: &Spec) -> Option<String> {
     Some(format!(
         "the last {} arrivals, at most {} too high",
-        grouped(spec.arrivals()?),
+        grouped(spec.window_arrivals()?),
         grouped(spec.max_error()?)
     ))
 }

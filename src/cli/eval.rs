@@ -102,7 +102,7 @@ impl Eval {
         // Before a long file is read.
         let Self { top_k, key_bytes, .. } = self;
         sketch::Settings { top_k, key_bytes, ..Default::default() }
-            .memory(self.memory.unwrap_or(4 << 30))
+            .memory(self.memory.unwrap_or(sketch::MAX_MEMORY))
             .resolve()?;
 
         let recording = self.record().await?;
@@ -141,13 +141,15 @@ impl Eval {
         let scores = self.scores(&evaluation)?;
         let wording = Wording::new(&evaluation, &scores, &self.files, &self.format);
         let findings = wording.findings();
-        // The report is still written if nobody reads the rest.
         let printed = if is_json {
             wording.objects().try_for_each(|object| print_json(&object))
         } else {
             print(&findings)
         };
         let Some(path) = &self.report else { return Ok(printed.map(|()| None)?) };
+        // The report is still written if nobody reads the rest.
+        printed
+            .or_else(|error| if error.kind() == io::ErrorKind::BrokenPipe { Ok(()) } else { Err(error) })?;
 
         let bar = progress::items(evaluation.contestants.len() as u64 * report::SWEEP_SIZES, "plotting");
         let curves = report::sweep(&evaluation, wording.recommended_memory(), || bar.inc(1))?;
@@ -163,7 +165,7 @@ impl Eval {
         for contestant in bar.wrap_iter(evaluation.contestants.iter()) {
             let outcome = match self.error {
                 None => evaluation
-                    .try_score(contestant, self.memory.unwrap_or(1 << 20))?
+                    .try_score(contestant, self.memory.unwrap_or(sketch::DEFAULT_MEMORY))?
                     .map_err(|error| error.to_string()),
                 Some(tolerance) => {
                     let error = match tolerance {

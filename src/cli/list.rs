@@ -5,7 +5,7 @@ use bytesize::ByteSize;
 
 use super::Globals;
 use super::output::{note, print_json, print_table};
-use crate::client::SketchInfo;
+use crate::client::{Listing, SketchInfo};
 use crate::json::{sketch_json, time};
 use crate::text::grouped;
 
@@ -18,10 +18,15 @@ pub async fn run(globals: &Globals) -> Result<()> {
             &["NAME", "KIND", ">MEMORY", ">TOTAL WEIGHT", "EXPIRES"],
             listing.sketches.iter().map(row).collect(),
         )?;
-    } else if listing.damaged.is_empty() {
+    } else if listing == Listing::default() {
         note("no sketches yet; make one with `oftener create NAME`");
     }
     listing.damaged.iter().for_each(|damaged| note(format!("DATA_LOSS: {}", damaged.reason)));
+    listing
+        .unreachable
+        .iter()
+        .for_each(|name| note(format!("UNAVAILABLE: the shard of {name} does not answer")));
+    listing.unknown.iter().for_each(|name| note(format!("note: only a newer oftener can describe {name}")));
     Ok(())
 }
 

@@ -46,7 +46,7 @@ pub struct When {
 
 impl When {
     pub fn period(&self) -> Period {
-        Period { span: self.span, end: self.at }
+        Period { span: self.span, end_time: self.at }
     }
 }
 

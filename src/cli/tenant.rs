@@ -118,7 +118,9 @@ async fn delete(client: Client, name: &str, force: bool) -> Result<()> {
         Err(error) if force && error.reason() == Some("TENANT_IN_USE") => {
             let listing = client.list().await?;
             let damaged = listing.damaged.into_iter().map(|sketch| sketch.name);
-            for sketch in listing.sketches.into_iter().map(|sketch| sketch.name).chain(damaged) {
+            let served = listing.sketches.into_iter().map(|sketch| sketch.name).chain(listing.unknown);
+            // A shard that is down makes it fail before anything is gone.
+            for sketch in listing.unreachable.into_iter().chain(served).chain(damaged) {
                 client.delete(&sketch).await?;
             }
             for model in client.list_models().await? {

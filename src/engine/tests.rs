@@ -49,7 +49,7 @@ fn kinds() -> impl Iterator<Item = Kind> + Clone {
 fn small(kind: Kind) -> Settings {
     let settings = Settings::default().kind(kind).top_k(4);
     match kind.counts_arrivals() {
-        true => settings.memory(3200).arrivals(2_000),
+        true => settings.memory(3200).window_arrivals(2_000),
         false => settings.memory(if kind.is_routed() || kind == Kind::Meta { 2200 } else { 1500 }),
     }
 }

@@ -4,8 +4,8 @@ use anyhow::Result;
 use html_escape::encode_text;
 
 use super::plot::{self, Curve};
-use super::{Evaluation, MAX_MEMORY, Score};
-use crate::sketch::Queries;
+use super::{Evaluation, Score};
+use crate::sketch::{MAX_MEMORY, Queries};
 
 const STYLE: &str = "body { font: 16px/1.5 system-ui, sans-serif; color: #1b1f24; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .9rem; display: block; overflow-x: auto }

@@ -117,3 +117,59 @@ impl Files {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::process::{Child, Command, Stdio};
+
+    use super::*;
+    use crate::nats::Options;
+
+    struct Running(Child);
+
+    impl Drop for Running {
+        fn drop(&mut self) {
+            let _ = self.0.kill().and_then(|()| self.0.wait());
+        }
+    }
+
+    #[test]
+    #[ignore = "it needs nats-server"]
+    fn tidying_removes_only_what_is_old_and_not_needed() {
+        let (home, runtime) = (tempfile::TempDir::new().unwrap(), tokio::runtime::Runtime::new().unwrap());
+        let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        let mut command = Command::new("nats-server");
+        command.args(["-js", "-a", "127.0.0.1", "-p", &port.to_string(), "-sd"]).arg(home.path());
+        let _server = Running(command.stderr(Stdio::null()).spawn().unwrap());
+        let servers = vec![format!("127.0.0.1:{port}").parse().unwrap()];
+        let options = Options {
+            servers,
+            name: "t".into(),
+            replicas: 1,
+            credentials: None,
+            authority: None,
+            identity: None,
+        };
+        let open = |_| {
+            std::thread::sleep(Duration::from_millis(50));
+            runtime.block_on(async { Nats::connect(&options).await?.files().await }).ok()
+        };
+        let files = (0..1000).find_map(open).unwrap();
+        let _inside = runtime.enter();
+
+        let put = || files.put("f", [Bytes::from("text")].into_iter()).unwrap();
+        let (needed, needless) = (put(), put());
+        let part = files.nats.publish("$O.t-files.C.orphan".into(), Default::default());
+        runtime.block_on(part).unwrap();
+        let tidy = |age, needed: &[&str]| {
+            files.tidy(age, &needed.iter().map(|&name| name.into()).collect()).unwrap();
+            runtime.block_on(files.stream.get_info()).unwrap().state.messages
+        };
+        // A file is one part and one note.
+        assert_eq!(tidy(Duration::from_secs(3600), &[&needed]), 5);
+        assert_eq!(tidy(Duration::ZERO, &[&needed, "not listed"]), 3);
+        assert_eq!(tidy(Duration::ZERO, &[&needed]), 2);
+        assert_eq!(io::read_to_string(files.get(&needed).unwrap()).unwrap(), "text");
+        assert_eq!(files.get(&needless).err().unwrap().kind(), io::ErrorKind::NotFound);
+    }
+}

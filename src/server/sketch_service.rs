@@ -93,6 +93,7 @@ impl SketchService for Services {
         let page = pb::ListSketchesResponse {
             sketches: listing.sketches.into_iter().map(Into::into).collect(),
             damaged: damaged.collect(),
+            unreachable: Vec::new(),
             next_page_token: last.as_ref().map(page::token).unwrap_or_default(),
         };
         reply(match onward {

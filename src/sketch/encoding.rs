@@ -283,7 +283,9 @@ mod tests {
             Kind::Lcms => settings.size(Size::Shape { width: 30, depth: 1 }).counters(Kind::CountSketch),
             Kind::OptLcms => settings.size(Size::Shape { width: 120, depth: 1 }),
             // Several frames, with records in both lists.
-            Kind::Wcss | Kind::Lwcss => settings.size(Size::Shape { width: 60, depth: 1 }).arrivals(25),
+            Kind::Wcss | Kind::Lwcss => {
+                settings.size(Size::Shape { width: 60, depth: 1 }).window_arrivals(25)
+            }
             _ => settings,
         });
         insert(&mut sketch, numbered(0..40, 7)).unwrap();

@@ -6,6 +6,7 @@
 pub enum Error {
     /// A setting is out of range, or conflicts with another.
     #[error("{setting} {reason}")]
+    #[non_exhaustive]
     Setting {
         /// Its name, such as `memory`.
         setting: &'static str,
@@ -14,17 +15,19 @@ pub enum Error {
     },
     /// An entry of a batch is not valid.
     #[error("entry {index} {reason}")]
+    #[non_exhaustive]
     Entry {
         /// Its place in the batch, from 0.
         index: usize,
         /// What is wrong with it.
         reason: String,
     },
-    /// The absolute weights would add up to more than [`super::Kind::max_volume`].
+    /// The absolute weights would add up to more than [`super::Kind::max_absolute_weight`].
     #[error(
         "{} would overflow the total: a sketch's absolute weights may add up to {limit} at most",
         .index.map_or("the merge".into(), |index| format!("entry {index}"))
     )]
+    #[non_exhaustive]
     Overflow {
         /// The entry that passes the limit, from 0; absent for a merge.
         index: Option<usize>,
@@ -33,6 +36,7 @@ pub enum Error {
     },
     /// Two sketches differ in a parameter that they must share.
     #[error("the sketches differ in {parameter}: {ours} and {theirs}")]
+    #[non_exhaustive]
     Unlike {
         /// Its name, such as `seed`.
         parameter: &'static str,
@@ -58,6 +62,7 @@ impl Error {
     }
 }
 
+#[doc(hidden)]
 impl From<bytes::TryGetError> for Error {
     fn from(_: bytes::TryGetError) -> Self {
         Self::Encoding("its header is cut short".into())

@@ -77,7 +77,7 @@ impl Kind {
         matches!(self, Kind::Lcms | Kind::OptLcms)
     }
 
-    /// Whether it counts over a window of [`super::Settings::arrivals`], and so cannot be merged.
+    /// Whether it counts over a window of [`super::Settings::window_arrivals`], and so cannot be merged.
     pub fn counts_arrivals(self) -> bool {
         matches!(self, Kind::Wcss | Kind::Lwcss)
     }
@@ -92,7 +92,7 @@ impl Kind {
     }
 
     /// The most that a sketch's absolute weights may add up to.
-    pub fn max_volume(self) -> u64 {
+    pub fn max_absolute_weight(self) -> u64 {
         if self == Kind::Meta { meta::MAX_VOLUME } else { i64::MAX as u64 }
     }
 

@@ -12,9 +12,9 @@ use super::wcss::{self, Geometry};
 use super::window::Window;
 use super::{Batch, Error, KeyTable, Kind, ModelId, Pinned, Queries, Sample, Spec};
 
-const DEFAULT_MEMORY: u64 = 1 << 20;
+pub(crate) const DEFAULT_MEMORY: u64 = 1 << 20;
 pub(crate) const DEFAULT_ARRIVALS: u64 = 100_000;
-const DEFAULT_TOP_K: u32 = 100;
+pub(crate) const DEFAULT_TOP_K: u32 = 100;
 /// The first of these that leaves each pane enough is the default, or else the last.
 const DEFAULT_PANES: [u32; 3] = [30, 12, 6];
 const ENOUGH_FOR_A_PANE: u64 = 32 << 10;
@@ -120,7 +120,7 @@ impl Settings {
 
     /// Sets how many of the latest arrivals `wcss` or `lwcss` counts. A weight is that many arrivals. The default is
     /// 100,000.
-    pub fn arrivals(self, window: u64) -> Self {
+    pub fn window_arrivals(self, window: u64) -> Self {
         Self { arrivals: Some(window), ..self }
     }
 
@@ -182,7 +182,7 @@ impl Settings {
         self.aim.check(self.kind)?;
         within("top_k", self.top_k.unwrap_or(0), 0..=MAX_TOP_K)?;
         let blank = self.blank()?;
-        let spec = match (self.size, blank.arrivals()) {
+        let spec = match (self.size, blank.window_arrivals()) {
             (Size::Memory(bytes), _) => self.fit(bytes, blank)?,
             (Size::Shape { width, depth }, _) => self.shaped(width, depth, blank),
             (Size::Accuracy { epsilon, .. }, Some(arrivals)) => {
@@ -238,7 +238,8 @@ impl Settings {
 
     /// Whether a window of arrivals keeps to an epsilon that was given beside its size.
     fn check_error(&self, spec: &Spec) -> Result<(), Error> {
-        let Some(((epsilon, arrivals), error)) = self.aim.epsilon.zip(spec.arrivals()).zip(spec.max_error())
+        let Some(((epsilon, arrivals), error)) =
+            self.aim.epsilon.zip(spec.window_arrivals()).zip(spec.max_error())
         else {
             return Ok(());
         };
@@ -291,7 +292,7 @@ impl Settings {
     fn fit(&self, memory_bytes: u64, blank: Spec) -> Result<Spec, Error> {
         let (depth, window, ring) = (self.kind.family().default_depth, blank.window, blank.ring() as u64);
         let (column_bytes, fixed_bytes) = (8 * u64::from(depth), self.kind.fixed_bytes());
-        let overhead = |top_k| match blank.arrivals() {
+        let overhead = |top_k| match blank.window_arrivals() {
             Some(arrivals) => Geometry::least_useful_words(arrivals) as u64,
             None if self.kind.is_routed() => Layout::overhead(1, top_k),
             None => blank.least_words().unwrap_or(0) as u64,

@@ -15,7 +15,7 @@ use super::wcss::{self, Geometry};
 use super::window::{self, Window};
 use super::{Batch, Error, KeyTable, Kind, Millis, ModelId, Pinned, Route};
 
-pub(super) const MAX_MEMORY: u64 = 4 << 30;
+pub(crate) const MAX_MEMORY: u64 = 4 << 30;
 pub(super) const MAX_ARRIVALS: u64 = i64::MAX as u64;
 const MAX_DEPTH: u32 = super::rows::MAX_DEPTH as u32;
 pub(super) const MAX_TOP_K: u32 = 10_000;
@@ -95,7 +95,7 @@ impl Spec {
     }
 
     /// How many of the latest arrivals it counts, if it is `wcss` or `lwcss`.
-    pub fn arrivals(&self) -> Option<u64> {
+    pub fn window_arrivals(&self) -> Option<u64> {
         self.arrivals.map(u64::from)
     }
 
@@ -105,12 +105,12 @@ impl Spec {
     }
 
     pub(super) fn geometry(&self) -> Option<Geometry> {
-        Geometry::new(self.kind, self.arrivals()?, self.words())
+        Geometry::new(self.kind, self.window_arrivals()?, self.words())
     }
 
     /// What a window of arrivals still holds of this weight.
     pub(crate) fn within_arrivals(&self, weight: i64) -> i64 {
-        self.arrivals().map_or(weight, |arrivals| weight.min(arrivals as i64))
+        self.window_arrivals().map_or(weight, |arrivals| weight.min(arrivals as i64))
     }
 
     pub(super) fn may_count_below_zero(&self) -> bool {
@@ -143,7 +143,9 @@ impl Spec {
 
     /// For a kind whose one row it lays out itself, the fewest words that it can.
     pub(super) fn least_words(&self) -> Option<usize> {
-        self.arrivals().map(Geometry::least_words).or((self.kind == Kind::Meta).then_some(meta::LEAST_WORDS))
+        self.window_arrivals()
+            .map(Geometry::least_words)
+            .or((self.kind == Kind::Meta).then_some(meta::LEAST_WORDS))
     }
 
     /// Empty for a kind that takes no scores.
@@ -197,7 +199,7 @@ impl Spec {
             within("width", self.width, 2..=u32::MAX)?;
         }
         if self.kind.counts_arrivals() {
-            within("window", self.arrivals().unwrap_or(0), 1..=MAX_ARRIVALS)?;
+            within("window", self.window_arrivals().unwrap_or(0), 1..=MAX_ARRIVALS)?;
         }
         if let Some(least) = self.least_words() {
             within("depth", self.depth, 1..=1)?;
@@ -274,7 +276,7 @@ impl Spec {
         out.put_u64_le(self.memory_bytes);
         self.window.iter().for_each(|window| window.encode(out));
         self.layout.iter().for_each(|layout| layout.encode(out));
-        self.arrivals().into_iter().for_each(|arrivals| out.put_u64_le(arrivals));
+        self.window_arrivals().into_iter().for_each(|arrivals| out.put_u64_le(arrivals));
         self.model.iter().for_each(|model| model.encode(out));
     }
 

@@ -17,7 +17,7 @@ impl Totals {
 
     /// `index` names the entry that brings them there.
     fn within(kind: Kind, added: u128, removed: u128, index: Option<usize>) -> Result<Self, Error> {
-        let limit = kind.max_volume();
+        let limit = kind.max_absolute_weight();
         Self::new(added, removed)
             .filter(|totals| totals.volume() <= limit)
             .ok_or(Error::Overflow { index, limit })
@@ -40,7 +40,7 @@ impl Totals {
     /// The totals once the batch is in, or the first entry that a sketch of this kind must refuse.
     pub(crate) fn after_batch(self, kind: Kind, batch: &Batch) -> Result<Self, Error> {
         let (mut added, mut removed) = (u128::from(self.added), u128::from(self.removed));
-        let room = (kind.max_volume() - self.volume()) as usize;
+        let room = (kind.max_absolute_weight() - self.volume()) as usize;
         if batch.weights.is_empty() {
             return Self::within(kind, added + batch.len() as u128, removed, Some(room));
         }

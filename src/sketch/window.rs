@@ -37,7 +37,7 @@ pub struct Period {
     /// How long it is, up to the window's length.
     pub span: Option<Duration>,
     /// When it ends. Unset, that is now on a server, and in this process the time of the latest event.
-    pub end: Option<SystemTime>,
+    pub end_time: Option<SystemTime>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -161,7 +161,7 @@ impl Window {
             let reason = format!("must be from 1 ms to the window's {:?}, not {span:?}", self.length());
             return Err(Error::Setting { setting: "span", reason });
         }
-        let end = period.end.map(millis);
+        let end = period.end_time.map(millis);
         let first = (end.or(now).unwrap_or(latest) + 1).saturating_sub(span.as_millis() as Millis);
         match self.horizon(latest).checked_sub(first) {
             Some(early @ 1..) if end.is_some() => Err(Error::Setting {

@@ -1,6 +1,9 @@
 //! Reaching NATS, and what a server says when it cannot keep a promise.
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use oftener::client::Durability;
+use serde_json::{Value, json};
 
 use super::certificates::Authority;
 use super::nats::{ALWAYS_SYNC, Nats};
@@ -79,6 +82,60 @@ fn nats_is_reached_with_credentials_and_tls() {
     refuses(&mut member(&with_password, &other, None), "certificate");
     refuses(&mut member(&with_password, "missing.pem", None), "cannot read missing.pem");
     refuses(&mut member("http://me:s3c@127.0.0.1:1", &ca, None), "URL 1 of --nats");
+}
+
+#[test]
+fn nats_is_reached_with_an_nkey_a_creds_file_or_a_token() {
+    let (user, stranger) = (nkeys::KeyPair::new_user(), nkeys::KeyPair::new_user());
+    let (operator, account) = (nkeys::KeyPair::new_operator(), nkeys::KeyPair::new_account());
+    let jwt = |issuer: &nkeys::KeyPair, subject: &nkeys::KeyPair, nats: Value| {
+        let claims =
+            json!({ "iss": issuer.public_key(), "sub": subject.public_key(), "name": "n", "nats": nats });
+        let parts = [json!({ "typ": "JWT", "alg": "ed25519-nkey" }), claims];
+        let signed = parts.map(|part| URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
+        format!("{signed}.{}", URL_SAFE_NO_PAD.encode(issuer.sign(signed.as_bytes()).unwrap()))
+    };
+    let creds = |key: &nkeys::KeyPair| {
+        let jwt = jwt(
+            &account,
+            &user,
+            json!({ "type": "user", "version": 2, "subs": -1, "payload": -1, "data": -1 }),
+        );
+        format!(
+            "-----BEGIN NATS USER JWT-----\r\n{jwt}\r\n------END NATS USER JWT------\r\n\r\n\
+             -----BEGIN USER NKEY SEED-----\r\n{}\r\n------END USER NKEY SEED------\r\n",
+            key.seed().unwrap()
+        )
+    };
+    let limits = json!({ "conn": -1, "subs": -1, "payload": -1, "data": -1, "disk_storage": -1, "streams": -1, "consumer": -1 });
+    let system = nkeys::KeyPair::new_account();
+    let accounts = [(&account, limits), (&system, json!({}))].map(|(key, limits)| {
+        format!(
+            "{}: {}",
+            key.public_key(),
+            jwt(&operator, key, json!({ "type": "account", "version": 2, "limits": limits }))
+        )
+    });
+    let with_operator = format!(
+        "operator: {}\nsystem_account: {}\nresolver: MEMORY\nresolver_preload {{ {} }}",
+        jwt(&operator, &operator, json!({ "type": "operator", "version": 2 })),
+        system.public_key(),
+        accounts.join(", ")
+    );
+    let with_nkey = format!("authorization {{ users: [{{ nkey: {} }}] }}", user.public_key());
+    for (config, right, wrong) in [
+        (with_operator, creds(&user), creds(&stranger)),
+        (with_nkey, user.seed().unwrap(), stranger.seed().unwrap()),
+        ("authorization { token: s3cret }".into(), "s3cret\n".into(), "s3c".into()),
+    ] {
+        let nats = Nats::start_with(1, "", &config);
+        let mut server = nats.member(0, &["--nats-credentials", "credentials"]);
+        std::fs::write(server.home.path().join("credentials"), wrong).unwrap();
+        refuses(&mut server, "authorization violation");
+        std::fs::write(server.home.path().join("credentials"), right).unwrap();
+        server.restart();
+        server.ok("create s", "");
+    }
 }
 
 #[test]

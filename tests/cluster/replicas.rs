@@ -35,7 +35,8 @@ async fn every_kind_is_on_every_server_what_it_would_be_in_one_process() {
 
     let recent = Settings::default().window(Duration::from_secs(3600));
     create(&clients[0], "recent", Kind::Compact, recent).await;
-    let mut batch = weighted("now", 2);
+    clients[2].insert("recent", &weighted("now", 1)).await.unwrap();
+    let mut batch = weighted("now", 1);
     batch.push_at("long ago", 1, SystemTime::now() - Duration::from_secs(7200)).unwrap();
     assert_eq!(clients[1].insert("recent", &batch).await.unwrap().late_keys, 1);
     assert_eq!(count(&clients[2], "recent", "now").await.unwrap(), 2);
@@ -246,7 +247,7 @@ async fn without_a_quorum_only_stale_reads_are_answered() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_server_stops_at_what_it_cannot_apply_and_says_why() {
     let nats = Nats::start_with(1, "", "");
-    let jetstream = jetstream(&nats).await;
+    let jetstream = nats.jetstream().await;
     let cases = [
         ("a", Some("a.log.0.entry"), "from a newer oftener"),
         ("b", Some("$KV.b-catalogue.tenants.t.record"), "from a newer oftener"),
@@ -276,5 +277,23 @@ async fn a_server_stops_at_what_it_cannot_apply_and_says_why() {
         assert!(server.log().contains(phrase) && server.stop().success());
         let at_start = subject.map_or("has since been made anew", |_| phrase);
         assert!(server.try_restart().unwrap_err().contains(at_start), "{}", server.log());
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_write_from_a_server_whose_clock_is_far_off_is_void() {
+    let nats = Nats::start_with(1, "", "");
+    let [server] = nats.members([0], &[]);
+    let (client, jetstream) = (server.client().await, nats.jetstream().await);
+    client.create("s", on(0)).await.unwrap();
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis() as u64;
+    for (id, time, is_void) in [(1, now - 180_000, true), (2, now + 180_000, true), (3, now - 30_000, false)]
+    {
+        // An entry that removes the sketch, as docs/formats.md spells it.
+        let piece = [&[1][..], &u128::to_le_bytes(id), &[0; 4], &[1]].concat();
+        let entry =
+            postcard::to_extend(&("default/s", time, 1_u8, 3_u8, u64::MAX, None::<u8>), piece).unwrap();
+        jetstream.publish("oftener.log.0.entry", entry.into()).await.unwrap().await.unwrap();
+        assert_eq!(client.describe("s").await.is_ok(), is_void, "entry {id}");
     }
 }

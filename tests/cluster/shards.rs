@@ -71,8 +71,8 @@ async fn sketches_are_spread_and_stay_where_they_are_when_a_shard_is_added_or_lo
     assert_eq!(reason(count(&impatient(&first), lost, "k").await), "SHARD_UNAVAILABLE");
     assert_eq!(reason(impatient(&first).backup(Vec::new()).await), "SHARD_UNAVAILABLE");
     let listing = first.list().await.unwrap();
-    assert_eq!([listing.sketches.len(), listing.damaged.len()], [6, 5]);
-    assert!(listing.damaged[0].reason.contains("no server of shard 1 answers"));
+    assert_eq!([listing.sketches.len(), listing.unreachable.len(), listing.damaged.len()], [6, 5, 0]);
+    assert!(listing.unreachable.contains(lost));
     servers[1].restart();
     assert_eq!(count(&first, lost, "k").await.unwrap(), 0);
 }
@@ -190,7 +190,7 @@ async fn the_claim_of_a_server_that_died_before_it_made_its_sketch_is_given_up()
     // As docs/formats.md spells it: 100 bytes on shard 1, without a model.
     let claim = [&[1, 0, 9][..], b"default/s", &[1, 1, 100, 0]].concat();
     let key = "$KV.oftener-catalogue.tenants.default.sketches.s";
-    jetstream(&nats).await.publish(key, claim.into()).await.unwrap().await.unwrap();
+    nats.jetstream().await.publish(key, claim.into()).await.unwrap().await.unwrap();
     let used = async || client.describe_tenant("default").await.unwrap().usage.memory_bytes;
     assert_eq!(used().await, 100);
     eventually("it is given up", async || used().await == 0).await;

@@ -100,7 +100,7 @@ proptest! {
     fn every_estimate_is_within_epsilon_of_the_window_at_every_step(
         (kind, predictor) in predicted_kinds(), (window, entries) in streams(), epsilon in 0.03..1.0, top_k in 0u32..4,
     ) {
-        let settings = Settings::default().kind(kind).arrivals(window).top_k(top_k);
+        let settings = Settings::default().kind(kind).window_arrivals(window).top_k(top_k);
         // A window too short for any epsilon still counts, in a given number of words.
         let (sketch, most) = match Sketch::new(&settings.size(Size::Accuracy { epsilon, delta: 0.0 })) {
             Ok(sketch) => (sketch, epsilon * window as f64),
@@ -122,7 +122,7 @@ proptest! {
     fn neither_batching_nor_decoding_changes_what_follows(
         kind in prop::sample::select(&[Kind::Wcss, Kind::Lwcss]), (window, entries) in streams(), width in 1u32..200, keys_each in 1usize..90,
     ) {
-        let settings = Settings::default().kind(kind).arrivals(window).size(Size::Shape { width, depth: 1 }).top_k(3).key_bytes(1);
+        let settings = Settings::default().kind(kind).window_arrivals(window).size(Size::Shape { width, depth: 1 }).top_k(3).key_bytes(1);
         let (all, mut whole) = (Batch::from_weighted(entries).unwrap(), Sketch::new(&settings).unwrap());
         let in_parts = stream::split(&all, keys_each).iter().fold(whole.to_bytes(), |bytes, batch| {
             let mut sketch = Sketch::from_bytes(&bytes).unwrap();
@@ -137,7 +137,7 @@ proptest! {
 #[test]
 fn the_top_follows_the_window_and_drops_keys_that_have_left_it() {
     for kind in [Kind::Wcss, Kind::Lwcss] {
-        let mut sketch = Sketch::new(&sized(kind, 200 << 10).arrivals(50_000).top_k(40)).unwrap();
+        let mut sketch = Sketch::new(&sized(kind, 200 << 10).window_arrivals(50_000).top_k(40)).unwrap();
         for era in 0..5u8 {
             // Each era is longer than the window, and ends at another point of a frame.
             let stream = zipf(era.into(), 61_000, 20_000, 1.1);
@@ -156,7 +156,7 @@ fn the_top_follows_the_window_and_drops_keys_that_have_left_it() {
 fn skipping_first_arrivals_lowers_the_error_where_most_keys_come_once() {
     let stream = zipf(1, 60_000, 10_000_000, 0.9);
     let [plain, learned] = [Kind::Wcss, Kind::Lwcss].map(|kind| {
-        let mut sketch = Sketch::new(&sized(kind, 16 << 10).arrivals(8_192).top_k(0)).unwrap();
+        let mut sketch = Sketch::new(&sized(kind, 16 << 10).window_arrivals(8_192).top_k(0)).unwrap();
         sketch.insert(&stream).unwrap();
         mean_error(&sketch, &exact([&Batch::from_weighted(stream.iter().skip(60_000 - 8_192)).unwrap()]))
     });

@@ -28,7 +28,7 @@ fn linear_kinds() -> impl Iterator<Item = Kind> {
 /// A window of arrivals is so long that it holds the whole stream.
 fn of_kind(kind: Kind) -> Settings {
     let settings = Settings::default().kind(kind);
-    if kind.counts_arrivals() { settings.arrivals(i64::MAX as u64) } else { settings }
+    if kind.counts_arrivals() { settings.window_arrivals(i64::MAX as u64) } else { settings }
 }
 
 /// Each kind, and the learned ones with each sort of counters.
@@ -185,7 +185,7 @@ proptest! {
         settings in crowded(variants()), ours in batches(), theirs in batches(), later in batches(), weight in 0i64..4,
     ) {
         let mut merged = filled(&settings, &ours);
-        prop_assume!(merged.spec().arrivals().is_none());
+        prop_assume!(merged.spec().window_arrivals().is_none());
         merged.merge(&filled(&settings, &theirs), weight).unwrap();
         let mut all: Vec<_> = ours.into_iter().chain(theirs.iter().map(|batch| scaled(batch, weight))).collect();
         check_against_exact(&merged, &exact(&all))?;
@@ -296,15 +296,16 @@ fn a_key_whose_count_is_taken_out_makes_way_in_the_top() {
 fn the_largest_count_is_exact_and_one_more_is_refused() {
     for (variant, top_k) in variants().into_iter().flat_map(|variant| [(variant, 0), (variant, 5)]) {
         let mut sketch = empty(&variant.memory(4096).top_k(top_k));
-        let limit = sketch.spec().kind().max_volume();
+        let limit = sketch.spec().kind().max_absolute_weight();
         insert(&mut sketch, &Batch::from_weighted([("a", limit as i64 - 1), ("a", 1)]).unwrap());
-        assert_eq!(
-            sketch.insert(&Batch::from_keys(["b"]).unwrap()),
-            Err(Error::Overflow { index: Some(0), limit })
-        );
+        let overflow = |outcome| match outcome {
+            Err(Error::Overflow { index, limit, .. }) => Some((index, limit)),
+            _ => None,
+        };
+        assert_eq!(overflow(sketch.insert(&Batch::from_keys(["b"]).unwrap())), Some((Some(0), limit)));
         assert!(
-            sketch.spec().arrivals().is_some()
-                || sketch.merge(&sketch.clone(), 1) == Err(Error::Overflow { index: None, limit })
+            sketch.spec().window_arrivals().is_some()
+                || overflow(sketch.merge(&sketch.clone(), 1)) == Some((None, limit))
         );
         assert_eq!(query(&sketch, &Batch::from_keys(["a"]).unwrap())[0].estimate, limit as i64);
     }

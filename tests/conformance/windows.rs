@@ -15,7 +15,7 @@ fn at(millis: u64) -> SystemTime {
 
 fn period(span: Option<u64>, end: u64) -> Period {
     let mut period = Period::default();
-    (period.span, period.end) = (span.map(Duration::from_millis), Some(at(end)));
+    (period.span, period.end_time) = (span.map(Duration::from_millis), Some(at(end)));
     period
 }
 

@@ -51,7 +51,8 @@ async fn a_predictor_is_trained_and_used_and_neither_recovery_nor_counting_needs
     let client = server.client().await.with_patience(Duration::from_secs(60));
     assert_eq!(client.push_model("returns", &file).await.unwrap().task, Task::NextArrival);
 
-    let mut new = NewSketch::from(Settings::default().kind(Kind::Lwcss).arrivals(2_000).memory(8 << 10));
+    let mut new =
+        NewSketch::from(Settings::default().kind(Kind::Lwcss).window_arrivals(2_000).memory(8 << 10));
     new.model = Some("returns".into());
     let mut twin = Sketch::empty(client.create("s", new).await.unwrap().spec).unwrap();
     let mut without_model = twin.clone();

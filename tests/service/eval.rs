@@ -175,4 +175,8 @@ fn long_top_keys_are_given_room_and_one_key_is_enough_for_a_report() {
     let plot = std::fs::read_to_string(unused.home.path().join("plot.svg")).unwrap();
     assert!(plot.starts_with("<svg") && plot.contains("compact") && !plot.contains("NaN"));
     unused.fails("eval one --report one", "", &["which it would replace"]);
+
+    let mut to_full_disk = unused.command("eval one --memory 16KiB --report plot.svg".split(' '));
+    let output = to_full_disk.stdout(std::fs::File::create("/dev/full").unwrap()).output().unwrap();
+    assert!(!output.status.success() && String::from_utf8_lossy(&output.stderr).contains("No space left"));
 }

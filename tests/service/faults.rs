@@ -52,7 +52,7 @@ async fn kills_under_load_lose_nothing_and_double_nothing() {
         new.durability = if writer == 1 { Durability::Async } else { Durability::Sync };
         let mut new = oracle::equip(&client, kind, new).await;
         if kind.counts_arrivals() {
-            new.settings = new.settings.arrivals(20_000);
+            new.settings = new.settings.window_arrivals(20_000);
         }
         let info = client.with_request_id("create").create(&name, new).await.unwrap();
         writers.push(tokio::spawn(write(client.clone(), info, writer, stop.clone())));

@@ -94,6 +94,10 @@ impl Nats {
         Vec::from_iter(self.nodes.iter().map(|node| format!("http://127.0.0.1:{}", node.monitor))).join(",")
     }
 
+    pub async fn jetstream(&self) -> async_nats::jetstream::Context {
+        async_nats::jetstream::new(async_nats::connect(urls(&self.ports()[..1])).await.unwrap())
+    }
+
     fn page(&self, index: usize, path: &str) -> Option<Value> {
         let (mut socket, mut reply) =
             (TcpStream::connect(("127.0.0.1", self.nodes[index].monitor)).ok()?, String::new());

@@ -177,7 +177,7 @@ pub async fn equip(client: &Client, kind: Kind, new: impl Into<NewSketch>) -> Ne
     let mut new = new.into();
     new.settings = new.settings.kind(kind);
     if kind.counts_arrivals() {
-        new.settings = new.settings.arrivals(i64::MAX as u64);
+        new.settings = new.settings.window_arrivals(i64::MAX as u64);
     }
     if kind.is_routed() {
         client.push_model(MODEL, model()).await.unwrap();

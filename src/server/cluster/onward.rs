@@ -72,11 +72,9 @@ impl Onward {
             let listed = SketchServiceClient::new(self.channel(shard))
                 .list_sketches(self.request(request.clone()))
                 .await;
-            listed.map(tonic::Response::into_inner).unwrap_or_else(|status| {
-                let reason = explained(shard, status).message().to_owned();
-                let damaged =
-                    names.iter().map(|name| Damaged { name: name.to_string(), reason: reason.clone() });
-                pb::ListSketchesResponse { damaged: damaged.collect(), ..Default::default() }
+            listed.map(tonic::Response::into_inner).unwrap_or_else(|_| pb::ListSketchesResponse {
+                unreachable: names.iter().map(Name::to_string).collect(),
+                ..Default::default()
             })
         };
         let mut pages = join_all(self.cluster.other_shards().into_iter().map(page_of)).await;
@@ -100,35 +98,44 @@ impl Onward {
     }
 }
 
+enum Row {
+    Served(Box<pb::Sketch>),
+    Damaged(Damaged),
+    Unreachable,
+}
+
 /// It ends where the first of them that has more ends, since what that one has next is unknown.
 fn merge_pages(pages: Vec<pb::ListSketchesResponse>, size: usize) -> pb::ListSketchesResponse {
     let last_of =
         |page: &pb::ListSketchesResponse| page::read_token(&page.next_page_token, |_| true).ok().flatten();
     let end = pages.iter().filter_map(last_of).min().map(|name| name.to_string());
-    let mut rows: Vec<Result<pb::Sketch, Damaged>> = Vec::new();
+    let mut rows = Vec::new();
     for page in pages {
-        rows.extend(page.sketches.into_iter().map(Ok).chain(page.damaged.into_iter().map(Err)));
+        rows.extend(
+            page.sketches
+                .into_iter()
+                .map(|row| (row.name.clone(), row.encoded_len(), Row::Served(row.into()))),
+        );
+        rows.extend(
+            page.damaged.into_iter().map(|row| (row.name.clone(), row.encoded_len(), Row::Damaged(row))),
+        );
+        rows.extend(page.unreachable.into_iter().map(|name| (name.clone(), name.len(), Row::Unreachable)));
     }
-    let name = |row: &Result<pb::Sketch, Damaged>| {
-        row.as_ref().map_or_else(|row| row.name.clone(), |row| row.name.clone())
-    };
-    rows.sort_by_cached_key(name);
+    rows.sort_by(|left, right| left.0.cmp(&right.0));
 
     let (mut merged, mut last, mut bytes) = (pb::ListSketchesResponse::default(), None, 0);
     let mut has_more = end.is_some();
-    for (index, row) in rows.into_iter().enumerate() {
-        bytes += row.as_ref().map_or_else(Message::encoded_len, Message::encoded_len);
-        if index == size
-            || bytes > MAX_MESSAGE_BYTES * 7 / 8
-            || end.as_ref().is_some_and(|end| name(&row) > *end)
-        {
+    for (index, (name, len, row)) in rows.into_iter().enumerate() {
+        bytes += len;
+        if index == size || bytes > MAX_MESSAGE_BYTES * 7 / 8 || end.as_ref().is_some_and(|end| name > *end) {
             has_more = true;
             break;
         }
-        last = Name::from_resource(&name(&row)).ok();
+        last = Name::from_resource(&name).ok();
         match row {
-            Ok(sketch) => merged.sketches.push(sketch),
-            Err(damaged) => merged.damaged.push(damaged),
+            Row::Served(sketch) => merged.sketches.push(*sketch),
+            Row::Damaged(damaged) => merged.damaged.push(damaged),
+            Row::Unreachable => merged.unreachable.push(name),
         }
     }
     merged.next_page_token = last.filter(|_| has_more).as_ref().map(page::token).unwrap_or_default();

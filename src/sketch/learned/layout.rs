@@ -24,7 +24,8 @@ pub enum Queries {
 }
 
 impl Queries {
-    pub(crate) fn name(self) -> &'static str {
+    /// Its name on the command line.
+    pub fn name(self) -> &'static str {
         match self {
             Queries::Uniform => "uniform",
             Queries::Weighted => "weighted",
