@@ -16,13 +16,21 @@ pub fn cpu_seconds(pid: Pid) -> f64 {
     ticks as f64 / rustix::param::clock_ticks_per_second() as f64
 }
 
-/// The most resident memory that it has had, in MiB.
-pub fn peak_mib(pid: Pid) -> f64 {
+fn mib(pid: Pid, label: &str) -> f64 {
     let status = read(pid, "status");
     let kib = status
         .lines()
-        .find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse::<f64>().ok());
+        .find_map(|line| line.strip_prefix(label)?.trim().strip_suffix(" kB")?.parse::<f64>().ok());
     kib.unwrap() / 1024.0
+}
+
+pub fn resident_mib(pid: Pid) -> f64 {
+    mib(pid, "VmRSS:")
+}
+
+/// The most resident memory that it has had.
+pub fn peak_mib(pid: Pid) -> f64 {
+    mib(pid, "VmHWM:")
 }
 
 pub fn reset_peak(pid: Pid) {

@@ -3,6 +3,7 @@
 #[path = "../support/tls.rs"]
 mod certificates;
 mod faults;
+mod golden;
 mod joining;
 #[path = "../support/nats.rs"]
 mod nats;
@@ -12,6 +13,8 @@ mod replicas;
 #[path = "../support/server.rs"]
 mod server;
 mod shards;
+#[path = "../support/golden.rs"]
+mod stored;
 #[path = "../support/stream.rs"]
 mod stream;
 
@@ -58,8 +61,4 @@ async fn eventually(what: &str, mut is_done: impl AsyncFnMut() -> bool) {
         assert!(began.elapsed() < Duration::from_secs(120), "gave up waiting until {what}");
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
-}
-
-async fn jetstream(nats: &nats::Nats) -> async_nats::jetstream::Context {
-    async_nats::jetstream::new(async_nats::connect(format!("127.0.0.1:{}", nats.ports()[0])).await.unwrap())
 }

@@ -11,6 +11,7 @@ mod counting;
 mod eval;
 mod faults;
 mod files;
+mod golden;
 mod learned;
 mod lifecycle;
 mod limits;
@@ -24,6 +25,8 @@ mod recent;
 mod server;
 mod settings;
 mod sidecar;
+#[path = "../support/golden.rs"]
+mod stored;
 #[path = "../support/stream.rs"]
 mod stream;
 mod streams;

@@ -1,0 +1,146 @@
+//! The public surface, line by line beside the lists in this folder. A line may be added there, and never taken away.
+
+#[path = "../support/server.rs"]
+mod server;
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use serde_json::Value;
+use server::Server;
+
+const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+
+/// With `OFTENER_TEST_EXTEND` set, what is new is added to the list.
+#[track_caller]
+fn hold(list: &str, found: BTreeSet<String>) {
+    let path = Path::new(ROOT).join("tests/surface").join(list);
+    let promised: BTreeSet<String> = fs::read_to_string(&path).unwrap().lines().map(Into::into).collect();
+    let lost: Vec<_> = promised.difference(&found).collect();
+    assert!(lost.is_empty(), "programs may rely on these: {lost:#?}");
+    if std::env::var_os("OFTENER_TEST_EXTEND").is_some() {
+        return fs::write(path, String::from_iter(found.iter().map(|line| format!("{line}\n")))).unwrap();
+    }
+    let new: Vec<_> = found.difference(&promised).collect();
+    assert!(new.is_empty(), "to promise these for good, run again with OFTENER_TEST_EXTEND=1: {new:#?}");
+}
+
+#[test]
+fn public_rust_items() {
+    let mut doc = Command::new(env!("CARGO"));
+    doc.args(["doc", "--locked", "--no-deps", "--lib"]).current_dir(ROOT);
+    assert!(doc.env("RUSTDOC", format!("{ROOT}/tests/surface/rustdoc")).status().unwrap().success());
+    let json = Path::new(env!("CARGO_TARGET_TMPDIR")).join("../doc/oftener.json");
+    let api = public_api::Builder::from_rustdoc_json(json).omit_blanket_impls(true).build().unwrap();
+    // Of the traits that the compiler gives, the others come and go with its versions.
+    let is_incidental =
+        |line: &String| ["Freeze", "Unpin", "UnwindSafe", "!core::"].iter().any(|name| line.contains(name));
+    hold("rust.txt", api.items().map(ToString::to_string).filter(|line| !is_incidental(line)).collect());
+}
+
+/// Every command below this one, with its flags, their variables and their choices.
+fn add_commands(unused: &Server, command: &str, found: &mut BTreeSet<String>) {
+    let help = unused.ok(format!("{command} -h").trim_start(), "");
+    let mut flag = String::new();
+    for (heading, section) in help.split("\n\n").filter_map(|section| section.split_once(":\n")) {
+        for line in section.lines().map(str::trim) {
+            if heading == "Commands" && !line.starts_with("help ") {
+                let command = format!("{command} {}", line.split(' ').next().unwrap());
+                found.insert(command.trim_start().into());
+                add_commands(unused, &command, found);
+            } else if heading.to_lowercase().contains("options") {
+                let mut add = |part: &str| found.insert(format!("{command} {part}").trim_start().into());
+                for name in line.split([' ', ',']).take_while(|word| word.is_empty() || word.starts_with('-'))
+                {
+                    if !name.is_empty() {
+                        flag = name.into();
+                        add(name);
+                    }
+                }
+                let after =
+                    |label| line.split_once(label).and_then(|(_, rest)| rest.split([']', '=']).next());
+                for value in after("[env: ")
+                    .into_iter()
+                    .chain(after("[possible values: "))
+                    .flat_map(|list| list.split(", "))
+                {
+                    add(&format!("{flag} {value}"));
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn commands_and_flags() {
+    let mut found = BTreeSet::new();
+    add_commands(&Server::stopped(&[]), "", &mut found);
+    // The flags that every command takes are listed once.
+    let global: Vec<_> =
+        found.iter().filter(|line| line.starts_with('-')).map(|line| format!(" {line}")).collect();
+    found.retain(|line| !global.iter().any(|flag| line.ends_with(flag)));
+    hold("flags.txt", found);
+}
+
+fn add_fields(path: &str, value: &Value, found: &mut BTreeSet<String>) {
+    for (field, inner) in value.as_object().into_iter().flatten() {
+        found.insert(format!("{path}.{field}"));
+        add_fields(&format!("{path}.{field}"), inner, found);
+    }
+    value.as_array().into_iter().flatten().for_each(|item| add_fields(&format!("{path}[]"), item, found));
+}
+
+#[test]
+fn json_fields() {
+    let (mut server, mut found) = (Server::start(), BTreeSet::new());
+    let keys: String =
+        (1..=1000).flat_map(|turn| 1..=1000 / turn).map(|rank| format!("key-{rank}\n")).collect();
+    fs::write(server.home.path().join("keys"), keys).unwrap();
+    let mut run = |server: &Server, command: &str, arguments: &str| {
+        for line in server.ok(format!("--json {command} {arguments}").trim_end(), b"\xff\n").lines() {
+            add_fields(&format!("{command} "), &serde_json::from_str(line).unwrap(), &mut found);
+        }
+    };
+    for (command, arguments) in [
+        ("train oracle", "keys --out m.onnx --steps 60 --rows 256 --hidden 4"),
+        ("train next-arrival", "keys --out n.onnx --window 500 --steps 5 --hidden 4"),
+        ("train meta", "--out meta.onnx --steps 2"),
+        ("model push", "m m.onnx"),
+        ("model list", ""),
+        ("model eval", "m.onnx keys"),
+        ("model score", "m.onnx keys"),
+        ("create", "s --memory 8KiB"),
+        ("insert", "s --raw"),
+        ("query", "s --keys - --raw"),
+        ("top", "s"),
+        ("create", "learned --kind lcms --memory 4KiB --model m --sample keys"),
+        ("describe", "learned"),
+        ("tenant create", "t"),
+        ("token create", "t"),
+        ("eval", "keys --memory 16KiB"),
+        ("demo", "keys"),
+        ("bench", "--duration 100ms"),
+        ("admin backup", "backup"),
+    ] {
+        run(&server, command, arguments);
+    }
+    assert!(server.stop().success());
+    run(&server, "admin check", "");
+    hold("json.txt", found);
+}
+
+#[test]
+fn chart_values() {
+    fn add_values(path: &str, schema: &Value, found: &mut BTreeSet<String>) {
+        for (name, inner) in schema["properties"].as_object().into_iter().flatten() {
+            found.insert(format!("{path}{name}"));
+            add_values(&format!("{path}{name}."), inner, found);
+        }
+    }
+    let (schema, mut found) =
+        (fs::read(format!("{ROOT}/helm/oftener/values.schema.json")).unwrap(), BTreeSet::new());
+    add_values("", &serde_json::from_slice(&schema).unwrap(), &mut found);
+    hold("values.txt", found);
+}
