@@ -33,6 +33,10 @@ async fn sync_comes_with_a_warning_unless_every_nats_server_is_seen_to_call_fsyn
             ]),
             Some("no page of --nats-monitor is that of the NATS server n2"),
         ),
+        (
+            Server::stopped(&["--nats", &careful.urls(), "--nats-monitor", &format!("{monitors}/elsewhere")]),
+            Some("cannot be read: it is not the monitoring port of NATS"),
+        ),
     ];
     for (index, (mut server, doubt)) in cases.into_iter().enumerate() {
         server.restart();
