@@ -31,6 +31,12 @@ fn hold(list: &str, found: BTreeSet<String>) {
 fn public_rust_items() {
     let mut doc = Command::new(env!("CARGO"));
     doc.args(["doc", "--locked", "--no-deps", "--lib"]).current_dir(ROOT);
+    // Cargo has set them for this test, and ring's build script would take them for a change.
+    let is_watched =
+        |name: &str| ["CARGO_PKG_", "CARGO_MANIFEST_", "OUT_DIR"].iter().any(|start| name.starts_with(start));
+    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_watched)) {
+        doc.env_remove(name);
+    }
     assert!(doc.env("RUSTDOC", format!("{ROOT}/tests/surface/rustdoc")).status().unwrap().success());
     let json = Path::new(env!("CARGO_TARGET_TMPDIR")).join("../doc/oftener.json");
     let api = public_api::Builder::from_rustdoc_json(json).omit_blanket_impls(true).build().unwrap();
