@@ -33,18 +33,19 @@ pub async fn run(
     let stream = pass.open_stream()?;
     let slot = pass.shares().watchers.reserve(1).ok_or(Error::Overloaded("watchers"))?;
     // A question that cannot be answered fails the call itself.
-    engine.top(&pass, query).await?;
+    let mut list = engine.top(&pass, query).await?;
     Ok(outbox::stream(stall_timeout, stream, move |outbox, stream| async move {
         let (_held, mut last_sent) = ((slot, stream), None);
         loop {
-            outbox.drained().await?;
-            let top = pb::TopKResponse::from(engine.top(&pass, query).await?);
+            let top = pb::TopKResponse::from(list);
             let fingerprint = xxhash_rust::xxh3::xxh3_128(&top.encode_to_vec());
             if last_sent.replace(fingerprint) != Some(fingerprint) {
                 outbox.send(pb::WatchTopKResponse { top: Some(top) }).await?;
             }
             draining.run_until_cancelled(tokio::time::sleep(interval)).await.ok_or(Error::Closing)?;
+            outbox.drained().await?;
             engine.catch_up(freshness).await?;
+            list = engine.top(&pass, query).await?;
         }
     }))
 }
