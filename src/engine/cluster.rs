@@ -11,6 +11,7 @@ mod entry;
 mod follow;
 mod join;
 mod neighbours;
+mod packing;
 mod propose;
 mod replica;
 pub mod restore;

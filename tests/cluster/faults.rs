@@ -5,8 +5,6 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicI64};
 use std::sync::{Arc, Mutex};
 
-use rand::rngs::StdRng;
-use rand::{RngExt, SeedableRng};
 use rustix::process::{Signal, kill_process};
 use tokio::task::{JoinSet, block_in_place};
 use tokio::time::{sleep, timeout};
@@ -69,7 +67,7 @@ fn sketch_of(writer: usize) -> String {
 fn batch(writer: usize, number: i64) -> Batch {
     let (keys, len) = if number % 200 == 0 { (40, 30_000) } else { (200, 8) };
     let mut batch = weighted(&format!("writer {writer}"), 1);
-    (0..keys).for_each(|index: i64| batch.push(vec![(index * number % 40) as u8; len], 1).unwrap());
+    (0..keys).for_each(|index| batch.push(noise((index + number as u64) % 40, len), 1).unwrap());
     batch
 }
 

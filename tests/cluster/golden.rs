@@ -20,6 +20,7 @@ fn store_this_release() {
         assert!(server.stop().success());
         server.flags.truncate(server.flags.len() - 2);
         server.restart();
+        server.ok("insert filler", "too short to be packed\n");
     });
     write_answers(&found, "cluster/answers.json");
     server.kill();

@@ -22,6 +22,8 @@ use std::time::{Duration, Instant};
 
 use oftener::client::{Client, Error, NewSketch};
 use oftener::sketch::{Batch, Kind, Settings};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
 use server::Server;
 
 const LOG: &str = "oftener-log-0";
@@ -35,6 +37,11 @@ fn on(shard: u32) -> NewSketch {
     let mut new = NewSketch::from(Settings::default().kind(Kind::Cms).memory(64 << 10));
     new.shard = Some(shard);
     new
+}
+
+/// A key that compression does not shorten.
+fn noise(seed: u64, len: usize) -> Vec<u8> {
+    StdRng::seed_from_u64(seed).random_iter().take(len).collect()
 }
 
 fn weighted(key: &str, weight: i64) -> Batch {

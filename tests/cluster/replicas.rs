@@ -49,7 +49,8 @@ async fn what_is_larger_than_a_message_is_applied_whole() {
     let servers = nats.members([0, 0, 1], &[]);
     let [first, second, far] = clients(&servers).await;
     let mut twin = Sketch::new(&Settings::default().kind(Kind::Cms).memory(9 << 20)).unwrap();
-    let long = Batch::from_keys((0..60_u8).map(|byte| vec![byte; 65_535])).unwrap();
+    // It is packed to half, which is still two messages.
+    let long = Batch::from_keys((0..60).map(|seed| noise(seed, 32_000).repeat(2))).unwrap();
     twin.insert(&long).unwrap();
     first.import_sketch("large", &twin, ImportMode::Create).await.unwrap();
     second.insert("large", &long).await.unwrap();

@@ -35,8 +35,8 @@ pub struct Head {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Action {
     /// Followed, for each, by its stream's number or 0, a length, and a record as a single server logs it.
-    /// Their routes hold only for a sketch with this `layout`.
-    Inserts { layout: Option<u32> },
+    /// Their routes hold only for a sketch with this `layout`. With a `plain_len`, all that is one frame of zstd.
+    Inserts { layout: Option<u32>, plain_len: Option<u32> },
     /// Void if the sketch was changed after `basis`, as its proposer did not know of that.
     Change { change: Change, basis: Position, receipt: Option<Receipt> },
     /// Followed by an export, which is merged into the sketch as it then is.
@@ -107,6 +107,11 @@ pub struct Entry {
 impl Entry {
     pub fn is_timely(&self) -> bool {
         self.head.now.abs_diff(self.first.1) <= MAX_DELAY
+    }
+
+    pub fn bytes_saved_by_packing(&self) -> u64 {
+        let Action::Inserts { plain_len: Some(len), .. } = self.head.action else { return 0 };
+        u64::from(len).saturating_sub(self.bulk.iter().map(|piece| piece.len() as u64).sum())
     }
 }
 

@@ -8,7 +8,7 @@ use bytes::{BufMut, Bytes};
 use super::catalogue::{Claim, Key, Place, Value, Write, with_retries};
 use super::entry::{self, Action, Head};
 use super::replica::{self, Awaited, CONTENDED, Outcome};
-use super::{APPLY_PATIENCE, Cluster, no_quorum};
+use super::{APPLY_PATIENCE, Cluster, no_quorum, packing};
 use crate::engine::account::Charge;
 use crate::engine::change::Plan;
 use crate::engine::history::History;
@@ -61,13 +61,14 @@ impl Cluster {
             let len = (bulk.len() - start) as u32;
             bulk[start - 4..start].copy_from_slice(&len.to_le_bytes());
         }
+        let (bulk, plain_len) = packing::pack(bulk);
         let head = Head {
             name: name.as_str().into(),
             now,
-            action: Action::Inserts { layout: replica::layout_of(spec) },
+            action: Action::Inserts { layout: replica::layout_of(spec), plain_len },
         };
         let wants_estimates = inserts.iter().map(|admitted| admitted.insert.wants_estimates).collect();
-        self.propose(head, [bulk.into()].into_iter(), wants_estimates)
+        self.propose(head, [bulk].into_iter(), wants_estimates)
     }
 
     pub(in crate::engine) fn change(

@@ -7,7 +7,7 @@ use bytes::{Buf, Bytes};
 use serde::{Deserialize, Serialize};
 
 use super::entry::{self, Action, Assembler, Change, Entry};
-use super::{Cluster, follow};
+use super::{Cluster, follow, packing};
 use crate::engine::account::Charge;
 use crate::engine::history::{HORIZON, Receipt};
 use crate::engine::lane::Lane;
@@ -34,7 +34,7 @@ pub struct Progress {
     stamp: u64,
     /// The first message that is needed to go on. It is earlier if an entry was incomplete.
     pub resume_from: Position,
-    /// Of all messages so far.
+    /// Of all messages so far, as if none were packed, since it stands for the time that a replay takes.
     pub bytes: u64,
     swept: Millis,
     /// Where and when each sketch was last changed, if that was lately.
@@ -108,7 +108,7 @@ impl Replica {
             self.sweep(engine, position, time);
         }
         if let Some(entry) = entry {
-            let id = entry.id;
+            let (id, saved) = (entry.id, entry.bytes_saved_by_packing());
             let wants_estimates =
                 cluster.awaited.lock().get(&id).map(|awaited| awaited.wants_estimates.clone());
             let lane = engine.lane_or_new(&Name::from_stored(&entry.head.name)?);
@@ -116,6 +116,7 @@ impl Replica {
             let outcome = self.apply(&applying, entry, &wants_estimates.unwrap_or_default(), time);
             let outcome = outcome.map_err(unusable)?;
             cluster.awaited.lock().entry(id).and_modify(|awaited| awaited.outcome = Some(outcome));
+            self.progress.bytes += saved;
         }
         (self.progress.position, self.progress.stamp) = (position, message.stamp);
         self.progress.bytes += message.payload.len() as u64 + MESSAGE_BYTES;
@@ -146,9 +147,12 @@ impl Replica {
         if !entry.is_timely() {
             return Ok(Err(Error::Untimely));
         }
-        let Entry { head, bulk, .. } = entry;
+        let Entry { head, mut bulk, .. } = entry;
         let receipt = match head.action {
-            Action::Inserts { layout } => return to.insert_all(layout, bulk, wants_estimates).map(Ok),
+            Action::Inserts { layout, plain_len } => {
+                let bulk = if bulk.len() == 1 { bulk.remove(0) } else { bulk.concat().into() };
+                return to.insert_all(layout, &packing::unpack(bulk, plain_len)?, wants_estimates).map(Ok);
+            }
             Action::Change { receipt, .. } | Action::Add { receipt } => receipt,
             Action::Restore => None,
         };
@@ -232,14 +236,13 @@ impl Applying<'_> {
     fn insert_all(
         &self,
         layout: Option<u32>,
-        mut bulk: Vec<Bytes>,
+        bulk: &[u8],
         wants_estimates: &[bool],
     ) -> io::Result<Vec<Result<Inserted, Error>>> {
-        let bulk = if bulk.len() == 1 { bulk.remove(0) } else { bulk.concat().into() };
         let resident = self.resident();
         let is_routed_alike =
             resident.as_ref().is_ok_and(|resident| layout_of(&resident.sketch.spec) == layout);
-        let (mut rest, mut outcomes, mut refused_streams) = (&bulk[..], Vec::new(), HashSet::new());
+        let (mut rest, mut outcomes, mut refused_streams) = (bulk, Vec::new(), HashSet::new());
         while !rest.is_empty() {
             let (stream, len) = (rest.try_get_u32_le()?, rest.try_get_u32_le()? as usize);
             let record = rest.split_off(..len).ok_or_else(|| invalid_data("it is cut short"))?;
