@@ -12,6 +12,7 @@
 mod barrier;
 mod connect;
 mod files;
+mod hedge;
 mod monitor;
 mod stream;
 pub mod tunnel;

@@ -15,8 +15,10 @@ use async_nats::jetstream::stream::{self, Config, DiscardPolicy, LastRawMessageE
 use async_nats::{StatusCode, header};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
+use tokio::time::timeout;
 
 use super::barrier::Barriers;
+use super::hedge::Hedge;
 use super::{Nats, incurable, patiently, timed_out};
 
 /// A message's place in its stream, from 1.
@@ -51,6 +53,7 @@ pub struct Stream {
     /// What its subjects begin with.
     prefix: String,
     barriers: Barriers,
+    hedge: Hedge,
 }
 
 impl Nats {
@@ -77,7 +80,7 @@ impl Nats {
         config.metadata.insert(ID.into(), format!("{:032x}", rand::random::<u128>()));
         let stream = self.get_or_create(Config { subjects: vec![format!("{prefix}.>")], ..config }).await?;
         let barriers = Barriers::start(self.clone(), format!("{prefix}.barrier"));
-        let opened = Stream { nats: self.clone(), stream, prefix, barriers };
+        let opened = Stream { nats: self.clone(), stream, prefix, barriers, hedge: Hedge::default() };
         match opened.metadata().contains_key(ID) {
             true => Ok(opened),
             false => Err(incurable(format!(
@@ -207,8 +210,11 @@ impl Stream {
         self.nats.publish(format!("{}.{key}", self.prefix), message).await
     }
 
-    /// Messages from this position on, of those that are still stored.
-    pub async fn read(&self, from: Position) -> io::Result<Page> {
+    /// The replies of one replica, once the first has come.
+    async fn begin_read(
+        &self,
+        from: Position,
+    ) -> io::Result<impl futures_util::Stream<Item = async_nats::Message> + use<>> {
         let (client, inbox) = (&self.nats.client, self.nats.client.new_inbox());
         let mut replies = patiently(client.subscribe(inbox.clone())).await?;
         let request = serde_json::json!({
@@ -216,10 +222,17 @@ impl Stream {
         });
         let subject = format!("$JS.API.DIRECT.GET.{}", self.name());
         patiently(client.publish_with_reply(subject, inbox, request.to_string().into())).await?;
+        Ok(futures_util::stream::iter(replies.next().await).chain(replies))
+    }
+
+    /// Messages from this position on, of those that are still stored.
+    pub async fn read(&self, from: Position) -> io::Result<Page> {
+        let unanswered = || io::Error::other("a read was not answered");
+        let beginning = timeout(READ_TIMEOUT, self.hedge.first_answer(|| self.begin_read(from)));
+        let mut replies = beginning.await.map_err(|_| unanswered())??;
         let mut messages: Vec<Message> = Vec::new();
         loop {
-            let reply = tokio::time::timeout(READ_TIMEOUT, replies.next()).await.ok().flatten();
-            let reply = reply.ok_or_else(|| io::Error::other("a read was not answered"))?;
+            let reply = timeout(READ_TIMEOUT, replies.next()).await.ok().flatten().ok_or_else(unanswered)?;
             let number = |name| reply.headers.as_ref()?.get_last(name)?.as_str().parse::<u64>().ok();
             // Each reply names the one before it, so that one lost on the way cannot pass for a gap in the stream.
             let follows = number(header::NATS_LAST_SEQUENCE).unwrap_or(0)

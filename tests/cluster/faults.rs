@@ -239,3 +239,21 @@ async fn every_acknowledged_batch_counts_once_and_no_read_goes_back_through_faul
         );
     }
 }
+
+/// NATS goes on giving it a share of the reads of the log, and none of those is answered.
+#[tokio::test(flavor = "multi_thread")]
+async fn work_goes_on_beside_a_frozen_nats_server() {
+    let nats = Nats::start();
+    let servers = nats.members([0, 0], &[]);
+    let [writer, reader] = clients(&servers).await;
+    writer.create("s", on(0)).await.unwrap();
+    let leaders = [LOG, "KV_oftener-catalogue"].map(|stream| nats.leader(stream));
+    kill_process(nats.pid((0..3).find(|index| !leaders.contains(index)).unwrap()), Signal::STOP).unwrap();
+    let working = async {
+        for round in 1..=50 {
+            writer.insert("s", &weighted("key", 1)).await.unwrap();
+            assert_eq!(count(&reader, "s", "key").await.unwrap(), round);
+        }
+    };
+    timeout(Duration::from_secs(90), working).await.expect("calls wait for the frozen server");
+}
