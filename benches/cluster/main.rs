@@ -18,37 +18,31 @@ mod server;
 mod stream;
 mod throughput;
 
-use std::time::Duration;
-
 use anyhow::Result;
 use clap::Parser;
 use oftener::sketch::{Kind, Settings};
 // The load generator's files know these by the names that they have inside the crate.
 use oftener::{client, sketch};
 
-use measure::{Stream, Tables, print_head, stream_all};
+use measure::{Stream, Tables, Turns, print_head, stream_all};
 use nats::Nats;
 use process::resident_mib;
 
 /// Prints Markdown tables. It needs nats-server on the PATH.
 #[derive(Parser)]
 struct Options {
-    /// Of each contestant, by turns; the median is shown
-    #[arg(long, default_value_t = 5)]
-    runs: usize,
-    /// The length of a run
-    #[arg(long, default_value = "1s", value_parser = humantime::parse_duration)]
-    duration: Duration,
+    #[command(flatten)]
+    turns: Turns,
     #[command(flatten)]
     tables: Tables,
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
-    let Options { runs, duration, tables } = Options::parse();
+    let Options { turns, tables } = Options::parse();
     let (streams, [throughput, memory]) = (tables.streams()?, tables.wanted(["throughput", "memory"])?);
     if throughput {
-        throughput::compare(&streams, runs, duration).await?;
+        throughput::compare(&streams, turns).await?;
     }
     if memory {
         print_head(&["Shards", "Sketches on a server", "Its resident memory grew by, MiB"]);

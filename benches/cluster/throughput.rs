@@ -10,7 +10,7 @@ use oftener::client::NewSketch;
 use oftener::sketch::{Batch, Kind, Settings};
 
 use crate::drive::Load;
-use crate::measure::{BATCH_KEYS, Stream, median, print_head, rounded};
+use crate::measure::{BATCH_KEYS, Stream, Turns, median, print_head, rounded};
 use crate::nats::{ALWAYS_SYNC, Nats};
 use crate::pipes::{Batches, Work};
 use crate::process::cpu_seconds;
@@ -48,7 +48,7 @@ struct Cluster {
     duration: Duration,
 }
 
-pub async fn compare(streams: &[Stream], runs: usize, duration: Duration) -> Result<()> {
+pub async fn compare(streams: &[Stream], Turns { runs, duration }: Turns) -> Result<()> {
     let mut costs = Vec::new();
     print_head(&[&["Stream", "fsync"], &CONTESTANTS.map(|(name, _)| name)[..]].concat());
     for (fsync, setting) in [("always", ALWAYS_SYNC), ("default", "")] {

@@ -91,9 +91,9 @@ pub async fn bubble(race: &Race, streams: &[Stream]) -> Result<()> {
 /// Whether a second busy sketch gets a second core.
 pub async fn cores(race: &Race, stream: &Stream) -> Result<()> {
     let batches = Batches::new(stream.keys(), 10_000)?;
-    let load = Load { duration: race.duration, in_flight: 16, rate: None };
+    let load = Load { duration: race.turns.duration, in_flight: 16, rate: None };
     let mut runs = [Vec::new(), Vec::new()];
-    for _ in 0..race.runs {
+    for _ in 0..race.turns.runs {
         for (names, runs) in [&["a"][..], &["a", "b"]].into_iter().zip(&mut runs) {
             let server = Server::start();
             let clients = [server.client().await];

@@ -98,7 +98,7 @@ fn costs<const N: usize>(
     let batches = stream.batches.iter().cycle().take(stream.batches.len().max(KEYS_IN_A_RUN / BATCH_KEYS));
     let keys: usize = batches.clone().map(Batch::len).sum();
     let mut runs = [(); N].map(|()| Vec::new());
-    for _ in 0..=race.runs {
+    for _ in 0..=race.turns.runs {
         for (counter, runs) in counters.iter_mut().zip(&mut runs) {
             let began = Instant::now();
             batches.clone().for_each(|batch| counter.insert(black_box(batch)));
@@ -106,8 +106,8 @@ fn costs<const N: usize>(
         }
     }
     for probe in stream.keys().take(5) {
-        let count =
-            (race.runs + 1) * batches.clone().flat_map(Batch::iter).filter(|&(key, _)| key == probe).count();
+        let count = (race.turns.runs + 1)
+            * batches.clone().flat_map(Batch::iter).filter(|&(key, _)| key == probe).count();
         ensure!(
             counters.iter().all(|counter| counter.estimate(probe) >= count as i64),
             "a counter lost keys"

@@ -22,14 +22,13 @@ mod singles;
 mod stream;
 
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::Result;
 use clap::Parser;
 // The load generator's files know these by the names that they have inside the crate.
 use oftener::{client, sketch};
 
-use measure::{Stream, Tables};
+use measure::{Stream, Tables, Turns};
 use race::Race;
 
 /// Prints Markdown tables. It needs redis-server on the PATH.
@@ -38,12 +37,8 @@ struct Options {
     /// RedisBloom's shared library
     #[arg(long)]
     module: PathBuf,
-    /// Of each contestant, by turns; the median is shown
-    #[arg(long, default_value_t = 5)]
-    runs: usize,
-    /// The length of a run
-    #[arg(long, default_value = "1s", value_parser = humantime::parse_duration)]
-    duration: Duration,
+    #[command(flatten)]
+    turns: Turns,
     #[command(flatten)]
     tables: Tables,
 }
@@ -53,8 +48,8 @@ async fn main() -> Result<()> {
     if let Some(address) = std::env::var_os(empty::VARIABLE) {
         return empty::serve(&address.to_string_lossy()).await;
     }
-    let Options { module, runs, duration, tables } = Options::parse();
-    let (streams, race) = (tables.streams()?, Race { module, runs, duration });
+    let Options { module, turns, tables } = Options::parse();
+    let (streams, race) = (tables.streams()?, Race { module, turns });
     let [durable, relaxed, queries, bubble, singles, crates, limits, cores] =
         tables.wanted(["durable", "async", "queries", "bubble", "singles", "crates", "limits", "cores"])?;
     let streams: &[Stream] = &streams;

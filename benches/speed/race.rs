@@ -2,7 +2,6 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
@@ -13,7 +12,7 @@ use rustix::process::Pid;
 
 use crate::drive::{Load, Outcome, drive};
 use crate::empty::Empty;
-use crate::measure::{median, stream_all};
+use crate::measure::{Turns, median, stream_all};
 use crate::peer::{self, Redis};
 use crate::pipes::{Batches, Work};
 use crate::process::cpu_seconds;
@@ -84,8 +83,7 @@ impl Figures {
 
 pub struct Race {
     pub module: PathBuf,
-    pub runs: usize,
-    pub duration: Duration,
+    pub turns: Turns,
 }
 
 impl Race {
@@ -95,9 +93,9 @@ impl Race {
         batches: &Batches,
         crowd: Crowd,
     ) -> Result<[Figures; N]> {
-        let load = Load { duration: self.duration, in_flight: crowd.in_flight, rate: crowd.rate };
+        let load = Load { duration: self.turns.duration, in_flight: crowd.in_flight, rate: crowd.rate };
         let mut runs = [(); N].map(|()| Vec::new());
-        for _ in 0..self.runs {
+        for _ in 0..self.turns.runs {
             for (contestant, runs) in contestants.iter().zip(&mut runs) {
                 runs.push(match *contestant {
                     Contestant::Redis(command, durability) => {

@@ -2,7 +2,7 @@
 #![allow(dead_code)]
 
 use std::path::{Path, PathBuf};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use bstr::ByteSlice;
@@ -45,6 +45,17 @@ impl Tables {
         );
         Ok(names.map(|name| self.only.is_empty() || self.only.iter().any(|only| only == name)))
     }
+}
+
+/// The options of benchmarks whose contestants run by turns.
+#[derive(Clone, Copy, clap::Args)]
+pub struct Turns {
+    /// Of each contestant; the median is shown
+    #[arg(long, default_value_t = 5, value_parser = clap::builder::RangedU64ValueParser::<usize>::new().range(1..))]
+    pub runs: usize,
+    /// The length of a run
+    #[arg(long, default_value = "1s", value_parser = humantime::parse_duration)]
+    pub duration: Duration,
 }
 
 pub struct Stream {
