@@ -24,6 +24,7 @@ mod record;
 mod recovery;
 mod scoring;
 mod state;
+mod stored;
 mod tenants;
 #[cfg(test)]
 mod tests;

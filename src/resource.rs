@@ -149,7 +149,6 @@ fn check_id(what: &str, id: &str, max_bytes: usize) -> Result<(), String> {
 
 /// When an insert is acknowledged.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[cfg_attr(feature = "server", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 pub enum Durability {
     /// After fsync.

@@ -44,6 +44,7 @@ impl Deref for Held {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Attributes {
+    #[serde(with = "super::stored::Durability")]
     pub durability: Durability,
     pub created: Millis,
     pub expires: Option<Millis>,

@@ -20,6 +20,7 @@ const MAX_DESCRIPTION_BYTES: usize = 128;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct TenantRecord {
     created: Millis,
+    #[serde(with = "super::stored::quotas")]
     quotas: Quotas,
     tokens: Vec<StoredToken>,
 }
@@ -28,6 +29,7 @@ pub struct TenantRecord {
 struct StoredToken {
     id: u64,
     hash: TokenHash,
+    #[serde(with = "super::stored::Role")]
     role: Role,
     description: String,
     created: Millis,

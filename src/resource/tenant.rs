@@ -17,7 +17,7 @@ pub enum Quota {
 }
 
 impl Quota {
-    /// Every quota.
+    /// Every quota, oldest first.
     pub const ALL: &[Quota] = &[Quota::Memory, Quota::Sketches, Quota::KeysPerSecond, Quota::Streams];
 
     /// Its name in the API, in JSON and in errors.
@@ -33,7 +33,6 @@ impl Quota {
 
 /// A tenant's limits. The default is none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[cfg_attr(feature = "server", derive(serde::Serialize, serde::Deserialize))]
 pub struct Quotas([Option<u64>; Quota::ALL.len()]);
 
 impl Quotas {
@@ -85,7 +84,6 @@ pub struct TenantInfo {
 
 /// What a token may do. Each role includes those before it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-#[cfg_attr(feature = "server", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 pub enum Role {
     /// Describe, list, query and export in its tenant.
