@@ -81,6 +81,23 @@ impl ShelfWriter for Writer {
     }
 }
 
+/// Makes `path` name a file in memory. sled syncs whatever it opens, and on a disk that is most of a restart's time.
+#[cfg(target_os = "linux")]
+fn link_to_memory(path: &Path) -> io::Result<fs::File> {
+    use std::os::fd::AsRawFd;
+    let file = fs::File::from(rustix::fs::memfd_create("shelf", rustix::fs::MemfdFlags::CLOEXEC)?);
+    let name = format!("/proc/self/fd/{}", file.as_raw_fd());
+    // /proc may be missing or guarded.
+    fs::File::options().read(true).write(true).open(&name)?;
+    std::os::unix::fs::symlink(name, path)?;
+    Ok(file)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn link_to_memory(_: &Path) -> io::Result<fs::File> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
 pub struct Reader {
     /// Declared first, so that it is closed before its files go.
     db: sled::Db,
@@ -91,6 +108,8 @@ impl Reader {
     pub fn open(dir: &Path, seal: u32) -> io::Result<Self> {
         let copy = TempDir::with_prefix_in(COPY_PREFIX, dir.parent().unwrap_or(dir))?;
         fs::create_dir(copy.path().join("blobs"))?;
+        // Held until sled has opened it. If it cannot be had, the disk serves.
+        let _memory = link_to_memory(&copy.path().join("db"));
         if checksum(dir, |name, _| fs::File::create(copy.path().join(name)))? != seal {
             return Err(invalid_data("its checksum is wrong"));
         }
@@ -121,6 +140,7 @@ mod tests {
         for _ in 0..2 {
             let reader = Reader::open(&dir, seal).unwrap();
             assert!((0..1500).all(|key| reader.get(key).unwrap().unwrap() == value(key)));
+            assert_eq!(reader._copy.path().join("db").is_symlink(), cfg!(target_os = "linux"));
         }
         assert_eq!(Reader::open(&dir, seal ^ 1).err().unwrap().kind(), io::ErrorKind::InvalidData);
     }
