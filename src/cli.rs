@@ -191,8 +191,11 @@ fn matches() -> Result<ArgMatches> {
 
 fn execute() -> Result<()> {
     let matches = matches()?;
-    let (cli, name) =
+    let (mut cli, name) =
         (Cli::from_arg_matches(&matches)?, matches.subcommand_name().unwrap_or_default().into());
+    if let (Command::Admin(admin), Some((_, given))) = (&mut cli.command, matches.subcommand()) {
+        admin.settle_place(given)?;
+    }
     if let Command::OracleWorker { library } = &cli.command {
         // Its parent reports what went wrong.
         std::process::exit(crate::oracle::worker::main(library).is_err().into());

@@ -4,7 +4,8 @@ use std::io::{self, BufReader, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use clap::{Args, Subcommand};
+use clap::parser::ValueSource;
+use clap::{ArgMatches, Args, Subcommand};
 use serde_json::json;
 
 use super::export::Target;
@@ -42,6 +43,9 @@ pub enum Admin {
         #[arg(long, value_name = "N", default_value_t = 1, requires = "nats")]
         #[arg(value_parser = clap::value_parser!(u32).range(1..=nats::MAX_SHARDS))]
         shards: u32,
+        /// Even if the environment names a cluster.
+        #[arg(skip)]
+        is_into_dir: bool,
     },
     /// Verify a stopped server's data directory, without changing it
     #[command(after_help = "Example:\n  oftener admin check --data-dir oftener-data")]
@@ -59,11 +63,25 @@ pub struct DataDir {
 }
 
 impl Admin {
+    /// A backup is restored to one place, and a flag outranks a variable in naming it.
+    pub fn settle_place(&mut self, given: &ArgMatches) -> Result<()> {
+        if let (Admin::Restore { is_into_dir, .. }, Some((_, given))) = (self, given.subcommand()) {
+            let is_flag = |id| given.value_source(id) == Some(ValueSource::CommandLine);
+            *is_into_dir = is_flag("data_dir");
+            ensure!(
+                !(*is_into_dir && (is_flag("NatsOptions") || is_flag("shards"))),
+                "--data-dir restores for a single server, so it cannot go with --nats or the other options of a cluster"
+            );
+        }
+        Ok(())
+    }
+
     pub async fn run(self, globals: &Globals) -> Result<()> {
         match self {
             Admin::Backup { file } => back_up(&file, globals).await,
-            Admin::Restore { file, dir: DataDir { data_dir }, nats, shards } => {
-                let (nats, (source, size)) = (nats.resolve()?, input::open_file(&file)?);
+            Admin::Restore { file, dir: DataDir { data_dir }, nats, shards, is_into_dir } => {
+                let nats = if is_into_dir { None } else { nats.resolve()? };
+                let (source, size) = input::open_file(&file)?;
                 let place =
                     nats.as_ref().map_or_else(|| data_dir.display().to_string(), |_| "the cluster".into());
                 let restored = tokio::task::block_in_place(move || {

@@ -101,3 +101,21 @@ fn an_unknown_or_invalid_setting_stops_the_start_and_is_named() {
     }
     assert!(!server.data_dir().exists());
 }
+
+#[tokio::test]
+async fn a_backup_is_restored_where_the_flags_say_whatever_cluster_the_environment_names() {
+    let mut server = Server::start();
+    server.ok("create words", "");
+    server.ok("admin backup all.backup", "");
+    let restore = "admin restore all.backup --data-dir restored";
+    for of_cluster in ["--nats nats://127.0.0.1:1", "--cluster other"] {
+        server.fails(&format!("{restore} {of_cluster}"), "", &["--data-dir", "cannot go with"]);
+    }
+
+    let variables = [("OFTENER_NATS", "nats://127.0.0.1:1"), ("OFTENER_CLUSTER", "other")];
+    let output = server.command(restore.split(' ')).envs(variables).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    server.flags = vec!["--data-dir=restored".into()];
+    server.restart();
+    assert_eq!(server.client().await.list().await.unwrap().sketches.len(), 1);
+}
