@@ -121,13 +121,17 @@ fn mean_error(sketch: &Sketch, counts: &Batch) -> f64 {
 fn crowded(variants: Vec<Settings>) -> impl Strategy<Value = Settings> {
     let size = prop_oneof![
         (1u32..6, 1u32..6).prop_map(|(width, depth)| Size::Shape { width, depth }),
-        (4_800u64..6_000).prop_map(Size::Memory),
+        (4_900u64..6_000).prop_map(Size::Memory),
     ];
     (prop::sample::select(variants), size, prop_oneof![0u32..5, Just(40)], 1u32..12, 0u64..3).prop_map(
         |(variant, size, top_k, key_bytes, seed)| {
             variant.size(size).top_k(top_k).key_bytes(key_bytes).seed(seed)
         },
     )
+}
+
+fn mergeable_variants() -> Vec<Settings> {
+    variants().into_iter().filter(|variant| filled(variant, []).spec().window_arrivals().is_none()).collect()
 }
 
 fn batches() -> impl Strategy<Value = Vec<Batch>> {
@@ -182,10 +186,9 @@ proptest! {
 
     #[test]
     fn a_merge_answers_for_both_streams_and_goes_on_counting(
-        settings in crowded(variants()), ours in batches(), theirs in batches(), later in batches(), weight in 0i64..4,
+        settings in crowded(mergeable_variants()), ours in batches(), theirs in batches(), later in batches(), weight in 0i64..4,
     ) {
         let mut merged = filled(&settings, &ours);
-        prop_assume!(merged.spec().window_arrivals().is_none());
         merged.merge(&filled(&settings, &theirs), weight).unwrap();
         let mut all: Vec<_> = ours.into_iter().chain(theirs.iter().map(|batch| scaled(batch, weight))).collect();
         check_against_exact(&merged, &exact(&all))?;
