@@ -131,7 +131,7 @@ fn crowded(variants: Vec<Settings>) -> impl Strategy<Value = Settings> {
 }
 
 fn mergeable_variants() -> Vec<Settings> {
-    variants().into_iter().filter(|variant| filled(variant, []).spec().window_arrivals().is_none()).collect()
+    variants().into_iter().filter(|variant| empty(variant).spec().window_arrivals().is_none()).collect()
 }
 
 fn batches() -> impl Strategy<Value = Vec<Batch>> {
