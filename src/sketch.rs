@@ -209,6 +209,10 @@ impl Sketch {
             if self.spec.window.is_none_or(|window| ours.admits(window, theirs)) {
                 let totals = ours.totals.after_merge(self.spec.kind, theirs.totals, weight)?;
                 ours.change(totals, |ours| self.counting.merge(ours, theirs, weight, totals));
+                // If the source had only negative weights, the totals no longer show that keys have risen unseen.
+                if weight < 0 && theirs.totals.removed > 0 && totals.removed == 0 {
+                    ours.table.leave_out(self.counting.highest_unlisted(ours).min(totals.net()));
+                }
             }
         }
         Ok(())

@@ -90,6 +90,13 @@ impl KeyTable {
         self.bar.max(self.left_out)
     }
 
+    /// Notes that a key with this count may not be listed.
+    pub fn leave_out(&mut self, count: i64) {
+        if self.capacity > 0 {
+            self.left_out = self.left_out.max(count);
+        }
+    }
+
     pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
         (0..self.hashes.len()).map(|slot| Entry {
             key: &self.text[self.starts[slot] as usize..][..self.lengths[slot].into()],
@@ -144,7 +151,7 @@ impl KeyTable {
         }
         // One huge key may not push out most of the others.
         if entry.key.len() > (text_limit / 4).max(self.key_bytes) {
-            self.left_out = self.left_out.max(entry.count);
+            self.leave_out(entry.count);
             return false;
         }
         while self.hashes.len() == self.capacity || self.live_text + entry.key.len() > text_limit {

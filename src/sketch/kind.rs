@@ -202,8 +202,17 @@ pub(super) trait Counting: Send + Sync {
     }
 
     /// The most that a key may have which is not listed.
+    ///
+    /// The table knows only what keys read when it last saw them. After negative weights a key can rise unseen: a
+    /// merge negates its count, or a negative key that hid it is cancelled. So then the counters are asked too.
     fn cutoff(&self, contents: &Contents) -> i64 {
-        contents.table.cutoff()
+        let unseen = if contents.totals.removed > 0 { self.highest_unlisted(contents) } else { 0 };
+        contents.table.cutoff().max(unseen)
+    }
+
+    /// For a kind that takes negative weights: the most that the counters alone allow a key that is not listed.
+    fn highest_unlisted(&self, _contents: &Contents) -> i64 {
+        i64::MAX
     }
 
     /// Whether a key of the table with this estimate belongs in a top list.

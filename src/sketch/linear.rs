@@ -15,6 +15,9 @@ use super::noise::{self, Noise};
 use super::rows::{Place, Rows};
 use super::{Batch, Estimate, InnerProduct, KeyTable, Route, Spec, Totals};
 
+/// The chance that may be spent on a heavy key having no cell of its own, in which it would show.
+const HIDING_RISK: f64 = 1e-4;
+
 /// What tells one linear kind from another.
 pub(super) trait Estimator: Send + Sync + 'static {
     /// Whether each row gives a key a sign.
@@ -153,6 +156,22 @@ impl<C: Cell, E: Estimator> Grid<C, E> {
         );
     }
 
+    /// The most that any cell would read for a key in it, apart from the cells of these keys.
+    fn highest_reading_beside(&self, words: &[u64], hashes: &[u64]) -> i64 {
+        let cells: &[C] = bytemuck::cast_slice(words);
+        let cells_of = |&hash: &u64| (0..self.rows.depth).map(move |row| self.rows.place(hash, row).cell());
+        let mut skipped: Vec<usize> = hashes.iter().flat_map(cells_of).chain([cells.len()]).collect();
+        skipped.sort_unstable();
+        skipped.dedup();
+        let reading = |&cell: &C| if E::SIGNED { cell.into().abs() } else { cell.into() };
+        let (mut highest, mut start) = (0, 0);
+        for end in skipped {
+            highest = cells[start..end].iter().map(reading).fold(highest, i64::max);
+            start = end + 1;
+        }
+        highest
+    }
+
     fn sample(&self, words: &[u64], number: usize) -> noise::Sample {
         let cells: &[C] = bytemuck::cast_slice(words);
         noise::sample(self.rows, number, |place| cells[place.cell()].into())
@@ -243,6 +262,12 @@ impl<E: Estimator> Linear<E> {
         contents.noise.of(0, || self.estimator.noise(contents.totals, cells_at))
     }
 
+    fn estimate(&self, contents: &Contents, hash: u64) -> i64 {
+        let mut estimate = [0];
+        self.read_words(contents.words.get(), contents.totals, &[hash], &mut estimate);
+        estimate[0]
+    }
+
     fn read_words(&self, words: &[u64], totals: Totals, hashes: &[u64], estimates: &mut [i64]) {
         match self.is_split(totals) {
             true => Grid::<i32, E>::new(&self.shape).read(words, hashes, estimates),
@@ -272,6 +297,28 @@ impl<E: Estimator> Counting for Linear<E> {
 
     fn spread(&self, contents: &Contents) -> Option<i64> {
         Some(self.noise(contents).spread())
+    }
+
+    /// It takes a pass over all counters.
+    ///
+    /// An unlisted key shows in each of its cells that it does not share with a listed key. So the cells of the heaviest
+    /// listed keys are left out, but only so many that a key is most unlikely to have all its cells among them.
+    fn highest_unlisted(&self, contents: &Contents) -> i64 {
+        let (words, is_split) = (contents.words.get(), self.is_split(contents.totals));
+        let columns = f64::from(self.shape.width) * if is_split { 2.0 } else { 1.0 };
+        let may_skip = |&keys: &u32| noise::power(f64::from(keys) / columns, self.shape.depth) <= HIDING_RISK;
+        let Some(most) = (1..=self.shape.top_k).take_while(may_skip).last() else {
+            // In so few counters two keys may well cancel each other in every row.
+            return i64::MAX;
+        };
+        let ranked = contents.table.entries().map(|entry| (self.estimate(contents, entry.hash), entry.hash));
+        let mut ranked: Vec<_> = ranked.filter(|&(estimate, _)| estimate > 0).collect();
+        ranked.sort_unstable();
+        let heaviest: Vec<u64> = ranked.iter().rev().take(most as usize).map(|&(_, hash)| hash).collect();
+        match is_split {
+            true => Grid::<i32, E>::new(&self.shape).highest_reading_beside(words, &heaviest),
+            false => Grid::<i64, E>::new(&self.shape).highest_reading_beside(words, &heaviest),
+        }
     }
 
     fn merge(&self, contents: &mut Contents, source: &Contents, weight: i64, after: Totals) {

@@ -4,6 +4,7 @@ mod arrivals;
 mod bubble;
 mod learned;
 mod meta;
+mod signed;
 #[path = "../support/stream.rs"]
 mod stream;
 mod windows;

@@ -81,6 +81,18 @@ async fn linear_kinds_subtract_and_multiply() {
 }
 
 #[tokio::test]
+async fn the_cutoff_covers_a_key_that_a_merge_has_negated() {
+    let (_server, client, _) = with_every_kind(Settings::default()).await;
+    for kind in Kind::ALL.iter().filter(|kind| kind.is_linear()).map(|kind| kind.name()) {
+        let negated = format!("{kind}-negated");
+        client.insert(kind, &weighted([("a", -5_000)])).await.unwrap();
+        client.merge(&negated, &[(kind, -1)]).await.unwrap();
+        assert_eq!(estimates(&client, &negated, ["a"]).await, [5_000]);
+        assert_eq!(client.top(&negated, 10).await.unwrap().cutoff, 5_000, "{kind}");
+    }
+}
+
+#[tokio::test]
 async fn an_update_changes_only_what_it_names() {
     let (_server, client, _) = with_every_kind(Settings::default()).await;
     let (mut ttl, mut durability) = (Update::default(), Update::default());
@@ -148,7 +160,7 @@ async fn a_repeated_request_id_changes_nothing_across_restarts_and_deletes() {
 }
 
 #[tokio::test]
-async fn copies_of_one_request_that_race_count_once() {
+async fn copies_of_one_request_that_are_sent_at_once_count_once() {
     let (_server, client, _) = with_every_kind(Settings::default()).await;
     let (client, batch) = (client.with_request_id("raced"), weighted([("a", 1)]));
     let outcomes =
