@@ -242,12 +242,12 @@ impl Sketch {
             part.push(key, weight).expect("the key came from a batch");
             *times = times.joined(Times::at(time));
         }
-        // Panes that later ones of this batch would clear again are not worth filling.
+        // The ring has no place either for what is too old beside this batch's own latest event.
         let newest = parts.last_key_value().map_or(0, |(&number, _)| number);
         for (part, times) in parts.split_off(&newest.saturating_sub(window.panes.into())).into_values() {
             self.insert_in_pane(window, &part, times);
         }
-        late
+        late + parts.values().map(|(part, _)| part.len()).sum::<usize>()
     }
 
     fn insert_in_pane(&mut self, window: Window, batch: &Batch, times: Times) {

@@ -157,3 +157,18 @@ async fn watchers_are_limited_and_one_that_stops_reading_is_sent_little_and_drop
     }
     assert!(lists <= 12, "{lists} lists of 1 MB were kept for it");
 }
+
+#[test]
+fn keys_that_are_too_old_beside_their_own_batch_are_reported_as_late() {
+    let server = Server::start();
+    let (new, old) = ("new,2026-01-31T12:00:00Z\n", "old,2026-01-31T10:00:00Z\n".repeat(5_000));
+    for (name, rows) in [("first", format!("{new}{old}")), ("last", format!("{old}{new}"))] {
+        server.ok(&format!("create {name} --window 5m"), "");
+        // From a file, so that all rows come in one batch.
+        std::fs::write(server.home.path().join("rows"), rows).unwrap();
+        let said =
+            server.ok(&format!("insert {name} rows --column 1 --time-column 2 --no-header --json"), "");
+        assert_eq!(said, format!("{{\"name\":\"{name}\",\"keys\":1,\"late_keys\":5000}}\n"));
+        assert_eq!(server.ok(&format!("top {name} --at 2026-01-31T12:00:00Z"), ""), "new\t1\t1\t1\n");
+    }
+}
