@@ -1,14 +1,14 @@
 //! Logs, traces and metrics. None of them ever holds a key or a secret, and no metric names a tenant.
 
 mod metrics;
+mod otlp;
 mod rpc;
 
 use std::io::{self, IsTerminal};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use opentelemetry::trace::TracerProvider;
-use opentelemetry_otlp::{MetricExporter, SpanExporter};
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::metrics::SdkMeterProvider;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
@@ -21,6 +21,7 @@ use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{EnvFilter, Layer};
 
 pub use metrics::{Levels, metrics};
+use otlp::variable;
 pub use rpc::Observe;
 
 /// A collector that is down must not hold up the exit for long.
@@ -45,29 +46,6 @@ pub struct Telemetry {
     pub registry: Option<Registry>,
 }
 
-fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok().filter(|value| !value.is_empty())
-}
-
-/// Whether the standard variables ask for `TRACES` or `METRICS` to be sent. The exporter reads the rest of them.
-fn is_exported(signal: &str) -> Result<bool> {
-    let setting = |suffix: &str| {
-        let names = [format!("OTEL_EXPORTER_OTLP_{signal}_{suffix}"), format!("OTEL_EXPORTER_OTLP_{suffix}")];
-        names.into_iter().find_map(|name| Some((variable(&name)?, name)))
-    };
-    let is = |name: &str, value: &str| variable(name).is_some_and(|found| found.eq_ignore_ascii_case(value));
-    let is_off = is("OTEL_SDK_DISABLED", "true") || is(&format!("OTEL_{signal}_EXPORTER"), "none");
-    let Some((endpoint, name)) = setting("ENDPOINT").filter(|_| !is_off) else { return Ok(false) };
-    // The exporter would quietly fall back on its defaults.
-    let is_url =
-        endpoint.parse::<http::Uri>().is_ok_and(|uri| matches!(uri.scheme_str(), Some("http" | "https")));
-    ensure!(is_url, "{name} must be a URL that begins with http:// or https://");
-    if let Some((_, name)) = setting("PROTOCOL") {
-        ensure!(is(&name, "grpc") || is(&name, "http/protobuf"), "{name} must be grpc or http/protobuf");
-    }
-    Ok(true)
-}
-
 fn resource(service: &'static str) -> Resource {
     let is_named = variable("OTEL_SERVICE_NAME").is_some()
         || variable("OTEL_RESOURCE_ATTRIBUTES")
@@ -86,10 +64,7 @@ impl Telemetry {
     pub fn start(service: &'static str, logs: Option<Logs>) -> Result<Self> {
         // The HTTP exporter does not choose one by itself.
         let _ = crate::secret::cryptography().install_default();
-        let exporter = is_exported("TRACES")?
-            .then(|| SpanExporter::builder().build())
-            .transpose()
-            .context("cannot export traces")?;
+        let exporter = otlp::span_exporter().context("cannot export traces")?;
         let traces = exporter.map(|exporter| {
             SdkTracerProvider::builder()
                 .with_resource(resource(service))
@@ -126,14 +101,13 @@ impl Telemetry {
 
     /// Must come before the first measurement. Without it, and without anywhere to send them, they cost nothing.
     pub fn with_metrics(mut self, service: &'static str, is_scraped: bool) -> Result<Self> {
-        let is_exported = is_exported("METRICS")?;
-        if !is_exported && !is_scraped {
+        let exporter = otlp::metric_exporter().context("cannot export metrics")?;
+        if exporter.is_none() && !is_scraped {
             return Ok(self);
         }
         let mut builder = SdkMeterProvider::builder().with_resource(resource(service));
-        if is_exported {
-            builder = builder
-                .with_periodic_exporter(MetricExporter::builder().build().context("cannot export metrics")?);
+        if let Some(exporter) = exporter {
+            builder = builder.with_periodic_exporter(exporter);
         }
         if is_scraped {
             let exporter = opentelemetry_prometheus::exporter().scope_info_enabled(false);
