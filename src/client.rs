@@ -134,7 +134,7 @@ impl Client {
     pub async fn create(&self, name: &str, new: impl Into<NewSketch>) -> Result<SketchInfo, Error> {
         let request = api::create_request(&self.name(name)?, new.into(), self.request_id());
         read(
-            self.call(request, |mut stub, request| async move { stub.create_sketch(request).await })
+            self.write(request, |mut stub, request| async move { stub.create_sketch(request).await })
                 .await?
                 .sketch,
         )
@@ -170,7 +170,7 @@ impl Client {
     pub async fn update(&self, name: &str, update: Update) -> Result<SketchInfo, Error> {
         let request = api::update_request(&self.name(name)?, update, self.request_id());
         read(
-            self.call(request, |mut stub, request| async move { stub.update_sketch(request).await })
+            self.write(request, |mut stub, request| async move { stub.update_sketch(request).await })
                 .await?
                 .sketch,
         )
@@ -179,7 +179,7 @@ impl Client {
     /// Deletes a sketch.
     pub async fn delete(&self, name: &str) -> Result<(), Error> {
         let request = pb::DeleteSketchRequest { name: self.resource(name)?, request_id: self.request_id() };
-        self.call(request, |mut stub, request| async move { stub.delete_sketch(request).await })
+        self.write(request, |mut stub, request| async move { stub.delete_sketch(request).await })
             .await
             .map(drop)
     }
@@ -188,7 +188,7 @@ impl Client {
     pub async fn reset(&self, name: &str) -> Result<SketchInfo, Error> {
         let request = pb::ResetSketchRequest { name: self.resource(name)?, request_id: self.request_id() };
         read(
-            self.call(request, |mut stub, request| async move { stub.reset_sketch(request).await })
+            self.write(request, |mut stub, request| async move { stub.reset_sketch(request).await })
                 .await?
                 .sketch,
         )
@@ -214,7 +214,7 @@ impl Client {
         let send = async |(request_id, sequence)| {
             let (name, batch) = (name.clone(), Some(batch.clone().into()));
             let request = pb::InsertRequest { name, batch, request_id, sequence, return_estimates };
-            self.call(request, |mut stub, request| async move { stub.insert(request).await })
+            self.write(request, |mut stub, request| async move { stub.insert(request).await })
                 .await
                 .map(Inserted::from)
         };
@@ -223,8 +223,9 @@ impl Client {
         }
         let mut run = self.runs.take(&name).unwrap_or_else(Run::new);
         let inserted = match send(run.advance()).await {
-            // The server does not know the run, as after a restore, so it has not counted this batch.
-            Err(error) if error.code() == Code::Aborted => {
+            // The server does not know the run, as after a restore. If it forgot the run only after an earlier attempt
+            // was counted, a new id would count the batch twice.
+            Err(error) if error.code() == Code::Aborted && !error.is_in_doubt() => {
                 run = Run::new();
                 send(run.advance()).await?
             }
@@ -284,7 +285,7 @@ impl Client {
             request_id: self.request_id(),
         };
         read(
-            self.call(request, |mut stub, request| async move { stub.merge_sketches(request).await })
+            self.write(request, |mut stub, request| async move { stub.merge_sketches(request).await })
                 .await?
                 .sketch,
         )
@@ -336,7 +337,23 @@ impl Client {
         message: T,
         method: impl Fn(SketchServiceClient<Channel>, Request<T>) -> F,
     ) -> Result<R, Error> {
-        let mut backoff = Backoff::new(self.patience);
+        self.retry(Backoff::new(self.patience), message, method).await
+    }
+
+    async fn write<T: Clone, R, F: Future<Output = Result<Response<R>, Status>>>(
+        &self,
+        message: T,
+        method: impl Fn(SketchServiceClient<Channel>, Request<T>) -> F,
+    ) -> Result<R, Error> {
+        self.retry(Backoff::for_write(self.patience), message, method).await
+    }
+
+    async fn retry<T: Clone, R, F: Future<Output = Result<Response<R>, Status>>>(
+        &self,
+        mut backoff: Backoff,
+        message: T,
+        method: impl Fn(SketchServiceClient<Channel>, Request<T>) -> F,
+    ) -> Result<R, Error> {
         loop {
             match method(self.stub(), self.request(message.clone())).await {
                 Ok(response) => return Ok(response.into_inner()),

@@ -12,6 +12,7 @@ mod budget;
 mod change;
 pub mod cluster;
 mod error;
+mod fingerprint;
 mod history;
 mod insert;
 mod lane;
@@ -52,7 +53,7 @@ pub use transfer::Import;
 use crate::oracle::Oracle;
 use crate::resource::{DamagedSketch, Durability, Listing, Name, SketchInfo};
 use crate::sketch::{self, Answers, Batch, Millis, Period, Sketch, Top, TopQuery};
-use crate::store::{Disk, OpenError, Store};
+use crate::store::{Disk, MissingLog, OpenError, Store};
 use crate::telemetry::metrics;
 use access::{Grants, Pass, Read};
 use account::{Account, Accounts};
@@ -90,13 +91,14 @@ impl Engine {
     /// Recovers the data directory. [`Engine::maintain`] must then run for as long as it is in use.
     pub fn open(
         disk: Arc<dyn Disk>,
+        missing_log: MissingLog,
         max_memory: u64,
         clock: Clock,
         oracle: Arc<Oracle>,
     ) -> Result<Arc<Self>, OpenError> {
         let accounts = Arc::new(Accounts::new(max_memory));
         let mut recovery = recovery::Recovery::new(accounts.clone());
-        let store = Store::open(disk, &mut recovery)?;
+        let store = Store::open(disk, missing_log, &mut recovery)?;
         recovery.log_findings();
         let engine = Self::assemble(store, recovery.states, accounts, clock, oracle, None);
         engine.unsaved_keys.store(recovery.keys, Relaxed);

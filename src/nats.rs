@@ -4,32 +4,42 @@
 //! stream        NAME-log-SHARD    a shard's log
 //! key-value     NAME-catalogue    tenants, models, and where each sketch and snapshot is
 //! object store  NAME-files        snapshots and models
+//! stream        NAME-ballast      filler, which is dropped to make room when JetStream turns out to be full
 //! subjects      NAME.*            calls for another shard, and what servers tell each other
 //! ```
 //!
-//! An error of the kind `InvalidInput` is one that waiting will not cure.
+//! An error of the kind `InvalidInput` is one that waiting will not cure, and one of the kind `StorageFull` says that
+//! JetStream has no room.
 
+mod ballast;
 mod barrier;
 mod connect;
+mod create;
+mod credentials;
 mod files;
 mod hedge;
 mod monitor;
 mod stream;
+mod survey;
 pub mod tunnel;
+mod version;
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use async_nats::jetstream;
 use bytes::Bytes;
 use futures_util::StreamExt;
+use parking_lot::Mutex;
 
 pub use connect::Options;
 pub use files::Files;
 pub use monitor::Monitor;
 pub use stream::{Message, Page, Position, Stream};
+pub use survey::{Limit, Survey};
 
 /// How long JetStream may take to answer before it counts as being without a quorum.
 pub const PATIENCE: Duration = Duration::from_secs(3);
@@ -44,6 +54,18 @@ pub struct Nats {
     /// The cluster's, with which the names of its streams and subjects begin.
     name: Arc<str>,
     replicas: usize,
+    findings: Arc<Findings>,
+}
+
+/// What has been learnt about the NATS servers.
+#[derive(Default)]
+struct Findings {
+    /// Why one that holds a stream must not be used, as of the last survey.
+    refused_server: Mutex<Option<String>>,
+    /// JetStream is full or nearly so, and barriers must not add to it.
+    is_full: AtomicBool,
+    /// JetStream has refused a message for lack of room, and that has not been dealt with yet.
+    has_refused: AtomicBool,
 }
 
 impl Nats {
@@ -68,7 +90,7 @@ impl Nats {
 
     /// Tells the other servers, with no promise that it arrives.
     pub async fn announce(&self, news: Bytes) {
-        if self.client.connection_state() == async_nats::connection::State::Connected {
+        if self.is_connected() {
             let _ = patiently(self.client.publish(format!("{}.news", self.name), news)).await;
         }
     }
@@ -82,12 +104,35 @@ impl Nats {
         let mut names = self.jetstream.stream_names();
         while let Some(name) = patiently(async { names.next().await.transpose() }).await? {
             let shard = name.strip_prefix(&format!("{}-log-", self.name));
-            if shard.is_some_and(|shard| shard.parse::<u32>().is_ok()) || name == self.files_stream() {
+            let is_log = shard.is_some_and(|shard| shard.parse::<u32>().is_ok());
+            if is_log || name == self.files_stream() || name == self.ballast_stream() {
                 patiently(self.jetstream.delete_stream(name)).await?;
             }
         }
         // Last, since it is what shows that the rest is there.
         patiently(self.jetstream.delete_stream(self.catalogue_stream())).await.map(drop)
+    }
+
+    /// Says whether barriers are to do without storing a message.
+    pub fn set_full(&self, is_full: bool) {
+        self.findings.is_full.store(is_full, Relaxed);
+    }
+
+    /// For the error of anything that stores a message. The library gives JetStream's error codes only as text.
+    fn storing_failed(&self, error: impl ToString) -> io::Error {
+        // The account's limit, the server's limit, a stream's own, and the disk itself.
+        const SIGNS: [&str; 4] = ["code 10002)", "code 10023)", "maximum bytes exceeded", "no space left"];
+        let text = error.to_string();
+        if !SIGNS.iter().any(|sign| text.contains(sign)) {
+            return io::Error::other(text);
+        }
+        self.set_full(true);
+        self.findings.has_refused.store(true, Relaxed);
+        io::Error::new(io::ErrorKind::StorageFull, text)
+    }
+
+    fn ballast_stream(&self) -> String {
+        format!("{}-ballast", self.name)
     }
 
     fn catalogue_stream(&self) -> String {
@@ -107,6 +152,10 @@ async fn patiently<T, E: ToString>(call: impl IntoFuture<Output = Result<T, E>>)
 
 fn timed_out() -> io::Error {
     io::Error::new(io::ErrorKind::TimedOut, format!("no answer within {PATIENCE:?}"))
+}
+
+fn copy_of(error: &io::Error) -> io::Error {
+    io::Error::new(error.kind(), error.to_string())
 }
 
 pub fn incurable(reason: impl ToString) -> io::Error {

@@ -8,6 +8,7 @@ mod cluster;
 mod connection;
 mod console;
 pub mod credentials;
+mod deadline;
 mod download;
 mod gate;
 mod insert_stream;
@@ -19,6 +20,7 @@ mod sketch_service;
 mod status;
 mod tenant_service;
 mod threads;
+mod waiting;
 mod watch;
 
 use std::net::SocketAddr;
@@ -46,7 +48,7 @@ use crate::engine::Engine;
 use crate::engine::access::OpenStream;
 use crate::engine::cluster::Membership;
 use crate::oracle::Oracle;
-use crate::store::{OpenError, RealDisk};
+use crate::store::{MissingLog, OpenError, RealDisk};
 use crate::telemetry::Observe;
 use console::{Audience, Console};
 use credentials::{CurrentTls, Watched};
@@ -138,15 +140,25 @@ pub async fn run(
         .has_console
         .then(|| Arc::new(Console { audience: config.audience(address), engine: Default::default() }));
     let (admin_tokens, certificates) = (config.admin_tokens.take(), config.tls.take());
-    let admin_port =
-        admin_port::AdminPort::start(admin_listener, config.metrics.take(), console.clone(), stall_timeout);
-    let Some(engine) = shutdown.run_until_cancelled(open(config)).await.transpose()? else { return Ok(()) };
+    let readiness = config.cluster.as_ref().map(|membership| membership.readiness.clone());
+    let admin_port = admin_port::AdminPort::start(
+        admin_listener,
+        config.metrics.take(),
+        console.clone(),
+        readiness.clone(),
+        stall_timeout,
+    );
+    let tls = certificates.as_ref().map(|certificates| CurrentTls::new(certificates.value.clone().into()));
+    let engine = tokio::select! {
+        opened = open(config) => opened?,
+        () = shutdown.cancelled() => return Ok(()),
+        never = waiting::refuse_calls(&listener, readiness.clone(), tls.clone(), stall_timeout) => match never {},
+    };
     match &admin_tokens {
         Some(tokens) => engine.set_admin_tokens(&tokens.value),
         None => engine.open_to_all(),
     }
     console.inspect(|console| _ = console.engine.set(engine.clone()));
-    let tls = certificates.as_ref().map(|certificates| CurrentTls::new(certificates.value.clone().into()));
     warn_of_exposure(address, admin_tokens.is_some(), tls.is_some());
     let reloading = async {
         let tokens = admin_tokens.map(|tokens| tokens.follow(|tokens| engine.set_admin_tokens(&tokens)));
@@ -195,6 +207,7 @@ pub async fn run(
             .http2_keepalive_interval(Some(KEEPALIVE))
             .http2_keepalive_timeout(Some(KEEPALIVE))
             .layer(layer_fn(Observe))
+            .layer(layer_fn(deadline::Deadline))
             .layer(option_layer(catch_up))
             .layer(layer_fn(move |inner| auth::Authenticate { inner, engine: engine.clone() }))
             .layer(gate.clone())
@@ -230,9 +243,10 @@ pub async fn run(
         OptionFuture::from(engine.cluster.as_ref().map(|cluster| cluster.open_for_calls(&shutdown))).await;
     let tunnels = connection::admit(stream::iter(tunnels.transpose().context("cannot use NATS")?).flatten());
     let following_readiness = async {
-        let mut readiness = engine.cluster.as_ref()?.readiness();
-        while shutdown.run_until_cancelled(readiness.changed()).await?.is_ok() {
-            let is_ready = *readiness.borrow();
+        let mut obstacles = readiness?.subscribe();
+        obstacles.mark_changed();
+        while shutdown.run_until_cancelled(obstacles.changed()).await?.is_ok() {
+            let is_ready = obstacles.borrow().is_empty();
             report(if is_ready { ServingStatus::Serving } else { ServingStatus::NotServing }).await;
         }
         None::<()>
@@ -257,9 +271,11 @@ async fn open(Config { data_dir, cluster, max_memory, oracle, .. }: Config) -> a
         Some(membership) => Engine::join(disk, max_memory, clock, oracle, membership)
             .await
             .map_err(|error| if error.is::<OpenError>() { error.context(place) } else { error }),
-        None => tokio::task::spawn_blocking(move || Engine::open(disk, max_memory, clock, oracle))
-            .await?
-            .context(place),
+        None => tokio::task::spawn_blocking(move || {
+            Engine::open(disk, MissingLog::Refuse, max_memory, clock, oracle)
+        })
+        .await?
+        .context(place),
     }
 }
 

@@ -2,19 +2,29 @@
 //!
 //! ```text
 //! FORMAT                     the format version, kept by `migrations/`
+//! LOCK                       empty, and locked by the process that uses the directory
 //! REPLICA                    only in a cluster: the shared log that it follows
 //! catalogue-a, catalogue-b   where each subject's snapshot is and where the log begins; two copies
-//! log/                       records since the last checkpoint
+//! log/                       records since the last checkpoint, and older ones that a damaged subject needs
 //! snapshots/                 shelves (sled databases), and a plain file for each large snapshot
 //! ```
 //!
 //! Records and snapshots belong to named subjects and are only bytes here. Neither is ever changed once synced:
 //! a checkpoint writes new files, commits by replacing the catalogue, and only then deletes the old ones.
+//!
+//! Reading can go wrong in three ways, which must never be taken for one another:
+//!
+//! - The disk reports an error. That says nothing about the data, so opening stops and changes nothing.
+//! - A checksum is right, but the bytes make no sense. A newer version wrote them, so opening stops too.
+//! - A checksum is wrong, or a snapshot is gone. That is damage. The subject is reported, and its files are kept
+//!   as they are, so that it is whole again if they are repaired.
 
 mod catalogue;
 mod checkpoint;
 mod disk;
+mod error;
 pub mod frame;
+mod lock;
 mod log;
 mod migrate;
 mod shelf;
@@ -31,6 +41,9 @@ use parking_lot::Mutex;
 use catalogue::Catalogue;
 pub use checkpoint::Checkpoint;
 pub use disk::{Disk, RealDisk};
+pub use error::{OpenError, invalid_data};
+use error::{is_damage, unknown, unreadable};
+use lock::Lock;
 pub use log::{Log, Records};
 
 /// A log sequence number: a record's place in the order of all records, from 1.
@@ -40,42 +53,11 @@ pub type Lsn = u64;
 const RESTORING: &str = "RESTORING";
 const REPLICA: &str = "REPLICA";
 
-/// Why a data directory cannot be opened.
-#[derive(Debug, thiserror::Error)]
-pub enum OpenError {
-    #[error("it is in use by another oftener process")]
-    Locked,
-    #[error("it has format {found}, and this oftener knows formats up to {known}; run a newer oftener")]
-    Newer { found: u32, known: u32 },
-    #[error("it is not an oftener data directory of the current format")]
-    NotCurrent,
-    #[error("it is not empty")]
-    NotEmpty,
-    #[error("a restore into it did not finish; empty it and restore again")]
-    HalfRestored,
-    #[error(
-        "it belongs to a server of a cluster, whose data is in NATS; give --nats, or restore a backup of the cluster"
-    )]
-    OfCluster,
-    #[error(
-        "it holds a single server's data; back that up and restore it with --nats, and give this server an empty one"
-    )]
-    OfSingleServer,
-    #[error(
-        "it follows another shard or cluster, or one that has since been made anew; give this server an empty one"
-    )]
-    OfOtherLog,
-    #[error("{0}; empty it, and this server will catch up from NATS")]
-    DamagedReplica(String),
-    #[error("DATA_LOSS: {0}; restore a backup into an empty directory")]
-    Damaged(String),
-    #[error(transparent)]
-    Io(#[from] io::Error),
-}
-
 /// Is told what a data directory holds: every snapshot, then every record in order.
+///
+/// For bytes that it does not understand it returns an error of kind `InvalidData`. Their checksum then decides
+/// whether they are damaged or from a newer version.
 pub trait Replay {
-    /// An error of kind `InvalidData` makes the snapshot count as damaged.
     fn snapshot(&mut self, subject: &str, lsn: Lsn, bytes: &mut dyn Read) -> io::Result<()>;
 
     /// The snapshot may already include it.
@@ -89,10 +71,19 @@ pub enum Damage<'a> {
     Snapshot { subject: &'a str, lsn: Lsn },
     /// Records up to `through` are lost, of this subject or else of any.
     Records { subject: Option<&'a str>, through: Lsn },
-    /// Found by an earlier run, and not dealt with since.
+    /// The snapshot was made of what damage had left, as when a backup of a damaged subject was restored.
     Earlier { subject: &'a str },
     /// A second copy made up for it.
     Harmless,
+}
+
+/// What to do when a whole file of the log is missing. It may have held records of any subject.
+#[derive(Clone, Copy, PartialEq)]
+pub enum MissingLog {
+    /// New records would take the sequence numbers of the missing ones, and the file could never be put back.
+    Refuse,
+    /// Every subject counts as damaged.
+    Accept,
 }
 
 pub struct Store {
@@ -100,18 +91,22 @@ pub struct Store {
     log: Log,
     /// Held for the whole of a checkpoint.
     catalogue: Mutex<Catalogue>,
-    _lock: disk::Lock,
+    _lock: Lock,
 }
 
 impl Store {
     /// Creates or migrates the directory, replays it, and readies it for writing.
-    pub fn open(disk: Arc<dyn Disk>, replay: &mut dyn Replay) -> Result<Self, OpenError> {
+    pub fn open(
+        disk: Arc<dyn Disk>,
+        missing_log: MissingLog,
+        replay: &mut dyn Replay,
+    ) -> Result<Self, OpenError> {
         let lock = disk.lock()?;
         refuse_half_restored(&*disk)?;
         if has(&*disk, REPLICA)? {
             return Err(OpenError::OfCluster);
         }
-        Self::open_locked(disk, lock, replay)
+        Ok(Self::recover(disk, missing_log, replay)?.holding(lock))
     }
 
     /// A cluster would replace what a single server has left.
@@ -126,30 +121,40 @@ impl Store {
         Self::check_fit_for_replica(&*disk)?;
         if !has(&*disk, REPLICA)? {
             disk.replace(REPLICA, log.as_bytes())?;
-        } else if disk.read(REPLICA)? != log.as_bytes() {
+        } else if disk.read(REPLICA).map_err(unreadable(REPLICA))? != log.as_bytes() {
             return Err(OpenError::OfOtherLog);
         }
-        Self::open_locked(disk, lock, replay).map_err(|error| match error {
-            OpenError::Damaged(reason) => OpenError::DamagedReplica(reason),
-            error => error,
-        })
+        match Self::recover(disk, MissingLog::Accept, replay) {
+            Err(OpenError::Damaged(reason)) => Err(OpenError::DamagedReplica(reason)),
+            Err(OpenError::Unreadable { path, error }) => {
+                Err(OpenError::DamagedReplica(format!("cannot read {path} ({error})")))
+            }
+            recovered => Ok(recovered?.holding(lock)),
+        }
     }
 
-    fn open_locked(
+    fn holding(self, mut lock: Lock) -> Self {
+        lock.keep_file();
+        Self { _lock: lock, ..self }
+    }
+
+    /// The caller must hold the directory's lock.
+    fn recover(
         disk: Arc<dyn Disk>,
-        lock: disk::Lock,
+        missing_log: MissingLog,
         replay: &mut dyn Replay,
     ) -> Result<Self, OpenError> {
         // A killed process may have left renames that are visible but not yet durable.
         disk.sync_dir("")?;
         migrate::run(&*disk)?;
-        let (catalogue, end) = read(&*disk, replay)?;
+        let (mut catalogue, end) = read(&*disk, missing_log, replay)?;
+        catalogue.replayed = Some(end.extent(catalogue.log_start));
         let log = Log::resume(disk.clone(), &catalogue, end)?;
         // Failing is no reason to stay down: a full disk can still be read.
         if let Err(error) = catalogue.align_copies(&*disk).and_then(|()| catalogue.remove_unused(&*disk)) {
             tracing::warn!(%error, "could not tidy the data directory");
         }
-        Ok(Self { disk, log, catalogue: Mutex::new(catalogue), _lock: lock })
+        Ok(Self { disk, log, catalogue: Mutex::new(catalogue), _lock: Lock::default() })
     }
 
     pub fn require_current(disk: &dyn Disk) -> Result<(), OpenError> {
@@ -161,7 +166,7 @@ impl Store {
         let _lock = disk.lock()?;
         refuse_half_restored(disk)?;
         migrate::require_current(disk)?;
-        read(disk, replay).map(drop)
+        read(disk, MissingLog::Accept, replay).map(drop)
     }
 
     /// Fills an empty directory with one checkpoint. If that fails, the directory is emptied again.
@@ -170,13 +175,14 @@ impl Store {
         replay: &mut dyn Replay,
         fill: impl FnOnce(&mut Checkpoint<'_>) -> io::Result<()>,
     ) -> Result<(), OpenError> {
-        let lock = disk.lock()?;
-        let contents = || disk.list("").map(|names| names.into_iter().filter(|name| name != "lost+found"));
+        let _lock = disk.lock()?;
+        let is_data = |name: &String| name != "lost+found" && name != lock::FILE;
+        let contents = || list_root(&*disk).map(|names| names.into_iter().filter(is_data));
         if contents()?.next().is_some() {
             return Err(OpenError::NotEmpty);
         }
         disk.create(RESTORING)?.sync()?;
-        let restored = Self::open_locked(disk.clone(), lock.clone(), replay).and_then(|store| {
+        let restored = Self::recover(disk.clone(), MissingLog::Refuse, replay).and_then(|store| {
             let mut checkpoint = store.checkpoint()?;
             fill(&mut checkpoint)?;
             Ok(checkpoint.commit()?)
@@ -200,28 +206,26 @@ impl Store {
     }
 }
 
-fn has(disk: &dyn Disk, file: &str) -> io::Result<bool> {
-    Ok(disk.list("")?.iter().any(|name| name == file))
+fn list_root(disk: &dyn Disk) -> Result<Vec<String>, OpenError> {
+    disk.list("").map_err(unreadable("the list of its files"))
+}
+
+fn has(disk: &dyn Disk, file: &str) -> Result<bool, OpenError> {
+    Ok(list_root(disk)?.iter().any(|name| name == file))
 }
 
 fn refuse_half_restored(disk: &dyn Disk) -> Result<(), OpenError> {
     if has(disk, RESTORING)? { Err(OpenError::HalfRestored) } else { Ok(()) }
 }
 
-fn read(disk: &dyn Disk, replay: &mut dyn Replay) -> Result<(Catalogue, log::End), OpenError> {
+fn read(
+    disk: &dyn Disk,
+    missing_log: MissingLog,
+    replay: &mut dyn Replay,
+) -> Result<(Catalogue, log::End), OpenError> {
     let mut catalogue = Catalogue::load(disk, replay)?;
     snapshot::replay_all(disk, &mut catalogue, replay)?;
-    let end = log::replay(disk, &catalogue, replay)?;
+    log::replay_held(disk, &catalogue, replay)?;
+    let end = log::replay(disk, &catalogue, missing_log, replay)?;
     Ok((catalogue, end))
-}
-
-/// Whether an error says that data is bad or gone, and not just out of reach for now.
-fn is_damage(error: &io::Error) -> bool {
-    const EIO: i32 = 5;
-    use io::ErrorKind::{InvalidData, NotFound, UnexpectedEof};
-    matches!(error.kind(), InvalidData | NotFound | UnexpectedEof) || error.raw_os_error() == Some(EIO)
-}
-
-pub fn invalid_data(reason: impl ToString) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, reason.to_string())
 }

@@ -10,7 +10,7 @@ mod stream;
 use std::process::Command;
 
 use oftener::sketch::{Batch, Kind, Settings};
-use server::{Server, files, wait_until};
+use server::{Server, files, image, wait_until};
 
 /// One system call, with the lines on which it began and returned.
 struct Call {
@@ -130,4 +130,76 @@ fn check(calls: &[Call], server: &Server) {
         durable.ended < first(0, &["unlink"], ".log").began,
         "the log was trimmed before the commit was durable"
     );
+}
+
+/// Runs the server under strace, which fails one sort of call on one path with EIO.
+fn failing(call: &str, path: &std::path::Path, when: &str) -> Vec<String> {
+    let (path, inject) = (path.display().to_string(), format!("inject={call}:error=EIO:when={when}"));
+    ["strace", "-D", "-f", "-qq", "-o", "trace", "-P", &path, "-e", &inject].map(Into::into).into()
+}
+
+/// This covers sled's files, which the simulated disk cannot.
+#[test]
+fn no_read_error_on_any_file_loses_a_write() {
+    let mut server = Server::stopped(&[]);
+    // strace compares paths as they are spelt.
+    let dir = server.home.path().canonicalize().unwrap().join("oftener-data");
+    server.flags = vec!["--data-dir".into(), dir.display().to_string()];
+    server.restart();
+    for (name, memory) in [("small", "64KiB"), ("large", "3MiB")] {
+        server.ok(&format!("create {name} --memory {memory}"), "");
+        server.ok(&format!("insert {name}"), "k\n".repeat(5));
+    }
+    assert!(server.stop().success());
+    server.restart();
+    ["small", "large"].iter().for_each(|name| drop(server.ok(&format!("insert {name}"), "k\n".repeat(7))));
+    server.kill();
+    let whole = image(&dir);
+    let assert_whole = |server: &mut Server, context: &str| {
+        server.wrapper.clear();
+        let answers = server.ok("query small k", "") + &server.ok("query large k", "");
+        assert_eq!(answers, "k\t12\t12\t12\n".repeat(2), "{context}");
+    };
+
+    let mut paths: Vec<_> =
+        whole.iter().map(|(path, _)| (path.clone(), ["openat", "statx", "read,pread64"])).collect();
+    let shelf = paths.iter().find(|(path, _)| path.ends_with("db")).unwrap().0.parent().unwrap().to_owned();
+    let folders = [dir.join(""), dir.join("log"), dir.join("snapshots"), shelf.join("blobs")];
+    paths.extend(folders.map(|path| (path, ["openat", "fstat,newfstatat", "getdents64"])));
+    let (mut cases, mut refusals) = (0, 0);
+    for (path, calls) in paths {
+        for (call, when) in calls.into_iter().flat_map(|call| [(call, "1"), (call, "1+")]) {
+            let context = format!("{call} of {} at {when}", path.display());
+            server.wrapper = failing(call, &path, when);
+            match server.try_restart() {
+                Ok(()) => assert_whole(&mut server, &context),
+                Err(log) => {
+                    assert!(log.contains("Input/output error"), "{context}: {log}");
+                    assert!(image(&dir) == whole, "{context}: it changed the directory");
+                    refusals += 1;
+                }
+            }
+            server.kill();
+            cases += usize::from(
+                std::fs::read_to_string(server.home.path().join("trace")).unwrap().contains("INJECTED"),
+            );
+
+            server.wrapper = failing(call, &path, when);
+            let salvage = server.command(["admin", "salvage", "--data-dir"]).arg(&dir).output().unwrap();
+            assert!(salvage.stdout.is_empty(), "{context}: {salvage:?}");
+            server.wrapper.clear();
+            server.restart();
+            assert_whole(&mut server, &context);
+            server.kill();
+
+            std::fs::remove_dir_all(&dir).unwrap();
+            std::fs::create_dir_all(shelf.join("blobs")).unwrap();
+            for (path, bytes) in &whole {
+                std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+                std::fs::write(path, bytes).unwrap();
+            }
+        }
+    }
+    println!("{cases} read faults struck a start, and {refusals} stopped it");
+    assert!(refusals >= 30 && cases > refusals);
 }

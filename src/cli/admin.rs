@@ -20,8 +20,8 @@ use crate::text::grouped;
 /// Back up, restore, check and salvage a server's data
 #[derive(Subcommand)]
 #[command(
-    after_help = "Example:\n  oftener admin backup nightly.backup\n\nWhen a sketch reports DATA_LOSS, the others are still served. Replace it with `import --replace`, \
-                        `reset` or `delete` it, restore a backup, or stop the server and accept the loss with `admin salvage`."
+    after_help = "Example:\n  oftener admin backup nightly.backup\n\nWhen a sketch reports DATA_LOSS, the others are still served. Put its files back and restart, replace it with \
+                        `import --replace`, `reset` or `delete` it, restore a backup, or stop the server and accept the loss with `admin salvage`."
 )]
 pub enum Admin {
     /// Write every sketch and model of a running server to a file, as of one moment

@@ -17,7 +17,7 @@ use super::daemon::{self, Logging};
 use super::nats::{self, NatsOptions};
 use super::oracle::Runtime;
 use super::values;
-use crate::engine::cluster::Membership;
+use crate::engine::cluster::{Membership, Readiness};
 use crate::oracle::{self, Backend, Oracle, Remote, Runner};
 use crate::server::{self, Config, credentials};
 
@@ -108,7 +108,7 @@ fn membership(nats: NatsOptions, shard: u32, monitors: Option<String>) -> Result
         url.context("each URL of --nats-monitor must look like http://HOST:PORT")
     };
     let monitors = nats::list(&monitors.unwrap_or_default()).map(parse).collect::<Result<_>>()?;
-    Ok(Some(Membership { nats, shard, monitors }))
+    Ok(Some(Membership { nats, shard, monitors, readiness: Readiness::starting() }))
 }
 
 impl Serve {

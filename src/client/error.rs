@@ -14,6 +14,8 @@ pub struct Error {
     message: String,
     reason: Option<String>,
     entry: Option<usize>,
+    /// Whether an earlier attempt of the same write may have been applied.
+    follows_doubt: bool,
     /// Of the caller's own reader or writer.
     pub(crate) io: Option<std::io::ErrorKind>,
 }
@@ -34,10 +36,12 @@ impl Error {
         self.entry
     }
 
-    /// Whether the write may have been applied all the same. It is then safe to retry with its request id.
+    /// Whether the write may have been applied all the same, by this attempt or an earlier one. It is then safe to
+    /// retry with its request id.
     pub fn is_in_doubt(&self) -> bool {
         use Code::{Cancelled, DeadlineExceeded, Internal, Unavailable, Unknown};
         match self.reason() {
+            _ if self.follows_doubt => true,
             Some("DISK_FULL") => true,
             Some("ORACLE_UNAVAILABLE") => false,
             _ => matches!(self.code, Unavailable | Unknown | Internal | Cancelled | DeadlineExceeded),
@@ -45,7 +49,16 @@ impl Error {
     }
 
     pub(super) fn new(code: Code, message: String) -> Self {
-        Self { code, message, reason: None, entry: None, io: None }
+        Self { code, message, reason: None, entry: None, follows_doubt: false, io: None }
+    }
+
+    /// For the last attempt of a write of which an earlier attempt may have been applied.
+    pub(super) fn after_doubt(self) -> Self {
+        if self.is_in_doubt() {
+            return self;
+        }
+        let message = format!("{}; an earlier attempt may have been applied", self.message);
+        Self { message, follows_doubt: true, ..self }
     }
 
     pub(super) fn unreachable(address: &str, error: &dyn std::error::Error) -> Self {
@@ -74,11 +87,9 @@ impl Error {
         let info = status.get_details_error_info();
         let entry = info.as_ref().and_then(|info| info.metadata.get("entry")?.parse().ok());
         Self {
-            io: None,
-            code: status.code(),
-            message: status.message().into(),
             reason: info.map(|info| info.reason),
             entry,
+            ..Self::new(status.code(), status.message().into())
         }
     }
 
@@ -86,6 +97,12 @@ impl Error {
     pub(super) fn from_io(error: std::io::Error) -> Self {
         Self { io: Some(error.kind()), ..Self::new(Code::Aborted, error.to_string()) }
     }
+}
+
+/// Whether the attempt that failed so may have been applied. One that found no connection was never sent.
+pub(super) fn may_have_been_applied(status: &Status) -> bool {
+    let mut causes = std::iter::successors(std::error::Error::source(status), |cause| cause.source());
+    !causes.any(|cause| cause.is::<tonic::ConnectError>()) && Error::from_status(status.clone()).is_in_doubt()
 }
 
 /// Whether trying again would end the same way. By the time that these errors arrive only their text is left.

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use tonic::{Response, Status, Streaming};
 
+use super::error::may_have_been_applied;
 use super::pipeline::{Pipeline, Pipelined, Requests};
 use super::retry::Backoff;
 use super::runs::Run;
@@ -30,6 +31,8 @@ pub struct InsertStream {
     /// The keys and bytes of each batch in the pipeline.
     unacknowledged: VecDeque<(usize, usize)>,
     unacknowledged_bytes: usize,
+    /// How many of the first unacknowledged batches may have been counted by a call that then failed.
+    in_doubt: usize,
     acknowledged: u64,
     late_keys: u64,
     failure: Option<Error>,
@@ -56,6 +59,7 @@ impl InsertStream {
             pipeline: Pipeline::new(),
             unacknowledged: VecDeque::new(),
             unacknowledged_bytes: 0,
+            in_doubt: 0,
             acknowledged: 0,
             late_keys: 0,
             failure: None,
@@ -156,14 +160,19 @@ impl InsertStream {
                     let (keys, bytes) = self.unacknowledged.pop_front().unwrap_or_default();
                     self.acknowledged += keys as u64;
                     self.unacknowledged_bytes -= bytes;
+                    self.in_doubt = self.in_doubt.saturating_sub(1);
                     backoff = Backoff::new(self.client.patience);
                 }
                 Err(status) => {
-                    self.failure = match self.run.last_used.elapsed() > MAX_PATIENCE {
+                    if may_have_been_applied(&status) {
+                        self.in_doubt = self.unacknowledged.len();
+                    }
+                    let failure = match self.run.last_used.elapsed() > MAX_PATIENCE {
                         // The server may have forgotten the id, and would then count the batches again.
                         true => Some(Error::from_status(status)),
                         false => backoff.wait(status).await.err(),
                     };
+                    self.failure = if self.in_doubt > 0 { failure.map(Error::after_doubt) } else { failure };
                 }
             }
         }

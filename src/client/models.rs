@@ -21,7 +21,7 @@ impl Client {
         let push = |_, request: tonic::Request<Vec<_>>| async {
             self.models().push_model(request.map(tokio_stream::iter)).await
         };
-        read(self.call(pieces, push).await?.model)
+        read(self.write(pieces, push).await?.model)
     }
 
     /// Describes a model.
@@ -42,7 +42,7 @@ impl Client {
     pub async fn delete_model(&self, name: &str) -> Result<(), Error> {
         let request =
             pb::DeleteModelRequest { name: self.model_resource(name)?, request_id: self.request_id() };
-        self.call(request, |_, request| async { self.models().delete_model(request).await }).await.map(drop)
+        self.write(request, |_, request| async { self.models().delete_model(request).await }).await.map(drop)
     }
 
     fn model_resource(&self, model: &str) -> Result<String, Error> {

@@ -6,6 +6,7 @@ use tonic::{Code, Status};
 use tonic_types::StatusExt;
 
 use super::Error;
+use super::error::may_have_been_applied;
 
 const FIRST_DELAY: Duration = Duration::from_millis(10);
 const MAX_DELAY: Duration = Duration::from_secs(1);
@@ -14,23 +15,37 @@ pub struct Backoff {
     patience: Duration,
     first_failure: Option<Instant>,
     delay: Duration,
+    is_write: bool,
+    /// Whether an attempt of the write may have been applied.
+    is_in_doubt: bool,
 }
 
 impl Backoff {
     pub fn new(patience: Duration) -> Self {
-        Self { patience, first_failure: None, delay: FIRST_DELAY }
+        Self { patience, first_failure: None, delay: FIRST_DELAY, is_write: false, is_in_doubt: false }
+    }
+
+    /// Its final error also speaks for the attempts before it.
+    pub fn for_write(patience: Duration) -> Self {
+        Self { is_write: true, ..Self::new(patience) }
+    }
+
+    /// The error to give up with.
+    pub fn give_up(&self, error: Error) -> Error {
+        if self.is_in_doubt { error.after_doubt() } else { error }
     }
 
     /// Waits until it is time to try again, or gives up.
     pub async fn wait(&mut self, status: Status) -> Result<(), Error> {
         let asked = status.get_details_retry_info().and_then(|info| info.retry_delay);
+        self.is_in_doubt |= self.is_write && may_have_been_applied(&status);
         let error = Error::from_status(status);
         let is_transient = error.code() == Code::Unavailable || asked.is_some();
         let delay = self.delay.max(asked.unwrap_or_default()).mul_f64(rand::random_range(1.0..1.5));
         if !is_transient
             || self.first_failure.get_or_insert_with(Instant::now).elapsed() + delay > self.patience
         {
-            return Err(error);
+            return Err(self.give_up(error));
         }
         self.delay = (2 * self.delay).min(MAX_DELAY);
         tokio::time::sleep(delay).await;

@@ -21,7 +21,7 @@ impl Client {
             request_id: self.request_id(),
         };
         read(
-            self.call(request, |_, request| async { self.tenants().create_tenant(request).await })
+            self.write(request, |_, request| async { self.tenants().create_tenant(request).await })
                 .await?
                 .tenant,
         )
@@ -60,7 +60,7 @@ impl Client {
     ) -> Result<TenantInfo, Error> {
         let request = api::update_tenant_request(&name(tenant)?, changes, self.request_id());
         read(
-            self.call(request, |_, request| async { self.tenants().update_tenant(request).await })
+            self.write(request, |_, request| async { self.tenants().update_tenant(request).await })
                 .await?
                 .tenant,
         )
@@ -70,7 +70,9 @@ impl Client {
     pub async fn delete_tenant(&self, tenant: &str) -> Result<(), Error> {
         let request =
             pb::DeleteTenantRequest { name: name(tenant)?.to_string(), request_id: self.request_id() };
-        self.call(request, |_, request| async { self.tenants().delete_tenant(request).await }).await.map(drop)
+        self.write(request, |_, request| async { self.tenants().delete_tenant(request).await })
+            .await
+            .map(drop)
     }
 
     /// Makes a token with a role up to the caller's own.
@@ -83,7 +85,7 @@ impl Client {
             request_id: self.request_id(),
         };
         read(Some(
-            self.call(request, |_, request| async { self.tenants().create_token(request).await }).await?,
+            self.write(request, |_, request| async { self.tenants().create_token(request).await }).await?,
         ))
     }
 
@@ -101,7 +103,7 @@ impl Client {
             name: api::token_resource(name(tenant)?.tenant(), id),
             request_id: self.request_id(),
         };
-        self.call(request, |_, request| async { self.tenants().revoke_token(request).await }).await.map(drop)
+        self.write(request, |_, request| async { self.tenants().revoke_token(request).await }).await.map(drop)
     }
 
     fn tenants(&self) -> TenantServiceClient<Channel> {

@@ -42,7 +42,7 @@ impl Client {
     ) -> Result<SketchInfo, Error> {
         let (name, mode, request_id) = (self.resource(name)?, Mode::from(mode).into(), self.request_id());
         let first = pb::ImportSketchRequest { name, mode, request_id, data: Bytes::new() };
-        let mut backoff = Backoff::new(self.patience);
+        let mut backoff = Backoff::for_write(self.patience);
         loop {
             let (pieces, receiver) = mpsc::channel(2);
             let uploading = async {
@@ -59,14 +59,14 @@ impl Client {
             };
             let mut stub = self.stub();
             let status = tokio::select! {
-                Err(error) = uploading => return Err(Error::from_io(error)),
+                Err(error) = uploading => return Err(backoff.give_up(Error::from_io(error))),
                 reply = stub.import_sketch(self.request(ReceiverStream::new(receiver))) => match reply {
                     Ok(reply) => return read(reply.into_inner().sketch),
                     Err(status) => status,
                 },
             };
             backoff.wait(status).await?;
-            source.rewind().await.map_err(Error::from_io)?;
+            source.rewind().await.map_err(|error| backoff.give_up(Error::from_io(error)))?;
         }
     }
 

@@ -11,8 +11,8 @@ use super::models::StoredModel;
 use super::record::{Action, Record};
 use super::state::{Attributes, Effect, Held, Resident};
 use super::tenants::{TenantChange, TenantRecord};
-use super::transfer::Capture;
-use super::{Engine, Error, Merge, Millis, RequestId};
+use super::transfer::{Capture, Imported};
+use super::{Engine, Error, Merge, Millis, RequestId, fingerprint};
 use crate::resource::{Durability, ImportMode, Name, SketchInfo, Update};
 use crate::sketch::{Sketch, Spec};
 use crate::store::Records;
@@ -28,12 +28,14 @@ pub enum Change {
         spec: Result<Spec, Error>,
         durability: Durability,
         ttl: Option<Duration>,
+        /// Of the request, since a repeat may no longer come to the same spec.
+        fingerprint: u64,
     },
     Update(Update),
     Reset,
     Delete,
     Merge(Merge),
-    Import(Arc<Held>, ImportMode),
+    Import(Imported, ImportMode),
     /// Deletes the sketch if its time is up.
     Expire,
     /// In a cluster, makes the catalogue say what is here.
@@ -62,8 +64,22 @@ pub(super) enum Plan {
 }
 
 impl Change {
-    fn fingerprint(&self) -> u32 {
-        let summary: String = match self {
+    /// Its fingerprint, and the one that release 0.1.0 gave it, which left out the details.
+    fn fingerprints(&self) -> [u32; 2] {
+        let details = match self {
+            Change::Create { fingerprint, .. } => Some(*fingerprint),
+            Change::Update(update) => Some(fingerprint::of_update(update)),
+            Change::Import(import, mode) => Some(fingerprint::of_import(import.hash, *mode)),
+            Change::Tenant(change) => change.new_quotas().map(fingerprint::of_quotas),
+            _ => None,
+        };
+        let summary = self.summary();
+        let whole = details.map_or(summary.clone(), |details| format!("{summary} {details}"));
+        [whole, summary].map(|text| crc32fast::hash(text.as_bytes()))
+    }
+
+    fn summary(&self) -> String {
+        match self {
             Change::Create { .. } => "create".into(),
             Change::Update(_) => "update".into(),
             Change::Reset => "reset".into(),
@@ -73,9 +89,8 @@ impl Change {
             Change::Merge(Merge { sources, .. }) => {
                 sources.iter().map(|(name, weight)| format!("{name} {weight} ")).collect()
             }
-            Change::Import(held, _) => format!("import {}", held.read().total_weight()),
-        };
-        crc32fast::hash(summary.as_bytes())
+            Change::Import(import, _) => format!("import {}", import.held.read().total_weight()),
+        }
     }
 }
 
@@ -155,11 +170,16 @@ impl Engine {
         request_id: Option<RequestId>,
     ) -> Result<Option<(Plan, Option<Receipt>)>, Error> {
         let now = self.now();
-        let receipt = request_id.map(|id| Receipt::new(id, now, || change.fingerprint()));
-        let is_repeat = receipt.map_or(Ok(false), |receipt| {
-            self.is_repeat(lane, &receipt, lane.state.lock().history.last_like(&receipt))
-        })?;
-        Ok(if is_repeat { None } else { self.plan(lane, change, now)?.map(|plan| (plan, receipt)) })
+        let receipts = request_id.map(|id| change.fingerprints().map(|hash| Receipt::new(id, now, hash)));
+        if let Some([receipt, of_first_release]) = receipts {
+            let last = lane.state.lock().history.last_like(&receipt).copied();
+            if of_first_release.repeats(last.as_ref()) == Ok(true)
+                || self.is_repeat(lane, &receipt, last.as_ref())?
+            {
+                return Ok(None);
+            }
+        }
+        Ok(self.plan(lane, change, now)?.map(|plan| (plan, receipts.map(|[receipt, _]| receipt))))
     }
 
     fn plan(&self, lane: &Lane, change: Change, now: Millis) -> Result<Option<Plan>, Error> {
@@ -168,6 +188,9 @@ impl Engine {
             let state = lane.state.lock();
             (state.resident(name, now).cloned(), state.resident.clone())
         };
+        // What replaces a damaged sketch must not expire at once.
+        let renewed =
+            |old: Attributes| Attributes { expires: old.expires.filter(|_| !old.has_expired(now)), ..old };
         let is_vacant = matches!(served, Err(Error::NotFound(_)));
         let newborn = |durability, ttl| {
             expiry(ttl, now).map(|expires| Attributes { durability, created: now, expires })
@@ -176,7 +199,7 @@ impl Engine {
             Change::PushModel(model) => return self.plan_model(lane, Some(model)),
             Change::Tenant(change) => self.plan_tenant(lane, change, now)?,
             Change::DeleteModel => return self.plan_model(lane, None),
-            Change::Create { spec, durability, ttl } => {
+            Change::Create { spec, durability, ttl, .. } => {
                 let (spec, attributes) = (spec?, newborn(durability, ttl)?);
                 if !is_vacant {
                     return Err(served.err().unwrap_or(Error::AlreadyExists(name.clone())));
@@ -198,22 +221,27 @@ impl Engine {
                     remains.filter(|_| !is_vacant).map_or(served, Ok)?;
                 // The new counters are not touched, and so take no memory, until the old ones are gone.
                 let memory = lane.account.hold_anyway(sketch.spec.memory_bytes());
-                Plan::Empty(attributes, Held::new(Sketch::empty(sketch.spec.clone())?, memory))
+                Plan::Empty(renewed(attributes), Held::new(Sketch::empty(sketch.spec.clone())?, memory))
             }
             Change::Delete if is_vacant => return Err(Error::NotFound(name.clone())),
             Change::Delete => Plan::Remove,
             Change::Expire if is_vacant && remains.is_some() => Plan::Remove,
             Change::Expire | Change::Settle => return Ok(None),
             Change::Merge(merge) => self.plan_merge(lane, served, merge, now)?,
-            Change::Import(held, _) if is_vacant => Plan::Filled(newborn(Durability::default(), None)?, held),
+            Change::Import(import, _) if is_vacant => {
+                Plan::Filled(newborn(Durability::default(), None)?, import.held)
+            }
             Change::Import(_, ImportMode::Create) => return Err(Error::AlreadyExists(name.clone())),
-            Change::Import(held, ImportMode::Replace) => Plan::Filled(
-                remains.map_or_else(|| newborn(Durability::default(), None), |old| Ok(old.attributes))?,
-                held,
+            Change::Import(import, ImportMode::Replace) => Plan::Filled(
+                remains.map_or_else(
+                    || newborn(Durability::default(), None),
+                    |old| Ok(renewed(old.attributes)),
+                )?,
+                import.held,
             ),
-            Change::Import(held, ImportMode::Merge) => {
+            Change::Import(import, ImportMode::Merge) => {
                 let (result, plan) = self.begin_adding(lane, served?)?;
-                result.write().merge(&held.read(), 1)?;
+                result.write().merge(&import.held.read(), 1)?;
                 plan
             }
         }))

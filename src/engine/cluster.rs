@@ -13,9 +13,12 @@ mod join;
 mod neighbours;
 mod packing;
 mod propose;
+mod readiness;
 mod replica;
 pub mod restore;
+mod room;
 mod snapshots;
+mod space;
 mod upkeep;
 
 use std::collections::HashMap;
@@ -31,6 +34,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use join::Membership;
 pub use neighbours::Intent;
+pub use readiness::{Obstacle, Readiness};
 
 use super::{Engine, Error};
 use crate::nats::{Files, Nats, Position, Stream};
@@ -52,6 +56,8 @@ pub struct Cluster {
     replica: Mutex<replica::Replica>,
     /// The replica's count of the log's bytes, for those who may not wait for it.
     log_bytes: AtomicU64,
+    /// Likewise, where the log last changed a sketch other than by adding to it.
+    last_change: AtomicU64,
     /// Until a checkpoint has written everything anew.
     is_disk_damaged: AtomicBool,
     /// This server's entries that are on their way.
@@ -59,8 +65,8 @@ pub struct Cluster {
     neighbours: Mutex<neighbours::Neighbours>,
     /// Why `sync` cannot be promised.
     sync_doubt: Mutex<Option<String>>,
-    /// False until it has caught up, while it loads a snapshot, and once it has halted.
-    is_ready: watch::Sender<bool>,
+    space: space::Space,
+    pub readiness: Readiness,
     halt: OnceLock<String>,
     halted: CancellationToken,
     closing: CancellationToken,
@@ -83,8 +89,12 @@ pub enum Freshness {
     Stale,
 }
 
-fn no_quorum(error: io::Error) -> Error {
-    Error::NoQuorum(error.to_string())
+fn from_nats(error: io::Error) -> Error {
+    match error.kind() {
+        io::ErrorKind::StorageFull => Error::JetStreamFull(error.to_string()),
+        io::ErrorKind::InvalidInput => Error::UnfitNats(error.to_string()),
+        _ => Error::NoQuorum(error.to_string()),
+    }
 }
 
 impl Engine {
@@ -118,12 +128,12 @@ impl Cluster {
         let barrier = of(self).stream.barrier();
         async move {
             cluster.check_running()?;
-            let position = barrier.await.map_err(no_quorum)?;
-            if position <= before {
+            let end = barrier.await.map_err(from_nats)?;
+            if end.is_new && end.position <= before {
                 cluster.halt(follow::lost(before));
                 return cluster.check_running();
             }
-            cluster.reach(of(&cluster), position, APPLY_PATIENCE).await
+            cluster.reach(of(&cluster), end.position, APPLY_PATIENCE).await
         }
     }
 
@@ -138,24 +148,13 @@ impl Cluster {
         is_reached.then_some(()).ok_or(Error::Behind)
     }
 
-    pub fn readiness(&self) -> watch::Receiver<bool> {
-        self.is_ready.subscribe()
-    }
-
-    fn set_ready(&self, is_ready: bool) {
-        self.is_ready.send_if_modified(|was| {
-            let is_ready = is_ready && self.halt.get().is_none();
-            std::mem::replace(was, is_ready) != is_ready
-        });
-    }
-
     /// For good, rather than go on and differ from the other servers.
     fn halt(&self, reason: String) {
         if self.halt.set(reason.clone()).is_ok() {
             tracing::error!("this server has stopped applying the log, because {reason}");
             metrics().set_cluster_trouble("halted", true);
             self.halted.cancel();
-            self.set_ready(false);
+            self.readiness.set(Obstacle::Halted, Error::Halted(reason).to_string());
         }
     }
 

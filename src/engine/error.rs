@@ -22,7 +22,9 @@ pub enum Error {
     Sketch(#[from] sketch::Error),
     #[error("cannot merge {name}: {error}")]
     Unmergeable { name: Name, error: sketch::Error },
-    #[error("this request_id was used for a different request; give each request its own")]
+    #[error(
+        "this request_id was used for a different request; give each request its own id, or its own sequence number"
+    )]
     RequestIdReused,
     #[error(
         "the next sequence number of this request_id is {expected}, not {got}; send the batches in order, from 1"
@@ -82,6 +84,12 @@ pub enum Error {
         "JetStream has no quorum, or cannot be reached ({0}); retry a write with the same request_id, or accept a stale read"
     )]
     NoQuorum(String),
+    #[error("JetStream is full: {0}; delete sketches or raise the limit, and retry with the same request_id")]
+    JetStreamFull(String),
+    #[error("this server does not use NATS as it is, because {0}")]
+    UnfitNats(String),
+    #[error("this server is not ready: {0}")]
+    NotReady(String),
     #[error("this server is catching up with the cluster; retry, a write with the same request_id")]
     Behind,
     #[error("this server has stopped applying the cluster's log, because {0}")]

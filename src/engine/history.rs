@@ -10,6 +10,7 @@ pub const HORIZON: Millis = 10 * 60 * 1000;
 pub const MAX_PER_SKETCH: usize = 100_000;
 pub const MAX_PER_SERVER: usize = 2_000_000;
 const MAX_ID_BYTES: usize = 128;
+const NO_FINGERPRINT: u32 = 0;
 
 type Digest = [u8; 16];
 
@@ -42,17 +43,29 @@ impl RequestId {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Receipt {
     id: RequestId,
-    /// Of what was asked, so that an id used again by mistake is an error and not a silent loss.
+    /// Of what was asked, so that an id used again by mistake is an error and not a silent loss. It is
+    /// [`NO_FINGERPRINT`] for a numbered batch that release 0.1.0 took.
     fingerprint: u32,
     time: Millis,
 }
 
 impl Receipt {
-    pub fn new(id: RequestId, time: Millis, fingerprint: impl FnOnce() -> u32) -> Self {
-        Self { id, fingerprint: if id.sequence == 0 { fingerprint() } else { 0 }, time }
+    pub fn new(id: RequestId, time: Millis, fingerprint: u32) -> Self {
+        let is_reserved = id.sequence > 0 && fingerprint == NO_FINGERPRINT;
+        Self { id, fingerprint: fingerprint + u32::from(is_reserved), time }
     }
 
-    /// Whether it repeats a request, given the last one with its id.
+    /// Whether both are batches of one run with the same number, and are known to differ.
+    pub fn conflicts_in_run(&self, last: &Receipt) -> bool {
+        let [ours, theirs] = [self.fingerprint, last.fingerprint];
+        self.id == last.id
+            && self.id.sequence > 0
+            && ours != theirs
+            && ![ours, theirs].contains(&NO_FINGERPRINT)
+    }
+
+    /// Whether it repeats a request, given the last one with its id. Of a run only the latest batch is remembered, so
+    /// a batch with an earlier number counts as a repeat without being compared.
     pub fn repeats(&self, last: Option<&Receipt>) -> Result<bool, Error> {
         let (sequence, reached) = (self.id.sequence, last.map_or(0, |last| last.id.sequence));
         match last {
@@ -61,6 +74,7 @@ impl Receipt {
                 && last.fingerprint == self.fingerprint)
                 .then_some(true)
                 .ok_or(Error::RequestIdReused),
+            Some(last) if self.conflicts_in_run(last) => Err(Error::RequestIdReused),
             _ if sequence - 1 <= reached => Ok(sequence <= reached),
             _ => Err(Error::OutOfOrder { expected: reached + 1, got: sequence }),
         }
@@ -82,7 +96,16 @@ impl History {
     }
 
     pub fn last_like(&self, receipt: &Receipt) -> Option<&Receipt> {
-        self.order.get(self.turns.get(&receipt.id.digest)?)
+        self.last_with(receipt.id)
+    }
+
+    fn last_with(&self, id: RequestId) -> Option<&Receipt> {
+        self.order.get(self.turns.get(&id.digest)?)
+    }
+
+    /// Whether a request with this id would change nothing, because it is either a repeat or refused.
+    pub fn has_seen(&self, id: RequestId) -> bool {
+        self.last_with(id).is_some_and(|last| id.sequence <= last.id.sequence)
     }
 
     pub fn remember(&mut self, receipt: Receipt) {
@@ -131,7 +154,7 @@ mod tests {
     use super::*;
 
     fn receipt(id: impl ToString, sequence: u64, time: Millis) -> Receipt {
-        Receipt::new(RequestId::new(&id.to_string(), sequence).unwrap().unwrap(), time, || 7)
+        Receipt::new(RequestId::new(&id.to_string(), sequence).unwrap().unwrap(), time, 7)
     }
 
     #[test]
@@ -148,6 +171,16 @@ mod tests {
             [true, false, true]
         );
         assert_eq!(history.len(), MAX_PER_SKETCH);
+    }
+
+    #[test]
+    fn a_numbered_batch_is_compared_unless_either_has_no_fingerprint() {
+        let batch = |fingerprint| Receipt::new(RequestId::new("run", 3).unwrap().unwrap(), 0, fingerprint);
+        let of_first_release = Receipt { fingerprint: NO_FINGERPRINT, ..batch(1) };
+        assert_eq!(batch(8).repeats(Some(&batch(8))), Ok(true));
+        assert_eq!(batch(8).repeats(Some(&batch(0))), Err(Error::RequestIdReused));
+        assert_eq!(batch(8).repeats(Some(&of_first_release)), Ok(true));
+        assert_eq!(of_first_release.repeats(Some(&batch(8))), Ok(true));
     }
 
     #[test]

@@ -8,10 +8,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::access::{Pass, Write};
 use super::history::{History, Receipt};
 use super::lane::{Job, Lane, Reply};
-use super::record::{self, Record};
+use super::record::Record;
 use super::scoring::{Purpose, Scored};
 use super::state::{Effect, Held, Resident};
-use super::{Engine, Error, Millis, RequestId, Urgency};
+use super::{Engine, Error, Millis, RequestId, Urgency, fingerprint};
 use crate::resource::{Durability, Inserted};
 use crate::sketch::{Batch, Circumstances, Estimate, Period, Route, Sketch, Totals};
 use crate::store::{Lsn, Records};
@@ -103,12 +103,6 @@ fn has_applied(lane: &Lane, receipt: &Receipt) -> bool {
 }
 
 impl Insert {
-    fn fingerprint(&self) -> u32 {
-        let mut hasher = crc32fast::Hasher::new();
-        record::batch_bytes(&self.batch).iter().for_each(|bytes| hasher.update(bytes));
-        hasher.finalize()
-    }
-
     fn note_refusal(&self) {
         self.stream_has_refused.iter().for_each(|has_refused| has_refused.store(true, Relaxed));
     }
@@ -149,15 +143,20 @@ impl Engine {
         insert: Insert,
     ) -> Result<impl Future<Output = Result<Inserted, Error>> + Unpin + use<>, Error> {
         let urgency = if insert.stream_has_refused.is_some() { Urgency::Stream } else { Urgency::Call };
-        pass.account.admit(insert.batch.len(), urgency).await?;
+        let lane = self.lane(pass.name()?)?;
+        // A retry of what was counted must learn that, also while the tenant is over its rate.
+        let is_free = !insert.wants_estimates
+            && insert.request_id.is_some_and(|id| lane.state.lock().history.has_seen(id));
+        if !is_free {
+            pass.account.admit(insert.batch.len(), urgency).await?;
+        }
         let name = pass.name()?;
         let bytes = insert.batch.bytes()
             + if insert.wants_estimates { insert.batch.len() * ESTIMATE_BYTES } else { 0 };
-        let lane = self.lane(name)?;
         let learned = (lane.state.lock().resident.as_ref().map(|resident| &resident.sketch.spec))
             .and_then(|spec| spec.model().map(|_| spec.clone()));
         // A failure is left for the lane to find, since a repeat needs no scores.
-        let scored = match learned {
+        let scored = match learned.filter(|_| !is_free) {
             Some(spec) => {
                 Box::pin(self.score(name, &spec, &insert.batch, Purpose::Insert)).await.map(Box::new)
             }
@@ -235,9 +234,9 @@ impl Engine {
         let admitted: Vec<_> = admitted.collect();
         Ok(match &self.cluster {
             _ if admitted.is_empty() => Logged::Own(0..0),
-            Some(cluster) => {
-                Logged::Shared(cluster.insert(&lane.name, &sketch.spec, round.now, &admitted)?.into_iter())
-            }
+            Some(cluster) => Logged::Shared(
+                cluster.insert(self, &lane.name, &sketch.spec, round.now, &admitted)?.into_iter(),
+            ),
             None => {
                 let bytes = admitted.iter().map(Admitted::record_bytes).sum();
                 let mut records = Records::new(lane.name.as_str(), admitted.len(), bytes);
@@ -257,7 +256,8 @@ impl Engine {
         if insert.stream_has_refused.as_ref().is_some_and(|has_refused| has_refused.load(Relaxed)) {
             return Err(Error::AfterRefusal);
         }
-        let receipt = insert.request_id.map(|id| Receipt::new(id, round.now, || insert.fingerprint()));
+        let receipt =
+            insert.request_id.map(|id| Receipt::new(id, round.now, fingerprint::of_batch(&insert.batch)));
         let is_repeat = receipt.map_or(Ok(false), |receipt| {
             let state = lane.state.lock();
             self.is_repeat(

@@ -93,7 +93,7 @@ impl Engine {
                 }
                 remembered += state.history.len();
                 damaged += u64::from(state.damage.is_some());
-                if state.resident.as_ref().is_some_and(|resident| resident.attributes.has_expired(now)) {
+                if state.has_expired(now) {
                     expired.push(lane.name.clone());
                 } else if state.is_blank() {
                     blank.push(lane.name.clone());
@@ -159,25 +159,25 @@ impl Engine {
     pub(super) fn checkpoint(&self) -> io::Result<()> {
         let began = Instant::now();
         let mut checkpoint = self.store.checkpoint()?;
+        tracing::debug!("a checkpoint begins");
         let keys = self.unsaved_keys.load(Relaxed);
         let (mut saved, mut bytes) = (0, 0);
         for lane in self.all_lanes() {
             let (name, turn) = (lane.name.as_str(), lane.turn.lock());
             let state = lane.state.lock();
-            let (lsn, damage) = (state.lsn, state.damage.clone());
-            // An unreadable snapshot is left in place, in case the operator can do something with it.
-            let is_unreadable = damage.is_some() && !state.is_occupied();
-            if state.is_blank()
-                || ((is_unreadable || checkpoint.is_current(name, lsn))
-                    && checkpoint.keep(name, damage.clone()))
-            {
+            let lsn = state.lsn;
+            if state.damage.is_some() {
+                checkpoint.keep_damaged(name, lsn);
+                continue;
+            }
+            if state.is_blank() || checkpoint.keep_if_current(name, lsn) {
                 continue;
             }
             drop(state);
             let capture = Capture::snapshot(&lane.state);
             drop(turn);
             (saved, bytes) = (saved + 1, bytes + capture.bytes);
-            checkpoint.save(name, lsn, damage, capture.bytes, capture)?;
+            checkpoint.save(name, lsn, None, capture.bytes, capture)?;
         }
         checkpoint.commit()?;
         self.unsaved_keys.fetch_sub(keys, Relaxed);

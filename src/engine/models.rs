@@ -120,8 +120,9 @@ impl Engine {
         })?;
         drop(trial);
         let stored = StoredModel { model, created: self.now(), memory: upload.memory };
-        self.change(pass, Change::PushModel(stored.into()), request_id).await?;
-        self.model_info(pass.name()?)
+        let name = pass.name()?;
+        self.submit_change(name, Change::PushModel(stored.into()), request_id).await?;
+        self.model_info(name)
     }
 
     pub(super) fn model(&self, name: &Name) -> Result<Arc<StoredModel>, Error> {
@@ -181,7 +182,7 @@ impl Engine {
         };
         let uses_it = |sketch: &Arc<Lane>| {
             let state = sketch.state.lock();
-            let resident = state.resident.as_ref().filter(|resident| !resident.attributes.has_expired(now));
+            let resident = state.resident.as_ref().filter(|_| !state.has_expired(now));
             is_it(resident.and_then(|resident| resident.sketch.spec.model()))
         };
         let here = self.lanes_from(tenant, &format!("{tenant}/")).into_iter().find(uses_it);

@@ -14,7 +14,7 @@ use super::transfer::{self, Capture};
 use super::{Accounts, Engine};
 use crate::oracle::Oracle;
 use crate::resource::Name;
-use crate::store::{Disk, OpenError, Store};
+use crate::store::{Disk, MissingLog, OpenError, Store};
 
 /// Recovers everything as a start would, without changing it. Also returns damage that is no one sketch's.
 pub fn check(disk: &dyn Disk) -> Result<(Summary, Vec<String>), OpenError> {
@@ -48,7 +48,8 @@ pub fn restore(disk: Arc<dyn Disk>, input: &mut dyn Read) -> Result<Summary, Ope
 /// Returns each with whether it was kept.
 pub fn salvage(disk: Arc<dyn Disk>) -> Result<Vec<(Name, bool)>, OpenError> {
     Store::require_current(&*disk)?;
-    let engine = Engine::open(disk, u64::MAX, Arc::new(SystemTime::now), Oracle::local(None))?;
+    let engine =
+        Engine::open(disk, MissingLog::Accept, u64::MAX, Arc::new(SystemTime::now), Oracle::local(None))?;
     let mut salvaged = Vec::new();
     for lane in engine.all_lanes() {
         let mut state = lane.state.lock();

@@ -10,8 +10,8 @@ use super::record::{self, Action, Record};
 use super::state::{Effect, State};
 use super::transfer::{self, unreadable};
 use crate::resource::Name;
-use crate::sketch::{Circumstances, Decoder, Sketch, Spec};
-use crate::store::{Damage, Lsn, Replay, invalid_data};
+use crate::sketch::{self, Circumstances, Decoder, Sketch, Spec};
+use crate::store::{Damage, Lsn, Replay, frame, invalid_data};
 
 /// The subject under which a server of a cluster keeps its place in the shared log. Nothing else has such a name.
 pub const PROGRESS: &str = "progress";
@@ -23,6 +23,8 @@ pub struct Recovery {
     parts: HashMap<Name, Decoder>,
     /// Likewise, models.
     files: HashMap<Name, Vec<u8>>,
+    /// Whether the log had gaps so far, which would explain parts that do not fit together.
+    has_lost_records: bool,
     /// Damage that belongs to no one sketch.
     pub notes: Vec<String>,
     /// Inserted from the log.
@@ -36,6 +38,7 @@ impl Recovery {
             states: BTreeMap::new(),
             parts: HashMap::new(),
             files: HashMap::new(),
+            has_lost_records: false,
             notes: Vec::new(),
             keys: 0,
         }
@@ -51,71 +54,98 @@ impl Recovery {
             .for_each(|(name, reason)| tracing::error!("DATA_LOSS: {name} is not served, because {reason}"));
     }
 
+    /// An error of kind `NotFound` says that the record depends on something that was lost.
     fn apply(&mut self, name: &Name, lsn: Lsn, payload: &[u8]) -> io::Result<()> {
         let state = self.states.entry(name.clone()).or_default();
         let (Record { action, receipt }, mut bulk) = Record::read(payload)?;
         let account = || self.accounts.of(name.tenant());
-        let put = |attributes, sketch: Result<Sketch, _>| {
-            sketch
-                .map(|sketch| Effect::Put(transfer::recovered(attributes, sketch, &account())))
-                .map_err(unreadable)
-        };
+        let put = |attributes, sketch| Effect::Put(transfer::recovered(attributes, sketch, &account()));
         // This is harmless if the sketch was deleted before the checkpoint got to it: the delete follows.
-        let missing = || invalid_data("the sketch that it changes is missing");
+        let missing = || lost("the sketch that it changes is missing");
         let effect = match action {
             Action::Insert(head) => {
+                let (batch, routes) = record::read_batch(head, std::mem::take(&mut bulk))?;
                 let mut sketch = state.resident.as_ref().ok_or_else(missing)?.sketch.write();
-                let (batch, routes) = record::read_batch(head, bulk)?;
                 sketch
                     .insert_under(&batch, Circumstances { routes: &routes, now: head.now })
-                    .map_err(unreadable)?;
+                    .map_err(|error| misfit(error, state.damage.is_some()))?;
                 self.keys += u64::from(head.keys);
                 Effect::Inserted(sketch.gauges())
             }
-            Action::PutEmpty(attributes) => put(attributes, Spec::decode(&mut bulk).and_then(Sketch::empty))?,
-            // Parts change nothing by themselves. If they are bad, the record that needs them fails.
-            Action::Part { is_first } if name.is_model() => {
-                if is_first {
-                    self.files.insert(name.clone(), Vec::new());
-                }
-                self.files.get_mut(name).into_iter().for_each(|file| file.extend_from_slice(bulk));
-                return Ok(());
+            Action::PutEmpty(attributes) => {
+                put(attributes, Spec::decode(&mut bulk).and_then(Sketch::empty).map_err(unreadable)?)
             }
-            Action::Part { is_first } => {
-                if is_first {
-                    self.parts.insert(name.clone(), Decoder::default());
-                }
-                match self.parts.get_mut(name).map(|decoder| decoder.push(bulk).map_err(unreadable)) {
-                    Some(Err(error)) if error.kind() == io::ErrorKind::OutOfMemory => return Err(error),
-                    Some(Err(_)) => self.parts.remove(name),
-                    _ => None,
-                };
-                return Ok(());
-            }
+            Action::Part { is_first } => return self.add_part(name, is_first, bulk),
             Action::PutParts(attributes) => {
-                put(attributes, self.parts.remove(name).unwrap_or_default().finish())?
+                let decoder =
+                    self.parts.remove(name).ok_or_else(|| lost("parts of its sketch are missing"))?;
+                put(attributes, decoder.finish().map_err(|error| misfit(error, self.has_lost_records))?)
             }
             Action::Update(attributes) => {
                 state.resident.as_ref().map(|_| Effect::Update(attributes)).ok_or_else(missing)?
             }
             Action::PutModel(head) => {
                 let file = self.files.remove(name).filter(|file| head.describes(file));
-                let file = file.ok_or_else(|| invalid_data("parts of its model are missing"))?;
+                let file = file.ok_or_else(|| lost("parts of its model are missing"))?;
                 let (model, charge) = StoredModel::recovered(head, file, &account());
                 Effect::PutModel(model, charge)
             }
-            Action::PutTenant => {
-                Effect::PutTenant(Arc::new(postcard::from_bytes(bulk).map_err(invalid_data)?))
-            }
+            Action::PutTenant => Effect::PutTenant(Arc::new(frame::decode(std::mem::take(&mut bulk))?)),
             Action::Remove => Effect::Remove,
         };
+        frame::expect_end(bulk)?;
         self.parts.remove(name);
         state.apply(lsn, effect, receipt);
         Ok(())
     }
 
+    /// Parts change nothing by themselves. If some are lost, the record that needs them fails.
+    fn add_part(&mut self, name: &Name, is_first: bool, part: &[u8]) -> io::Result<()> {
+        if name.is_model() {
+            if is_first {
+                self.files.insert(name.clone(), Vec::new());
+            }
+            if let Some(file) = self.files.get_mut(name) {
+                file.extend_from_slice(part);
+            }
+            return Ok(());
+        }
+        if is_first {
+            self.parts.insert(name.clone(), Decoder::default());
+        }
+        let Some(Err(error)) = self.parts.get_mut(name).map(|decoder| decoder.push(part)) else {
+            return Ok(());
+        };
+        self.parts.remove(name);
+        let error = misfit(error, self.has_lost_records);
+        if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) }
+    }
+
     fn state(&mut self, subject: &str) -> Option<&mut State> {
         Some(self.states.entry(Name::from_stored(subject).ok()?).or_default())
+    }
+}
+
+fn lost(reason: impl ToString) -> io::Error {
+    io::Error::new(io::ErrorKind::NotFound, reason.to_string())
+}
+
+/// For an intact record that the sketch refuses. Unless earlier damage explains that, a newer version wrote it.
+fn misfit(error: sketch::Error, follows_damage: bool) -> io::Error {
+    match unreadable(error) {
+        error if follows_damage && error.kind() == io::ErrorKind::InvalidData => lost(error),
+        error => error,
+    }
+}
+
+/// Marks the state as damaged, unless it already includes the records up to `through`.
+fn blame(state: &mut State, through: Lsn, reason: &str) {
+    if state.lsn < through {
+        state.damage.get_or_insert_with(|| reason.into());
+        // `Lsn::MAX` stands for an unknown number of records, and later ones must still be applied.
+        if through < Lsn::MAX {
+            state.lsn = through;
+        }
     }
 }
 
@@ -137,9 +167,9 @@ impl Replay for Recovery {
             None => Name::from_stored(subject).map_err(invalid_data)?,
         };
         match self.apply(&name, lsn, payload) {
-            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 let reason = format!("log record {lsn} cannot be applied ({error})");
-                self.damage(Damage::Records { subject: Some(subject), through: lsn }, reason);
+                blame(self.states.entry(name).or_default(), lsn, &reason);
                 Ok(())
             }
             applied => applied,
@@ -147,11 +177,8 @@ impl Replay for Recovery {
     }
 
     fn damage(&mut self, damage: Damage<'_>, reason: String) {
-        let blame = |state: &mut State, through: Lsn| {
-            if state.lsn < through {
-                state.damage.get_or_insert_with(|| reason.clone());
-            }
-        };
+        let blame = |state: &mut State, through: Lsn| blame(state, through, &reason);
+        self.has_lost_records |= matches!(damage, Damage::Records { .. });
         match damage {
             Damage::Snapshot { subject, lsn } => {
                 self.state(subject).into_iter().for_each(|state| {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::access::{Pass, Write};
-use super::{Change, Engine, Error, RequestId};
+use super::{Change, Engine, Error, RequestId, fingerprint};
 use crate::oracle::{self, Digest, Need};
 use crate::resource::{Name, NewSketch, SketchInfo, Task};
 use crate::sketch::{self, Batch, ModelId, Pinned, Route, Sample, Settings, Spec};
@@ -72,15 +72,17 @@ impl Engine {
     pub async fn create(
         self: &Arc<Self>,
         pass: &Pass<Write>,
-        NewSketch { settings, durability, ttl, model, sample, shard }: NewSketch,
+        new: NewSketch,
         request_id: Option<RequestId>,
     ) -> Result<Option<SketchInfo>, Error> {
+        let fingerprint = fingerprint::of_new_sketch(&new);
+        let NewSketch { settings, durability, ttl, model, sample, shard } = new;
         // A server of a cluster gets here only for its own shard, or for a sketch that is there already.
         if self.cluster.is_none() && shard.is_some_and(|shard| shard > 0) {
             return Err(Error::Invalid { field: "shard", reason: "a single server has only shard 0".into() });
         }
         let spec = self.spec_for(pass, settings, model, sample).await;
-        self.change(pass, Change::Create { spec, durability, ttl }, request_id).await
+        self.change(pass, Change::Create { spec, durability, ttl, fingerprint }, request_id).await
     }
 
     async fn spec_for(

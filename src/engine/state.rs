@@ -116,7 +116,7 @@ pub struct State {
     pub damage: Option<String>,
     /// It outlives a delete, so that a late retry cannot reach a new sketch of the same name.
     pub history: History,
-    /// The last record applied.
+    /// The last record applied, or the last that damage kept from being applied.
     pub lsn: Lsn,
 }
 
@@ -124,10 +124,16 @@ impl State {
     /// The sketch, if it may be served.
     pub fn resident(&self, name: &Name, now: Millis) -> Result<&Resident, Error> {
         match (&self.resident, &self.damage) {
-            (Some(resident), _) if resident.attributes.has_expired(now) => Err(Error::NotFound(name.clone())),
+            _ if self.has_expired(now) => Err(Error::NotFound(name.clone())),
             (_, Some(reason)) => Err(Error::DataLoss { name: name.clone(), reason: reason.clone() }),
             (resident, None) => resident.as_ref().ok_or_else(|| Error::NotFound(name.clone())),
         }
+    }
+
+    /// A damaged sketch never expires, since what was lost may have given it more time.
+    pub fn has_expired(&self, now: Millis) -> bool {
+        self.damage.is_none()
+            && self.resident.as_ref().is_some_and(|resident| resident.attributes.has_expired(now))
     }
 
     /// The model, if it may be served.

@@ -54,6 +54,11 @@ impl TenantChange {
         matches!(self.0, Edit::Delete)
     }
 
+    /// Of a tenant that it creates.
+    pub(super) fn new_quotas(&self) -> Option<Quotas> {
+        if let Edit::Create(quotas) = self.0 { Some(quotas) } else { None }
+    }
+
     /// For the log, and to tell it from another request with the same id.
     pub(super) fn summary(&self) -> String {
         match &self.0 {

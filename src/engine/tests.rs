@@ -3,6 +3,9 @@
 mod backups;
 mod crashes;
 mod damage;
+mod newer;
+mod read_faults;
+mod repairs;
 mod tenants;
 mod upkeep;
 mod windows;
@@ -19,8 +22,8 @@ use super::{Change, Engine, Error, Insert, RequestId, Urgency};
 use crate::oracle::Oracle;
 use crate::resource::{Durability, ImportMode, Name, NewSketch, Update};
 use crate::sketch::{Batch, Kind, ModelId, Settings, Sketch};
-use crate::store::OpenError;
 use crate::store::simulated::SimulatedDisk;
+use crate::store::{MissingLog, OpenError};
 use crate::testing;
 use crate::train::Architecture;
 
@@ -65,7 +68,7 @@ fn batch(seed: u64) -> Batch {
 
 fn open_at(disk: &SimulatedDisk, seconds: u64) -> Result<Arc<Engine>, OpenError> {
     let clock = Arc::new(move || UNIX_EPOCH + Duration::from_secs(seconds));
-    Engine::open(Arc::new(disk.clone()), 1 << 30, clock, Oracle::local(None))
+    Engine::open(Arc::new(disk.clone()), MissingLog::Refuse, 1 << 30, clock, Oracle::local(None))
         .inspect(|engine| engine.open_to_all())
 }
 
@@ -284,4 +287,17 @@ async fn disk_after(steps: &[Step]) -> SimulatedDisk {
     let disk = SimulatedDisk::default();
     run_all(&open(&disk).unwrap(), steps).await;
     disk.after_kill()
+}
+
+/// The last segment, and its length without the zeros ahead.
+fn log_file(disk: &SimulatedDisk) -> (String, usize) {
+    let (path, bytes) = disk.image().into_iter().rfind(|(path, _)| path.starts_with("log/")).unwrap();
+    (path, bytes.iter().rposition(|&byte| byte != 0).unwrap() + 1)
+}
+
+async fn backup_of(engine: &Arc<Engine>) -> Vec<u8> {
+    let (len, chunks) = engine.backup(&admin(engine), super::backup::Part::All).await;
+    let bytes = chunks.collect::<Vec<_>>().concat();
+    assert_eq!(bytes.len() as u64, len);
+    bytes
 }

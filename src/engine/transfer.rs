@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::Xxh3;
 
 use super::access::{Pass, Read as Reading, Write};
 use super::history::{self, Receipt};
@@ -146,15 +147,25 @@ pub struct Import {
     decoder: Decoder,
     account: Arc<Account>,
     memory: Option<Reservation>,
+    /// Not a CRC, which is the same for all bytes of one length that end with their own CRC, as exports do.
+    hasher: Box<Xxh3>,
+}
+
+/// An export that has arrived whole.
+#[derive(Clone)]
+pub struct Imported {
+    pub(super) held: Arc<Held>,
+    pub(super) hash: u64,
 }
 
 impl Import {
     pub(super) fn new(account: &Arc<Account>) -> Self {
-        Self { decoder: Decoder::default(), account: account.clone(), memory: None }
+        Self { decoder: Decoder::default(), account: account.clone(), memory: None, hasher: Box::default() }
     }
 
     pub fn push(&mut self, chunk: &[u8]) -> Result<(), Error> {
         self.decoder.push(chunk)?;
+        self.hasher.update(chunk);
         if let (None, Some(spec)) = (&self.memory, self.decoder.spec()) {
             self.memory = Some(self.account.hold(spec.memory_bytes())?);
         }
@@ -179,8 +190,9 @@ impl Engine {
     }
 
     /// The sketch to give to [`super::Change::Import`].
-    pub async fn finish_import(self: &Arc<Self>, import: Import) -> Result<Arc<Held>, Error> {
-        self.off_thread(|_| import.finish()).await
+    pub async fn finish_import(self: &Arc<Self>, import: Import) -> Result<Imported, Error> {
+        let hash = import.hasher.digest();
+        Ok(Imported { held: self.off_thread(|_| import.finish()).await?, hash })
     }
 }
 

@@ -1,63 +1,111 @@
 //! Finding a stream's end by adding an empty message to it. Just asking could be answered by a deposed leader.
 //!
 //! All who wait share one message, as long as it is sent after they came.
+//!
+//! While JetStream is full, a purge that matches nothing stands in for the message. It needs no room, and it too is
+//! answered only by a leader that has a quorum. That leader is then asked for its last message.
 
 use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use async_nats::jetstream::message::PublishMessage;
+use async_nats::jetstream::stream::{LastRawMessageErrorKind, Stream};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-use super::{Nats, PATIENCE, Position, timed_out};
+use super::{Nats, PATIENCE, Position, copy_of, patiently, timed_out};
 
 /// Another is sent this soon, so that calls go on as soon as there is a new leader.
 const RESEND_AFTER: Duration = Duration::from_millis(150);
 
+#[derive(Clone, Copy)]
+pub struct End {
+    pub position: Position,
+    /// Whether a message was added there, so that nobody can have read that far before.
+    pub is_new: bool,
+}
+
 pub struct Barriers {
-    waiters: mpsc::UnboundedSender<oneshot::Sender<Position>>,
-    last_failure: Arc<Mutex<Option<String>>>,
+    waiters: mpsc::UnboundedSender<oneshot::Sender<End>>,
+    last_failure: Arc<Mutex<Option<io::Error>>>,
 }
 
 impl Barriers {
-    pub fn start(nats: Nats, subject: String) -> Self {
+    /// `prefix` is what the stream's subjects begin with.
+    pub fn start(nats: Nats, stream: Stream, prefix: String) -> Self {
         let ((waiters, arrivals), last_failure) = (mpsc::unbounded_channel(), Arc::default());
-        tokio::spawn(serve(nats, subject, arrivals, Arc::clone(&last_failure)));
+        tokio::spawn(serve(Target { nats, stream, prefix }, arrivals, Arc::clone(&last_failure)));
         Self { waiters, last_failure }
     }
 
-    pub fn pass(&self) -> impl Future<Output = io::Result<Position>> + use<> {
+    pub fn pass(&self) -> impl Future<Output = io::Result<End>> + use<> {
         let ((waiter, position), last_failure) = (oneshot::channel(), self.last_failure.clone());
         let _ = self.waiters.send(waiter);
         let passing = timeout_at(Instant::now() + PATIENCE, position);
         async move {
-            let failure = || last_failure.lock().clone().map_or_else(timed_out, io::Error::other);
+            let failure = || last_failure.lock().as_ref().map_or_else(timed_out, copy_of);
             passing.await.ok().and_then(Result::ok).ok_or_else(failure)
         }
     }
 }
 
-async fn serve(
+struct Target {
     nats: Nats,
-    subject: String,
-    mut arrivals: mpsc::UnboundedReceiver<oneshot::Sender<Position>>,
-    last_failure: Arc<Mutex<Option<String>>>,
+    stream: Stream,
+    prefix: String,
+}
+
+impl Target {
+    async fn find_end(&self) -> io::Result<End> {
+        let Self { nats, stream, prefix } = self;
+        // A leader of a NATS cluster steps down over each message that its server has no room for.
+        if !nats.findings.is_full.load(Relaxed) {
+            match nats.publish(format!("{prefix}.barrier"), PublishMessage::build()).await {
+                Err(error) if error.kind() == io::ErrorKind::StorageFull => {}
+                published => {
+                    let position = published?.ok_or_else(|| io::Error::other("a barrier was refused"))?;
+                    return Ok(End { position, is_new: true });
+                }
+            }
+        }
+        nats.check_servers()?;
+        patiently(stream.purge().filter(format!("{prefix}.nothing"))).await?;
+        Ok(End { position: last_position(stream, &format!("{prefix}.>")).await?, is_new: false })
+    }
+}
+
+/// Of the last message whose subject matches, or 0. The stream's leader answers.
+pub async fn last_position(stream: &Stream, pattern: &str) -> io::Result<Position> {
+    let asking = async {
+        match stream.get_last_raw_message_by_subject(pattern).await {
+            Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok(0),
+            found => found.map(|message| message.sequence),
+        }
+    };
+    patiently(asking).await
+}
+
+async fn serve(
+    target: Target,
+    mut arrivals: mpsc::UnboundedReceiver<oneshot::Sender<End>>,
+    last_failure: Arc<Mutex<Option<io::Error>>>,
 ) {
     // Each waiter is kept with how many had been sent when it came.
-    let mut waiting = VecDeque::<(u64, oneshot::Sender<Position>)>::new();
+    let mut waiting = VecDeque::<(u64, oneshot::Sender<End>)>::new();
     let (mut attempts, mut sent, mut resend_at) = (FuturesUnordered::new(), 0, None);
     loop {
         if resend_at.is_none() {
             waiting.retain(|(_, waiter)| !waiter.is_closed());
             if !waiting.is_empty() {
                 (sent, resend_at) = (sent + 1, Some(Instant::now() + RESEND_AFTER));
-                let publishing = nats.publish(subject.clone(), PublishMessage::build());
-                attempts.push(async move { (sent, publishing.await) });
+                let finding = target.find_end();
+                attempts.push(async move { (sent, finding.await) });
             }
         }
         tokio::select! {
@@ -67,10 +115,10 @@ async fn serve(
                 None => return,
             },
             Some((number, outcome)) = attempts.next() => {
-                *last_failure.lock() = outcome.as_ref().err().map(ToString::to_string);
-                let Ok(Some(position)) = outcome else { continue };
+                *last_failure.lock() = outcome.as_ref().err().map(copy_of);
+                let Ok(end) = outcome else { continue };
                 while let Some((_, waiter)) = waiting.pop_front_if(|(before, _)| *before < number) {
-                    let _ = waiter.send(position);
+                    let _ = waiter.send(end);
                 }
                 resend_at.take_if(|_| number == sent);
             }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use async_nats::{ConnectErrorKind, ConnectOptions, Event, ServerAddr, jetstream};
 
-use super::{Nats, PATIENCE, incurable};
+use super::{Nats, PATIENCE, credentials, incurable, version};
 use crate::secret;
 
 /// A server that has frozen is given up after three of these.
@@ -50,16 +50,26 @@ impl Nats {
             }
             _ => incurable(format!("{error}; check --nats-credentials and the TLS options")),
         })?;
-        if !client.is_server_compatible(2, 11, 0) {
-            let version = client.server_info().version.escape_default().to_string();
-            return Err(incurable(format!("it runs version {version}, and oftener needs 2.11 or later")));
-        }
-        if client.max_payload() < MIN_PAYLOAD_BYTES {
-            return Err(incurable(format!("its max_payload must be at least {MIN_PAYLOAD_BYTES}")));
-        }
         let mut jetstream = jetstream::new(client.clone());
         jetstream.set_timeout(PATIENCE);
-        Ok(Self { client, jetstream, name: options.name.as_str().into(), replicas: options.replicas })
+        let (name, replicas) = (options.name.as_str().into(), options.replicas);
+        let nats = Self { client, jetstream, name, replicas, findings: Default::default() };
+        nats.check_servers().map(|()| nats)
+    }
+
+    /// Fails while a NATS server is known to be one that must not be used. Each use of a stream begins with this,
+    /// since the client may reconnect to another server at any moment.
+    pub fn check_servers(&self) -> io::Result<()> {
+        let server = self.client.server_info();
+        version::check(&server.server_name, &server.version)?;
+        if server.max_payload < MIN_PAYLOAD_BYTES {
+            return Err(incurable(format!("the max_payload of NATS must be at least {MIN_PAYLOAD_BYTES}")));
+        }
+        self.findings.refused_server.lock().as_ref().map_or(Ok(()), |reason| Err(incurable(reason)))
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.client.connection_state() == async_nats::connection::State::Connected
     }
 }
 
@@ -71,8 +81,9 @@ fn secured(options: &Options) -> io::Result<ConnectOptions> {
         (Some(_), Some(_)) => {
             return Err(incurable("its URL and --nats-credentials both hold credentials; give one"));
         }
-        (Some(path), None) => from_file(&read(path)?)
-            .map_err(|error| incurable(format!("cannot use {}: {error}", path.display())))?,
+        (Some(path), None) => {
+            credentials::from_file(path.clone()).map_err(|error| incurable(format!("{error:#}")))?
+        }
         (None, Some((user, Some(password)))) => {
             ConnectOptions::with_user_and_password(decoded(user), decoded(password))
         }
@@ -89,22 +100,4 @@ fn secured(options: &Options) -> io::Result<ConnectOptions> {
         secured = secured.add_client_certificate(certificate.clone(), key.clone()).require_tls(true);
     }
     Ok(secured)
-}
-
-/// A `.creds` file, or one line: an NKey seed, `user:password` or a token.
-fn from_file(bytes: &[u8]) -> anyhow::Result<ConnectOptions> {
-    const SEED_LEN: usize = 58;
-    let text = secret::text(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
-    if text.contains("BEGIN NATS USER JWT") {
-        return Ok(ConnectOptions::with_credentials(&text)?);
-    }
-    let mut lines = text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
-    let (Some(line), None) = (lines.next(), lines.next()) else {
-        anyhow::bail!("it must be a .creds file, or one line with an NKey seed, user:password or a token");
-    };
-    Ok(match line.split_once(':') {
-        Some((user, password)) => ConnectOptions::with_user_and_password(user.into(), password.into()),
-        None if line.starts_with("SU") && line.len() == SEED_LEN => ConnectOptions::with_nkey(line.into()),
-        None => ConnectOptions::with_token(line.into()),
-    })
 }

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::io::{self, Read};
 use std::time::{Duration, SystemTime};
 
-use async_nats::jetstream::object_store::{GetErrorKind, Object, ObjectMetadata, ObjectStore};
+use async_nats::jetstream::object_store::{GetErrorKind, InfoErrorKind, Object, ObjectMetadata, ObjectStore};
 use async_nats::jetstream::stream::{self, Config};
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE;
@@ -15,6 +15,7 @@ use tokio::runtime::Handle;
 use tokio::time::timeout;
 use tokio_util::io::StreamReader;
 
+use super::create::Share;
 use super::{Nats, PATIENCE, patiently, timed_out};
 
 pub struct Files {
@@ -40,13 +41,17 @@ impl Nats {
         let bucket = format!("{}-files", self.name);
         let subjects = ["C", "M"].map(|part| format!("$O.{bucket}.{part}.>")).into();
         let config = Config { name: self.files_stream(), subjects, allow_rollup: true, ..Config::default() };
-        let stream = self.get_or_create(config).await?;
+        let stream = self.get_or_create(config, Share::Half).await?;
         let store = patiently(self.jetstream.get_object_store(&bucket)).await?;
         Ok(Files { nats: self.clone(), store, stream, bucket, runtime: Handle::current() })
     }
 }
 
 impl Files {
+    pub(super) async fn info(&self) -> io::Result<stream::Info> {
+        patiently(self.stream.get_info()).await
+    }
+
     /// Returns its name, which begins with `prefix` and is new.
     pub fn put(&self, prefix: &str, chunks: impl Iterator<Item = Bytes>) -> io::Result<String> {
         let name = format!("{prefix}-{:032x}", rand::random::<u128>());
@@ -63,7 +68,9 @@ impl Files {
         let metadata =
             ObjectMetadata { name: name.clone(), chunk_size: Some(chunk_size), ..Default::default() };
         let mut source = StreamReader::new(futures_util::stream::iter(gathered));
-        self.runtime.block_on(self.store.put(metadata, &mut source)).map_err(io::Error::other)?;
+        self.runtime
+            .block_on(self.store.put(metadata, &mut source))
+            .map_err(|error| self.nats.storing_failed(error))?;
         Ok(name)
     }
 
@@ -75,11 +82,23 @@ impl Files {
         Ok(Download(object, self.runtime.clone()))
     }
 
+    /// Does nothing if it is gone already.
     pub fn remove(&self, name: &str) -> io::Result<()> {
-        // The store would keep a note of every file that it ever had.
-        let note = format!("$O.{}.M.{}", self.bucket, URL_SAFE.encode(name));
-        self.runtime.block_on(patiently(self.store.delete(name)))?;
-        self.runtime.block_on(patiently(self.stream.purge().filter(note))).map(drop)
+        // The store's own way adds a note of the removal, which needs room and is kept for ever.
+        let removing = async {
+            let asking = async {
+                match self.store.info(name).await {
+                    Err(error) if error.kind() == InfoErrorKind::NotFound => Ok(None),
+                    found => found.map(Some),
+                }
+            };
+            let Some(file) = patiently(asking).await? else { return Ok(()) };
+            for subject in [format!("M.{}", URL_SAFE.encode(name)), format!("C.{}", file.nuid)] {
+                patiently(self.stream.purge().filter(format!("$O.{}.{subject}", self.bucket))).await?;
+            }
+            Ok(())
+        };
+        self.runtime.block_on(removing)
     }
 
     /// Removes what servers left when they were killed: files that nothing needs, and parts of files. Both must be

@@ -8,16 +8,16 @@ use std::collections::HashMap;
 use std::io;
 use std::time::Duration;
 
-use async_nats::jetstream::ErrorCode;
-use async_nats::jetstream::context::{CreateStreamErrorKind, PublishErrorKind};
+use async_nats::jetstream::context::{PublishError, PublishErrorKind};
 use async_nats::jetstream::message::{PublishMessage, StreamMessage};
-use async_nats::jetstream::stream::{self, Config, DiscardPolicy, LastRawMessageErrorKind};
+use async_nats::jetstream::stream::{self, Config};
 use async_nats::{StatusCode, header};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use tokio::time::timeout;
 
-use super::barrier::Barriers;
+use super::barrier::{Barriers, End, last_position};
+use super::create::Share;
 use super::hedge::Hedge;
 use super::{Nats, incurable, patiently, timed_out};
 
@@ -60,7 +60,7 @@ impl Nats {
     /// Created if missing.
     pub async fn log(&self, shard: u32) -> io::Result<Stream> {
         let config = Config { name: format!("{}-log-{shard}", self.name), ..Config::default() };
-        self.stream(format!("{}.log.{shard}", self.name), config).await
+        self.stream(format!("{}.log.{shard}", self.name), config, Share::Eighth).await
     }
 
     /// Created if missing, and then marked if that is `for_restore`.
@@ -73,13 +73,14 @@ impl Nats {
             metadata: for_restore.map(|mark| (RESTORING.into(), mark.into())).into_iter().collect(),
             ..Config::default()
         };
-        self.stream(format!("$KV.{}-catalogue", self.name), config).await
+        self.stream(format!("$KV.{}-catalogue", self.name), config, Share::Sixteenth).await
     }
 
-    async fn stream(&self, prefix: String, mut config: Config) -> io::Result<Stream> {
+    async fn stream(&self, prefix: String, mut config: Config, share: Share) -> io::Result<Stream> {
         config.metadata.insert(ID.into(), format!("{:032x}", rand::random::<u128>()));
-        let stream = self.get_or_create(Config { subjects: vec![format!("{prefix}.>")], ..config }).await?;
-        let barriers = Barriers::start(self.clone(), format!("{prefix}.barrier"));
+        let stream =
+            self.get_or_create(Config { subjects: vec![format!("{prefix}.>")], ..config }, share).await?;
+        let barriers = Barriers::start(self.clone(), stream.clone(), prefix.clone());
         let opened = Stream { nats: self.clone(), stream, prefix, barriers, hedge: Hedge::default() };
         match opened.metadata().contains_key(ID) {
             true => Ok(opened),
@@ -90,36 +91,13 @@ impl Nats {
         }
     }
 
-    pub(super) async fn get_or_create(&self, config: Config) -> io::Result<stream::Stream> {
-        let config =
-            Config { num_replicas: self.replicas, discard: DiscardPolicy::New, allow_direct: true, ..config };
-        let name = config.name.clone();
-        let stream =
-            self.jetstream.get_or_create_stream(config).await.map_err(|error| match error.kind() {
-                CreateStreamErrorKind::JetStream(error)
-                    if error.error_code() == ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED =>
-                {
-                    incurable("it is a single server, so it needs --nats-replicas 1")
-                }
-                _ => io::Error::other(format!("cannot open the stream {name}: {error}")),
-            })?;
-        let replicas = stream.cached_info().config.num_replicas;
-        if replicas != self.replicas {
-            tracing::warn!(
-                name,
-                replicas,
-                "the stream keeps its own number of replicas, not --nats-replicas"
-            );
-        }
-        Ok(stream)
-    }
-
     /// `None` if what it expects of the stream does not hold.
     pub(super) async fn publish(
         &self,
         subject: String,
         message: PublishMessage,
     ) -> io::Result<Option<Position>> {
+        self.check_servers()?;
         let publishing = async {
             match self.jetstream.send_publish(subject, message).await?.await {
                 Ok(acknowledgement) => Ok(Ok(Some(acknowledgement.sequence))),
@@ -128,7 +106,7 @@ impl Nats {
                     PublishErrorKind::TimedOut => Ok(Err(timed_out())),
                     // JetStream has several codes for this.
                     _ if error.to_string().contains("wrong last sequence") => Ok(Ok(None)),
-                    _ => Err(error),
+                    _ => Ok::<_, PublishError>(Err(self.storing_failed(error))),
                 },
             }
         };
@@ -161,16 +139,12 @@ impl Stream {
         patiently(self.nats.jetstream.update_stream(config)).await.map(drop)
     }
 
-    /// The names of the NATS servers that hold it.
-    pub async fn holders(&self) -> io::Result<Vec<String>> {
-        let group = patiently(self.stream.get_info()).await?.cluster;
-        let replicas = group.iter().flat_map(|group| &group.replicas).map(|replica| replica.name.clone());
-        let leader = group.as_ref().and_then(|group| group.leader.clone());
-        Ok(replicas.chain([leader.unwrap_or_else(|| self.nats.client.server_info().server_name)]).collect())
+    pub(super) async fn info(&self) -> io::Result<stream::Info> {
+        patiently(self.stream.get_info()).await
     }
 
-    /// A position after all that was acknowledged before this call. The work begins at once.
-    pub fn barrier(&self) -> impl Future<Output = io::Result<Position>> + use<> {
+    /// An end that is after all that was acknowledged before this call. The work begins at once.
+    pub fn barrier(&self) -> impl Future<Output = io::Result<End>> + use<> {
         self.barriers.pass()
     }
 
@@ -185,13 +159,7 @@ impl Stream {
 
     /// The position of the last value under any key that `scope` matches, or 0.
     pub async fn revision(&self, scope: &str) -> io::Result<Position> {
-        let asking = async {
-            match self.stream.get_last_raw_message_by_subject(&format!("{}.{scope}", self.prefix)).await {
-                Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok(0),
-                found => found.map(|message| message.sequence),
-            }
-        };
-        patiently(asking).await
+        last_position(&self.stream, &format!("{}.{scope}", self.prefix)).await
     }
 
     /// Sets a key if the scope is still at this revision, and returns its new one.
@@ -202,6 +170,8 @@ impl Stream {
         value: Bytes,
         lifetime: Option<Duration>,
     ) -> io::Result<Option<Position>> {
+        // The leader does the comparing, and it may be another server than at the last survey.
+        self.nats.check_leader(&self.info().await?)?;
         let message = PublishMessage::build()
             .payload(value)
             .expected_last_subject_sequence(revision)
@@ -227,6 +197,7 @@ impl Stream {
 
     /// Messages from this position on, of those that are still stored.
     pub async fn read(&self, from: Position) -> io::Result<Page> {
+        self.nats.check_servers()?;
         let unanswered = || io::Error::other("a read was not answered");
         let beginning = timeout(READ_TIMEOUT, self.hedge.first_answer(|| self.begin_read(from)));
         let mut replies = beginning.await.map_err(|_| unanswered())??;
@@ -265,6 +236,9 @@ impl Stream {
     /// Removes the messages before this position.
     pub async fn trim(&self, first_kept: Position) -> io::Result<()> {
         // With 0, JetStream would remove them all.
-        patiently(self.stream.purge().sequence(first_kept.max(1))).await.map(drop)
+        if first_kept <= 1 {
+            return Ok(());
+        }
+        patiently(self.stream.purge().sequence(first_kept)).await.map(drop)
     }
 }

@@ -21,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::connection::{self, Connection};
 use super::console::{self, Console};
+use crate::engine::cluster::Readiness;
 
 /// Stops when dropped.
 pub struct AdminPort {
@@ -33,16 +34,19 @@ impl AdminPort {
         listener: Option<TcpListener>,
         registry: Option<Registry>,
         console: Option<Arc<Console>>,
+        cluster: Option<Readiness>,
         stall_timeout: Duration,
     ) -> Self {
         let is_ready = Arc::new(AtomicBool::new(false));
         let mut task = JoinSet::new();
         if let Some(listener) = listener {
             let is_ready = is_ready.clone();
-            let readiness = async move || match is_ready.load(Relaxed) {
-                true => (StatusCode::OK, "ready\n"),
-                false => (StatusCode::SERVICE_UNAVAILABLE, "not ready\n"),
-            };
+            let readiness =
+                async move || match (is_ready.load(Relaxed), cluster.as_ref().and_then(Readiness::reason)) {
+                    (_, Some(reason)) => (StatusCode::SERVICE_UNAVAILABLE, format!("not ready: {reason}\n")),
+                    (false, None) => (StatusCode::SERVICE_UNAVAILABLE, "not ready\n".into()),
+                    (true, None) => (StatusCode::OK, "ready\n".into()),
+                };
             let routes =
                 axum::Router::new().route("/livez", get(async || "live\n")).route("/readyz", get(readiness));
             let routes = registry.into_iter().fold(routes, |routes, registry| {

@@ -1,5 +1,6 @@
 //! Accepting a limited number of connections, in the clear or by TLS, each of which the server can hang up on.
 
+use std::borrow::Borrow;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
@@ -72,11 +73,11 @@ impl Socket {
     }
 }
 
-pub fn accept(listener: TcpListener) -> impl Stream<Item = Socket> {
+pub fn accept(listener: impl Borrow<TcpListener>) -> impl Stream<Item = Socket> {
     let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     futures_util::stream::unfold((listener, slots), async |(listener, slots)| {
         let slot = slots.clone().acquire_owned().await.ok()?;
-        Some((Socket(Link::Tcp(next_socket(&listener).await), (slot, None)), (listener, slots)))
+        Some((Socket(Link::Tcp(next_socket(listener.borrow()).await), (slot, None)), (listener, slots)))
     })
 }
 

@@ -1,6 +1,7 @@
 //! `StreamInsert`: batches are queued as they come, so that many share an fsync, and acknowledged in order.
 
 use std::collections::VecDeque;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
@@ -15,7 +16,7 @@ use super::{Reply, Services};
 use crate::api::pb;
 use crate::engine::access::{Caller, Write};
 use crate::engine::{Error, Insert};
-use crate::resource::MAX_BATCH_KEYS;
+use crate::resource::{Inserted, MAX_BATCH_KEYS};
 
 /// Reading pauses while this many batches are unacknowledged, or a full batch of estimates is.
 const MAX_UNACKNOWLEDGED: usize = 256;
@@ -26,47 +27,58 @@ pub fn run(
     requests: Streaming<pb::StreamInsertRequest>,
 ) -> Reply<Replies<pb::StreamInsertResponse>> {
     let stream = caller.open_stream()?;
-    Ok(outbox::stream(services.stall_timeout, stream, |outbox, stream| {
-        pump(services, Binding::new(caller, stream), requests, outbox)
+    let revoked = stream.revoked();
+    Ok(outbox::spawn(services.stall_timeout, |outbox| {
+        pump(services, Binding::new(caller, stream), revoked, requests, outbox)
     }))
 }
 
+/// However the stream ends, the batches that were queued are acknowledged first. So a refusal means that no
+/// unacknowledged batch was counted.
 async fn pump(
     Services { engine, draining, .. }: Services,
     mut binding: Binding<Write>,
+    revoked: impl Future<Output = Error>,
     mut requests: Streaming<pb::StreamInsertRequest>,
     outbox: Outbox<pb::StreamInsertResponse>,
 ) -> Result<(), Status> {
     let has_refused = Arc::new(AtomicBool::new(false));
+    // Each batch's acknowledgement, and the estimates that it asked for. A repeat may be answered with none.
     let (mut unacknowledged, mut estimates_owed) = (VecDeque::new(), 0);
-    let mut draining = std::pin::pin!(draining.cancelled());
-    // Once set, what is already queued is still acknowledged first.
+    let (mut draining, mut revoked) = (pin!(draining.cancelled()), pin!(revoked));
     let mut ending = None;
     loop {
         let may_read =
             ending.is_none() && unacknowledged.len() < MAX_UNACKNOWLEDGED && estimates_owed < MAX_BATCH_KEYS;
         tokio::select! {
             biased;
-            Some(first) = OptionFuture::from(unacknowledged.front_mut()) => {
-                let (mut ready, mut replies): (Option<Result<crate::resource::Inserted, Error>>, _) = (Some(first), Vec::new());
+            Some(first) = OptionFuture::from(unacknowledged.front_mut().map(|(first, _)| first)) => {
+                let (mut ready, mut replies): (Option<Result<Inserted, Error>>, _) = (Some(first), Vec::new());
                 while let Some(Ok(inserted)) = ready {
-                    estimates_owed -= inserted.estimates.len();
                     replies.push(pb::StreamInsertResponse { insert: Some(inserted.into()) });
-                    unacknowledged.pop_front();
-                    ready = unacknowledged.front_mut().and_then(FutureExt::now_or_never);
+                    estimates_owed -= unacknowledged.pop_front().map_or(0, |(_, estimates)| estimates);
+                    ready = unacknowledged.front_mut().and_then(|(next, _)| FutureExt::now_or_never(next));
                 }
                 outbox.send_all(replies).await?;
                 ready.transpose()?;
             }
             () = &mut draining, if ending.is_none() => ending = Some(Err(Error::Closing.into())),
+            error = &mut revoked, if ending.is_none() => ending = Some(Err(error.into())),
             request = requests.message(), if may_read => {
                 let queueing = async {
                     let Some(request) = request? else { return Ok(false) };
                     let mut request = request.insert.unwrap_or_default();
                     let pass = binding.pass(&engine, std::mem::take(&mut request.name))?;
                     let insert = Insert { stream_has_refused: Some(has_refused.clone()), ..parse_insert(request)? };
-                    estimates_owed += if insert.wants_estimates { insert.batch.len() } else { 0 };
-                    unacknowledged.push_back(engine.insert(pass, insert).await?);
+                    let estimates = if insert.wants_estimates { insert.batch.len() } else { 0 };
+                    // Queueing may wait long for the tenant's rate, and nothing is queued until it returns.
+                    let acknowledgement = tokio::select! {
+                        biased;
+                        queued = engine.insert(pass, insert) => queued?,
+                        error = &mut revoked => return Err(error.into()),
+                    };
+                    unacknowledged.push_back((acknowledgement, estimates));
+                    estimates_owed += estimates;
                     Ok::<_, Status>(true)
                 };
                 ending = queueing.await.map_or_else(|status| Some(Err(status)), |goes_on| (!goes_on).then_some(Ok(())));

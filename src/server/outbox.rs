@@ -73,15 +73,31 @@ where
     T: Send + 'static,
     F: Future<Output = Result<(), Status>> + Send + 'static,
 {
+    let revoked = stream.revoked();
+    spawn(stall_timeout, |outbox| {
+        let feeding = feed(outbox, stream);
+        async move {
+            tokio::select! {
+                fed = feeding => fed,
+                error = revoked => Err(error.into()),
+            }
+        }
+    })
+}
+
+/// Runs `feed` until it ends or the caller goes away. It must itself end when the token is revoked.
+pub fn spawn<T, F>(stall_timeout: Duration, feed: impl FnOnce(Outbox<T>) -> F) -> Response<Replies<T>>
+where
+    T: Send + 'static,
+    F: Future<Output = Result<(), Status>> + Send + 'static,
+{
     let (sender, receiver) = mpsc::channel(2);
     // Set aside so that a failure is never mistaken for a clean end.
     let last_word = sender.clone().try_reserve_owned();
-    let revoked = stream.revoked();
-    let feeding = feed(Outbox { sender: sender.clone(), stall_timeout }, stream);
+    let feeding = feed(Outbox { sender: sender.clone(), stall_timeout });
     let running = async move {
         let fed = tokio::select! {
             fed = feeding => fed,
-            error = revoked => Err(error.into()),
             () = sender.closed() => Ok(()),
         };
         if let (Err(status), Ok(last_word)) = (fed, last_word) {

@@ -69,7 +69,7 @@ impl Refusal {
             | Reason::ShardUnavailable
             | Reason::OracleUnavailable => Code::Unavailable,
             Reason::SketchDamaged | Reason::ModelDamaged | Reason::TenantDamaged => Code::DataLoss,
-            Reason::CallerStalled => Code::DeadlineExceeded,
+            Reason::CallerStalled | Reason::DeadlinePassed => Code::DeadlineExceeded,
             Reason::Unspecified => Code::Unknown,
         };
         let quota = self.metadata.clone().filter(|_| self.reason == Reason::QuotaExceeded);
@@ -143,9 +143,9 @@ impl From<engine::Error> for Status {
             Oracle(_) => Reason::OracleUnavailable.into(),
             DataLoss { name, .. } if name.is_model() => Refusal::about(Reason::ModelDamaged, "model", name),
             DataLoss { name, .. } => Refusal::about(Reason::SketchDamaged, "sketch", name),
-            Storage { is_full: true, .. } => Reason::DiskFull.into(),
+            Storage { is_full: true, .. } | JetStreamFull(_) => Reason::DiskFull.into(),
             Storage { is_full: false, .. } => Reason::DiskFailed.into(),
-            NoQuorum(_) => Reason::NoQuorum.into(),
+            NoQuorum(_) | UnfitNats(_) | NotReady(_) => Reason::NoQuorum.into(),
             Behind | Halted(_) | Untimely => Reason::ServerBehind.into(),
             ShardUnavailable { shard, .. } => Refusal::about(Reason::ShardUnavailable, "shard", shard),
             Closing => Reason::ShuttingDown.into(),
@@ -164,6 +164,12 @@ impl From<Invalid> for Status {
 pub fn stalled(timeout: Duration, task: &str) -> Status {
     Refusal::from(Reason::CallerStalled)
         .into_status(format!("the caller took more than {timeout:?} to {task}"))
+}
+
+pub fn deadline_passed(timeout: Duration) -> Status {
+    Refusal::from(Reason::DeadlinePassed).into_status(format!(
+        "the call's deadline of {timeout:?} has passed; retry a write with the same request_id"
+    ))
 }
 
 pub fn message_too_large(len: u64, limit: u64) -> Status {

@@ -7,11 +7,14 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Damage, Disk, Lsn, OpenError, Replay, frame, is_damage, log, snapshot};
+use super::{Damage, Disk, Lsn, OpenError, Replay, frame, is_damage, log, snapshot, unknown, unreadable};
 
 pub const COPIES: [&str; 2] = ["catalogue-a", "catalogue-b"];
+/// Begins a catalogue that holds old log. No catalogue of release 0.1.0 can begin so, and that release refuses it
+/// rather than serve the damaged subjects without their records.
+const HOLDS_LOG: [u8; 11] = [0xff; 11];
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Catalogue {
     /// Rises with every checkpoint, and numbers the shelves and snapshot files.
     pub serial: u64,
@@ -22,6 +25,12 @@ pub struct Catalogue {
     pub synced: Lsn,
     pub shelves: BTreeMap<u64, Shelf>,
     pub entries: BTreeMap<String, Entry>,
+    /// For each damaged subject, the parts of the log before `log_start` that have records which its snapshot lacks.
+    #[serde(skip)]
+    pub held: BTreeMap<String, Vec<log::Extent>>,
+    /// The log that was replayed when the directory was opened, until the first checkpoint. It is not stored.
+    #[serde(skip)]
+    pub replayed: Option<log::Extent>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -41,7 +50,7 @@ pub struct Entry {
     pub location: Location,
     pub bytes: u64,
     pub checksum: u32,
-    /// Why the subject may not be served, though the snapshot may be readable.
+    /// Why the subject may not be served: the snapshot was made of what damage had left.
     pub damage: Option<String>,
 }
 
@@ -56,10 +65,11 @@ impl Catalogue {
     pub fn load(disk: &dyn Disk, replay: &mut dyn Replay) -> Result<Self, OpenError> {
         let (mut whole, mut faults) = (Vec::new(), Vec::new());
         for copy in COPIES {
-            match disk.read(copy).and_then(|bytes| frame::read::<Self>(&mut bytes.as_slice(), u32::MAX)) {
-                Ok(catalogue) => whole.push(catalogue),
+            match disk.read(copy).and_then(|bytes| frame::read_checked(&mut bytes.as_slice(), u32::MAX)) {
+                Ok(bytes) => whole.push(Self::decode(&bytes).map_err(|error| unknown(copy.into(), error))?),
                 Err(error) if is_damage(&error) => faults.push(format!("{copy} is damaged ({error})")),
-                Err(error) => return Err(error.into()),
+                // It may be the newer of the two.
+                Err(error) => return Err(unreadable(copy)(error)),
             }
         }
         let newest = whole.into_iter().max_by_key(|catalogue| catalogue.serial);
@@ -68,16 +78,30 @@ impl Catalogue {
         Ok(newest)
     }
 
+    fn encode(&self) -> Vec<u8> {
+        if self.held.is_empty() { frame::encode(self) } else { frame::encode(&(HOLDS_LOG, self, &self.held)) }
+    }
+
+    fn decode(bytes: &[u8]) -> io::Result<Self> {
+        let Some(rest) = bytes.strip_prefix(&HOLDS_LOG) else { return frame::decode(bytes) };
+        let (catalogue, held) = frame::decode(rest)?;
+        Ok(Self { held, ..catalogue })
+    }
+
     /// Makes both copies hold this catalogue. If it fails, either this one or the last may be in force.
     pub fn align_copies(&self, disk: &dyn Disk) -> io::Result<()> {
-        let bytes = frame::encode(self);
+        let bytes = self.encode();
         let stale = COPIES.into_iter().filter(|copy| !disk.read(copy).is_ok_and(|stored| stored == bytes));
         stale.into_iter().try_for_each(|copy| disk.replace(copy, &bytes))
     }
 
     /// Deletes what this catalogue does not need. Both copies must hold it.
     pub fn remove_unused(&self, disk: &dyn Disk) -> io::Result<()> {
-        for segment in log::segments(disk)?.into_iter().filter(|&segment| segment < self.log_start.segment) {
+        let is_needed = |segment| {
+            segment >= self.log_start.segment
+                || self.held.values().flatten().any(|extent| extent.has(segment))
+        };
+        for segment in log::segments(disk)?.into_iter().filter(|&segment| !is_needed(segment)) {
             disk.remove(&log::segment_path(segment))?;
         }
         let used: BTreeSet<String> =

@@ -51,9 +51,7 @@ impl<'a> Checkpoint<'a> {
             serial: current.serial,
             salt: current.salt,
             log_start: log.start_segment()?,
-            synced: 0,
-            shelves: BTreeMap::new(),
-            entries: BTreeMap::new(),
+            ..Catalogue::default()
         };
         Ok(Self {
             disk,
@@ -66,22 +64,38 @@ impl<'a> Checkpoint<'a> {
         })
     }
 
-    /// Whether the stored snapshot includes everything up to `lsn`, and may stay where it is.
-    pub fn is_current(&self, subject: &str, lsn: Lsn) -> bool {
-        self.current.entries.get(subject).is_some_and(|entry| {
+    /// Carries the stored snapshot over if it includes everything up to `lsn` and may stay where it is, and says
+    /// whether it did.
+    pub fn keep_if_current(&mut self, subject: &str, lsn: Lsn) -> bool {
+        let is_current = self.current.entries.get(subject).is_some_and(|entry| {
             entry.lsn == lsn
+                && entry.damage.is_none()
                 && !matches!(entry.location, Location::Shelf { shelf, .. } if self.retiring.contains(&shelf))
-        })
+        });
+        if is_current {
+            self.keep_snapshot(subject);
+        }
+        is_current
     }
 
-    /// Carries the stored snapshot over, and says whether there is one.
-    pub fn keep(&mut self, subject: &str, damage: Option<String>) -> bool {
-        let Some(entry) = self.current.entries.get(subject) else { return false };
+    /// Leaves a damaged subject's snapshot and records as they are, so that every start tries them again. `lsn` is
+    /// its last record, whether that could be applied or not.
+    pub fn keep_damaged(&mut self, subject: &str, lsn: Lsn) {
+        self.keep_snapshot(subject);
+        let mut extents = self.current.held.get(subject).cloned().unwrap_or_default();
+        // A damaged subject takes no writes, so it has no records after those that the start found.
+        extents.extend(self.current.replayed.filter(|replayed| lsn >= replayed.start.lsn));
+        if !extents.is_empty() {
+            self.next.held.insert(subject.to_owned(), extents);
+        }
+    }
+
+    fn keep_snapshot(&mut self, subject: &str) {
+        let Some(entry) = self.current.entries.get(subject) else { return };
         if let Location::Shelf { shelf, .. } = entry.location {
             self.next.shelves.extend(self.current.shelves.get(&shelf).map(|kept| (shelf, kept.clone())));
         }
-        self.next.entries.insert(subject.to_owned(), Entry { damage, ..entry.clone() });
-        true
+        self.next.entries.insert(subject.to_owned(), entry.clone());
     }
 
     /// Stores a snapshot of `bytes` bytes that includes the subject's records up to `lsn`.

@@ -1,6 +1,5 @@
 //! Everything the store asks of a disk, so that tests can supply one that fails and loses power.
 
-use std::any::Any;
 use std::fs;
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -8,13 +7,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::shelf::{ShelfReader, ShelfWriter};
-use super::{OpenError, sled_shelf};
+use super::{Lock, OpenError, sled_shelf};
 
 /// What a write past the page cache is aligned to, in the file and in memory.
 pub const BLOCK_BYTES: usize = if cfg!(test) { 128 } else { 4096 };
-
-/// The directory is locked until the last clone is dropped.
-pub type Lock = Arc<dyn Any + Send + Sync>;
 
 /// One data directory. Paths are relative to it, and `""` is the directory itself.
 pub trait Disk: Send + Sync {
@@ -91,12 +87,7 @@ impl RealDisk {
 
 impl Disk for RealDisk {
     fn lock(&self) -> Result<Lock, OpenError> {
-        let dir = fs::File::open(&self.root)?;
-        match dir.try_lock() {
-            Ok(()) => Ok(Arc::new(dir)),
-            Err(fs::TryLockError::WouldBlock) => Err(OpenError::Locked),
-            Err(fs::TryLockError::Error(error)) => Err(error.into()),
-        }
+        Lock::take(&self.root)
     }
 
     fn list(&self, dir: &str) -> io::Result<Vec<String>> {

@@ -15,8 +15,12 @@ pub fn encode(value: &impl Serialize) -> Vec<u8> {
     frame
 }
 
-/// Takes memory only for the bytes that really arrive.
 pub fn read<T: DeserializeOwned>(input: &mut dyn Read, max_bytes: u32) -> io::Result<T> {
+    decode(&read_checked(input, max_bytes)?)
+}
+
+/// The value's encoding, if its checksum is right. Takes memory only for the bytes that really arrive.
+pub fn read_checked(input: &mut dyn Read, max_bytes: u32) -> io::Result<Vec<u8>> {
     let len = read_u32(input)?;
     if len > max_bytes {
         return Err(invalid_data(format!("a part of it claims {len} bytes")));
@@ -26,7 +30,22 @@ pub fn read<T: DeserializeOwned>(input: &mut dyn Read, max_bytes: u32) -> io::Re
     if read_u32(input)? != crc32fast::hash(&frame) {
         return Err(wrong_checksum());
     }
-    postcard::from_bytes(&frame[4..]).map_err(invalid_data)
+    frame.drain(..4);
+    Ok(frame)
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
+    let (value, rest) = postcard::take_from_bytes(bytes).map_err(invalid_data)?;
+    expect_end(rest).map(|()| value)
+}
+
+/// Bytes that are left over are a field that a newer version added, and it may matter.
+pub fn expect_end(rest: &[u8]) -> io::Result<()> {
+    if rest.is_empty() { Ok(()) } else { Err(unknown_fields()) }
+}
+
+pub fn unknown_fields() -> io::Error {
+    invalid_data("it has more fields than are known")
 }
 
 pub fn read_u32(input: &mut dyn Read) -> io::Result<u32> {

@@ -5,6 +5,7 @@
 mod header;
 mod reader;
 mod records;
+mod segment;
 
 use std::io;
 use std::ops::Range;
@@ -19,7 +20,7 @@ use super::disk::{BLOCK_BYTES, File};
 use super::{Disk, Lsn};
 use crate::telemetry::metrics;
 use header::Header;
-pub use reader::{End, replay};
+pub use reader::{End, replay, replay_held};
 pub use records::Records;
 
 pub const DIR: &str = "log";
@@ -45,10 +46,24 @@ pub fn segments(disk: &dyn Disk) -> io::Result<Vec<u64>> {
 }
 
 /// A segment, and the sequence number of its first record.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Start {
     pub segment: u64,
     pub lsn: Lsn,
+}
+
+/// A part of the log, all of which was durable.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Extent {
+    pub start: Start,
+    last_segment: u64,
+    last_lsn: Lsn,
+}
+
+impl Extent {
+    pub fn has(&self, segment: u64) -> bool {
+        (self.start.segment..=self.last_segment).contains(&segment)
+    }
 }
 
 pub struct Log {

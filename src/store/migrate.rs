@@ -5,7 +5,7 @@ mod initial;
 
 use std::io;
 
-use super::{Disk, OpenError};
+use super::{Disk, OpenError, unreadable};
 
 const FORMAT_FILE: &str = "FORMAT";
 const FORMAT_PREFIX: &str = "oftener data directory, format ";
@@ -32,7 +32,7 @@ pub fn require_current(disk: &dyn Disk) -> Result<(), OpenError> {
 fn format(disk: &dyn Disk) -> Result<usize, OpenError> {
     let bytes = match disk.read(FORMAT_FILE) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(0),
-        read => read?,
+        read => read.map_err(unreadable(FORMAT_FILE))?,
     };
     let number = str::from_utf8(&bytes)
         .ok()

@@ -54,7 +54,10 @@ pub struct Salvaged(HashMap<u64, Bytes>);
 
 impl Salvaged {
     pub fn search(disk: &dyn Disk, dir: &str, stamp: u64) -> io::Result<Self> {
-        let blobs = disk.list(&format!("{dir}/blobs")).unwrap_or_default();
+        let blobs = match disk.list(&format!("{dir}/blobs")) {
+            Err(error) if is_damage(&error) => Vec::new(),
+            listed => listed?,
+        };
         let mut pieces = HashMap::new();
         for file in blobs.iter().map(|blob| format!("{dir}/blobs/{blob}")).chain([format!("{dir}/db")]) {
             let bytes = match disk.read(&file) {

@@ -8,9 +8,9 @@ use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use super::OpenError;
-use super::disk::{Disk, File, Lock};
+use super::disk::{Disk, File};
 use super::shelf::{ShelfReader, ShelfWriter};
+use super::{Lock, OpenError};
 
 /// A write reaches the platter sector by sector, in any order.
 const SECTOR: usize = 512;
@@ -26,6 +26,17 @@ pub enum Fault {
     Full(u64),
 }
 
+/// What goes wrong at the nth read, open or listing, counted from when the fault is set. The error is EIO.
+#[derive(Clone, Copy, Debug)]
+pub enum ReadFault {
+    /// That one fails.
+    Once(u64),
+    /// That one fails, and so do all later ones of the same file or directory.
+    OnePathForGood(u64),
+    /// That one and all later ones fail.
+    AllForGood(u64),
+}
+
 #[derive(Clone, Default)]
 pub struct SimulatedDisk(Arc<Mutex<Inner>>);
 
@@ -39,6 +50,10 @@ struct Inner {
     files: Vec<Contents>,
     fault: Option<Fault>,
     operations: u64,
+    read_fault: Option<ReadFault>,
+    reads: u64,
+    /// Where the read fault first struck.
+    failed_path: Option<String>,
     bytes_written: u64,
     /// An fsync waits while this is locked.
     sync_gate: Arc<Mutex<()>>,
@@ -105,6 +120,23 @@ impl Inner {
         }
     }
 
+    fn read_step(&mut self, path: &str) -> io::Result<()> {
+        self.reads += 1;
+        let fails = match self.read_fault {
+            Some(ReadFault::Once(at)) => self.reads == at,
+            Some(ReadFault::OnePathForGood(at)) => {
+                self.reads == at || self.failed_path.as_deref() == Some(path)
+            }
+            Some(ReadFault::AllForGood(at)) => self.reads >= at,
+            None => false,
+        };
+        if !fails {
+            return Ok(());
+        }
+        self.failed_path.get_or_insert_with(|| path.into());
+        Err(rustix::io::Errno::IO.into())
+    }
+
     fn rename(&mut self, from: Option<&str>, to: Option<(&str, Option<usize>)>) {
         let renaming = Renaming { from: from.map(Into::into), to: to.map(|(to, node)| (to.into(), node)) };
         renaming.apply(&mut self.names);
@@ -131,6 +163,15 @@ impl SimulatedDisk {
         (inner.fault, inner.operations) = (fault, 0);
     }
 
+    pub fn set_read_fault(&self, fault: Option<ReadFault>) {
+        let mut inner = self.0.lock();
+        (inner.read_fault, inner.reads, inner.failed_path) = (fault, 0, None);
+    }
+
+    pub fn has_failed_a_read(&self) -> bool {
+        self.0.lock().failed_path.is_some()
+    }
+
     /// Since the fault was last set.
     pub fn operations(&self) -> u64 {
         self.0.lock().operations
@@ -142,7 +183,12 @@ impl SimulatedDisk {
 
     /// The disk as a new process finds it after this one was killed.
     pub fn after_kill(&self) -> Self {
-        Self(Arc::new(Mutex::new(Inner { fault: None, operations: 0, ..self.0.lock().clone() })))
+        Self(Arc::new(Mutex::new(Inner {
+            fault: None,
+            operations: 0,
+            read_fault: None,
+            ..self.0.lock().clone()
+        })))
     }
 
     /// The disk after a power cut. Of what was not synced, seed 0 keeps nothing and others a random part.
@@ -192,6 +238,13 @@ impl SimulatedDisk {
             .collect()
     }
 
+    /// Every file with its bytes. No fault applies.
+    pub fn image(&self) -> BTreeMap<String, Vec<u8>> {
+        let inner = self.0.lock();
+        let files = inner.names.iter().filter_map(|(name, file)| Some((name, (*file)?)));
+        files.map(|(name, file)| (name.clone(), inner.files[file].cached.clone())).collect()
+    }
+
     /// Changes a file behind the store's back.
     pub fn spoil(&self, path: &str, spoil: impl FnOnce(&mut Vec<u8>)) {
         let mut inner = self.0.lock();
@@ -204,11 +257,12 @@ impl SimulatedDisk {
 
 impl Disk for SimulatedDisk {
     fn lock(&self) -> Result<Lock, OpenError> {
-        Ok(Arc::new(()))
+        Ok(Lock::default())
     }
 
     fn list(&self, dir: &str) -> io::Result<Vec<String>> {
-        let inner = self.0.lock();
+        let mut inner = self.0.lock();
+        inner.read_step(dir)?;
         if !dir.is_empty() && !inner.names.contains_key(dir) {
             return Err(ErrorKind::NotFound.into());
         }
@@ -255,11 +309,13 @@ impl Disk for SimulatedDisk {
             inner.rename(None, Some((path, Some(file))));
         }
         inner.edit(file, Edit::Truncate(0));
-        Ok(Box::new(SimulatedFile { disk: self.clone(), file }))
+        Ok(Box::new(SimulatedFile { disk: self.clone(), path: path.into(), file }))
     }
 
     fn open(&self, path: &str) -> io::Result<Box<dyn File>> {
-        Ok(Box::new(SimulatedFile { disk: self.clone(), file: self.0.lock().file(path)? }))
+        let mut inner = self.0.lock();
+        inner.read_step(path)?;
+        Ok(Box::new(SimulatedFile { disk: self.clone(), path: path.into(), file: inner.file(path)? }))
     }
 
     fn open_for_writing(&self, path: &str) -> io::Result<Box<dyn File>> {
@@ -298,16 +354,20 @@ impl Disk for SimulatedDisk {
 
 struct SimulatedFile {
     disk: SimulatedDisk,
+    path: String,
     file: usize,
 }
 
 impl File for SimulatedFile {
     fn size(&self) -> io::Result<u64> {
-        Ok(self.disk.0.lock().files[self.file].cached.len() as u64)
+        let mut inner = self.disk.0.lock();
+        inner.read_step(&self.path)?;
+        Ok(inner.files[self.file].cached.len() as u64)
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        let inner = self.disk.0.lock();
+        let mut inner = self.disk.0.lock();
+        inner.read_step(&self.path)?;
         let bytes = inner.files[self.file].cached.get(offset as usize..offset as usize + buffer.len());
         buffer.copy_from_slice(bytes.ok_or(ErrorKind::UnexpectedEof)?);
         Ok(())

@@ -59,7 +59,7 @@ pub struct Writer {
 
 impl Writer {
     pub fn create(dir: PathBuf) -> io::Result<Self> {
-        if dir.exists() {
+        if dir.try_exists()? {
             fs::remove_dir_all(&dir)?;
         }
         Ok(Self { db: open_sled(&dir)?, dir })

@@ -7,7 +7,9 @@ use bytes::{Buf, Bytes};
 
 use super::catalogue::{Catalogue, Entry, Location, Shelf};
 use super::shelf::{self, Salvaged, ShelfReader};
-use super::{Damage, Disk, Replay, frame, invalid_data, is_damage, sled_shelf};
+use super::{
+    Damage, Disk, OpenError, Replay, frame, invalid_data, is_damage, sled_shelf, unknown, unreadable,
+};
 
 pub const DIR: &str = "snapshots";
 const READ_BYTES: u64 = 256 << 10;
@@ -27,7 +29,11 @@ pub fn paths(disk: &dyn Disk) -> io::Result<Vec<String>> {
     Ok(disk.list(DIR)?.into_iter().filter(is_ours).map(|name| format!("{DIR}/{name}")).collect())
 }
 
-pub fn replay_all(disk: &dyn Disk, catalogue: &mut Catalogue, replay: &mut dyn Replay) -> io::Result<()> {
+pub fn replay_all(
+    disk: &dyn Disk,
+    catalogue: &mut Catalogue,
+    replay: &mut dyn Replay,
+) -> Result<(), OpenError> {
     let Catalogue { entries, shelves, salt, .. } = catalogue;
     let mut entries: Vec<_> = entries.iter().collect();
     entries.sort_unstable_by_key(|(_, entry)| entry.location);
@@ -38,15 +44,18 @@ pub fn replay_all(disk: &dyn Disk, catalogue: &mut Catalogue, replay: &mut dyn R
         let mut openings = places.clone().map(|entries| open(disk, entries[0].1.location, shelves, *salt));
         scope.spawn(move || openings.try_for_each(|opening| sender.send(opening).ok()));
         for (entries, opening) in places.zip(opened) {
-            let Opened { shelf, wear } = opening?;
+            let place = path(entries[0].1.location);
+            let Opened { shelf, wear } = opening.map_err(unreadable(&place))?;
             wear.into_iter().for_each(|wear| replay.damage(Damage::Harmless, wear));
             for &(subject, entry) in entries {
                 match replay_one(disk, shelf.as_deref(), subject, entry, replay) {
+                    Ok(decoded) => decoded
+                        .map_err(|error| unknown(format!("the snapshot of {subject:?} in {place}"), error))?,
                     Err(error) if is_damage(&error) => {
-                        let reason = format!("its snapshot in {} is damaged ({error})", path(entry.location));
+                        let reason = format!("its snapshot in {place} is damaged ({error})");
                         replay.damage(Damage::Snapshot { subject, lsn: entry.lsn }, reason);
                     }
-                    replayed => replayed?,
+                    Err(error) => return Err(unreadable(&place)(error)),
                 }
                 if let Some(reason) = &entry.damage {
                     replay.damage(Damage::Earlier { subject }, reason.clone());
@@ -83,13 +92,14 @@ fn open(
     }
 }
 
+/// The outer error is one of reading the snapshot. The inner one is of decoding bytes that are as they were written.
 fn replay_one(
     disk: &dyn Disk,
     shelf: Option<&dyn ShelfReader>,
     subject: &str,
     entry: &Entry,
     replay: &mut dyn Replay,
-) -> io::Result<()> {
+) -> io::Result<io::Result<()>> {
     let piece_at: Box<dyn Fn(u64) -> io::Result<Bytes>> = match (entry.location, shelf) {
         (Location::Shelf { item, .. }, Some(reader)) => Box::new(move |offset| {
             let piece = reader.get(shelf::piece_key(item, (offset / shelf::PIECE_BYTES as u64) as u32))?;
@@ -108,12 +118,15 @@ fn replay_one(
     };
     let mut reader =
         Pieces { piece_at, piece: Bytes::new(), offset: 0, len: entry.bytes, checksum: Default::default() };
-    replay.snapshot(subject, entry.lsn, &mut reader)?;
-    if (reader.offset, reader.checksum.finalize()) == (entry.bytes, entry.checksum) {
-        Ok(())
-    } else {
-        Err(frame::wrong_checksum())
+    let decoded = match replay.snapshot(subject, entry.lsn, &mut reader) {
+        Err(error) if error.kind() != io::ErrorKind::InvalidData => return Err(error),
+        decoded => decoded,
+    };
+    let unread = io::copy(&mut reader, &mut io::sink())?;
+    if (reader.offset, reader.checksum.finalize()) != (entry.bytes, entry.checksum) {
+        return Err(frame::wrong_checksum());
     }
+    Ok(decoded.and_then(|()| if unread == 0 { Ok(()) } else { Err(frame::unknown_fields()) }))
 }
 
 struct Pieces<'a> {

@@ -201,7 +201,7 @@ impl Metrics {
         }
     }
 
-    /// `no_quorum`, `no_fsync` or `halted`.
+    /// `no_quorum`, `no_fsync`, `low_space` or `halted`.
     pub fn set_cluster_trouble(&self, cause: &'static str, is_there: bool) {
         self.cluster_trouble.record(is_there.into(), &label("cause", cause));
     }

@@ -6,7 +6,7 @@ use oftener::client::Durability;
 use serde_json::{Value, json};
 
 use super::certificates::Authority;
-use super::nats::{ALWAYS_SYNC, Nats};
+use super::nats::{ALWAYS_SYNC, Nats, account};
 use super::server::wait_until;
 use super::*;
 
@@ -166,17 +166,96 @@ fn a_data_directory_serves_only_what_it_was_made_for() {
     }
 }
 
-#[test]
-fn a_server_waits_for_nats_and_is_not_ready_until_then() {
+#[tokio::test(flavor = "multi_thread")]
+async fn a_server_waits_for_nats_and_says_so_until_then() {
     let mut nats = Nats::start_with(1, "", "");
     nats.kill(0);
     let [mut server, mut stopped] = [0, 0].map(|shard| nats.member(shard, &[]));
     for server in [&mut server, &mut stopped] {
         server.spawn();
-        wait_until("it complains", || server.log().contains("waiting for NATS"));
+        let complaint = format!("waiting for NATS, to connect to 127.0.0.1:{}: ", nats.ports()[0]);
+        wait_until("it complains", || server.log().contains(&complaint));
         assert!(server.http("/readyz").contains("503") && server.http("/livez").contains("200"));
+        assert!(server.http("/readyz").contains(&complaint));
     }
+    let client = impatient(&server.client().await);
+    assert!(client.list().await.unwrap_err().to_string().contains("Connection refused"));
     assert!(stopped.stop().success());
     nats.restart(0);
     wait_until("it is ready", || server.http("/readyz").contains("200 OK"));
+    client.with_patience(Duration::from_secs(60)).list().await.unwrap();
+}
+
+#[test]
+fn a_server_that_has_lost_nats_is_not_ready_and_comes_back_with_changed_credentials() {
+    let mut nats = Nats::start_with(1, "", "authorization { user: me, password: s3cret }");
+    let mut server = nats.member(0, &["--nats-credentials", "credentials"]);
+    let credentials = server.home.path().join("credentials");
+    std::fs::write(&credentials, "me:s3cret").unwrap();
+    server.restart();
+    server.ok("create s", "");
+
+    // A file that makes no sense leaves the former credentials in use.
+    std::fs::write(&credentials, "").unwrap();
+    nats.restart(0);
+    server.ok("insert s", "k\n");
+
+    nats.edit("s3cret", "s3cond");
+    nats.restart(0);
+    wait_until("it is not ready", || server.http("/readyz").contains("no connection to any NATS server"));
+    std::fs::write(&credentials, "me:s3cond").unwrap();
+    wait_until("it is ready", || server.http("/readyz").contains("200 OK"));
+    assert_eq!(server.ok("query s k", ""), "k\t1\t1\t1\n");
+    assert!(!server.log().contains("s3c"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn faulty_versions_of_nats_are_refused_at_the_start_and_after_a_reconnect() {
+    for faulty in ["2.11.6", "2.12.1"] {
+        let mut nats = Nats::start_as(Some("2.11.7"), 1, "", "");
+        let [server] = nats.members([0], &[]);
+        let client = server.client().await;
+        client.create("s", on(0)).await.unwrap();
+
+        nats.restart_as(0, faulty);
+        let phrase = format!("runs version {faulty}");
+        eventually("it is not ready", async || server.http("/readyz").contains(&phrase)).await;
+        let refusal = impatient(&client).insert("s", &weighted("k", 1)).await.unwrap_err();
+        assert!(refusal.to_string().contains(&phrase), "{refusal}");
+        refuses(&mut nats.member(0, &[]), &phrase);
+
+        nats.restart_as(0, "2.11.7");
+        eventually("it is ready", async || server.http("/readyz").contains("200 OK")).await;
+        assert_eq!(count(&client, "s", "k").await.unwrap(), 0);
+    }
+}
+
+#[test]
+fn a_faulty_version_is_refused_on_a_nats_server_that_only_holds_a_stream() {
+    let mut nats = Nats::start_as(Some("2.11.7"), 3, "", "");
+    nats.restart_as(2, "2.11.6");
+    nats.wait_until_whole();
+    let first = format!("nats://127.0.0.1:{}", nats.ports()[0]);
+    refuses(&mut nats.member_at(&first, 0, &[]), "the NATS server n2 runs version 2.11.6");
+}
+
+#[test]
+fn streams_get_a_size_where_the_account_demands_one_and_a_lasting_refusal_stops_the_start() {
+    for (len, limits) in
+        [(1, "max_file: 256MB"), (3, "max_file: 768MB"), (1, "disk_max_stream_bytes: 50MB"), (1, "")]
+    {
+        let nats = Nats::start_with(len, "", &account(&format!("max_bytes_required: true\n{limits}")));
+        let servers = nats.members([0, 1], &[]);
+        for shard in 0..2 {
+            servers[0].ok(&format!("create s{shard} --shard {shard}"), "");
+            servers[0].ok(&format!("insert s{shard}"), "k\n");
+        }
+        assert_eq!(servers[1].ok("query s0 k", ""), "k\t1\t1\t1\n");
+    }
+    for (limits, phrase) in [
+        ("max_bytes_required: true\nmax_file: 1MB", "max_bytes"),
+        ("max_streams: 1", "maximum number of streams"),
+    ] {
+        refuses(&mut Nats::start_with(1, "", &account(limits)).member(0, &[]), phrase);
+    }
 }

@@ -13,6 +13,7 @@ mod replicas;
 #[path = "../support/server.rs"]
 mod server;
 mod shards;
+mod space;
 #[path = "../support/golden.rs"]
 mod stored;
 #[path = "../support/stream.rs"]

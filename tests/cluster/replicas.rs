@@ -1,5 +1,6 @@
 //! The servers of one shard.
 
+use std::collections::HashSet;
 use std::time::{Duration, SystemTime};
 
 use futures_util::future::join_all;
@@ -64,10 +65,15 @@ async fn what_is_larger_than_a_message_is_applied_whole() {
     for client in [&first, &far] {
         assert_eq!(reason(client.insert("large", &too_long).await), "LIMIT_REACHED");
         let mut stream = client.insert_stream("large").unwrap();
-        stream.send(weighted("fits", 1)).await.unwrap();
-        stream.flush().await.unwrap();
+        let before = count(client, "large", "fits").await.unwrap();
+        for _ in 0..50 {
+            stream.send(weighted("fits", 1)).await.unwrap();
+        }
         let sending = stream.send(too_long.clone()).await;
         assert_eq!(reason(sending.and(stream.flush().await)), "LIMIT_REACHED");
+        // What was on its way when the refusal came is acknowledged, or else not counted.
+        client.insert("large", &Batch::new()).await.unwrap();
+        assert_eq!(count(client, "large", "fits").await.unwrap() - before, stream.acknowledged() as i64);
     }
 }
 
@@ -106,9 +112,19 @@ async fn writes_that_race_on_several_servers_are_judged_in_one_order() {
     let nats = Nats::start();
     let servers = nats.members([0, 0, 0], &[]);
     let clients = clients(&servers).await;
-    for round in 0..8 {
-        let name = &format!("s{round}");
+    // For each of the three races, the servers that have won it.
+    let (mut winners, mut rounds) = ([(); 3].map(|()| HashSet::new()), 0);
+    while rounds < 8 || winners.iter().any(|winners| winners.len() < 2) {
+        assert!(rounds < 200, "each race must be won by more than one server: {winners:?}");
+        // Each server is in turn the first to be asked.
+        let (round, name) = (rounds, &format!("s{rounds}"));
+        let order = [0, 1, 2].map(|offset| (round + offset) % 3);
+        let clients = order.map(|index| clients[index].clone());
+        let mut note = |race: usize, winner: Option<usize>| winners[race].insert(order[winner.unwrap()]);
+        rounds += 1;
+
         let created = join_all(clients.iter().map(|client| client.create(name, on(0)))).await;
+        note(0, created.iter().position(Result::is_ok));
         let refusals: Vec<_> =
             created.into_iter().filter_map(Result::err).map(|error| error.code()).collect();
         assert_eq!(refusals, [Code::AlreadyExists; 2]);
@@ -116,14 +132,15 @@ async fn writes_that_race_on_several_servers_are_judged_in_one_order() {
         let same = clients
             .iter()
             .map(async |client| client.with_request_id("once").insert(name, &weighted("k", 1)).await);
-        assert_eq!(
-            join_all(same).await.into_iter().filter(|inserted| !inserted.as_ref().unwrap().repeated).count(),
-            1
-        );
+        let are_new =
+            Vec::from_iter(join_all(same).await.into_iter().map(|inserted| !inserted.unwrap().repeated));
+        note(1, are_new.iter().position(|&is_new| is_new));
+        assert_eq!(are_new.iter().filter(|&&is_new| is_new).count(), 1);
 
         // Any one of them fits, and no two do.
         let huge = weighted("huge", i64::MAX / 2 + 1);
         let outcomes = join_all(clients.iter().map(|client| client.insert(name, &huge))).await;
+        note(2, outcomes.iter().position(Result::is_ok));
         let refusals: Vec<_> = outcomes.into_iter().filter(Result::is_err).map(reason).collect();
         assert_eq!(refusals, ["WEIGHT_OVERFLOW"; 2]);
         assert_eq!(clients[round % 3].describe(name).await.unwrap().total_weight, i64::MAX / 2 + 2);
@@ -146,10 +163,10 @@ async fn writes_that_race_on_several_servers_are_judged_in_one_order() {
     clients[2].reset("sum").await.unwrap();
     assert_eq!(count(&clients[0], "sum", "k").await.unwrap(), 0);
     let mut update = Update::default();
-    update.ttl = Some(Some(Duration::from_millis(200)));
-    clients[1].update("sum", update).await.ok();
+    update.ttl = Some(Some(Duration::from_secs(2)));
+    clients[1].update("sum", update).await.unwrap();
     eventually("it has expired", async || {
-        clients[0].describe_tenant("default").await.unwrap().usage.sketches == 9
+        clients[0].describe_tenant("default").await.unwrap().usage.sketches == rounds as u64 + 1
     })
     .await;
     assert_eq!(reason(clients[2].describe("sum").await), "SKETCH_NOT_FOUND");
@@ -232,6 +249,7 @@ async fn without_a_quorum_only_stale_reads_are_answered() {
         servers[0].ok("query s k --stale --json", ""),
         "{\"key\":\"k\",\"estimate\":6,\"lower\":6,\"upper\":6}\n"
     );
+    eventually("it is not ready", async || servers[0].http("/readyz").contains("waiting for NATS")).await;
     let alarm = "oftener_cluster_trouble{cause=\"no_quorum\"} 1";
     eventually("the metric shows it", async || servers[0].http("/metrics").contains(alarm)).await;
 

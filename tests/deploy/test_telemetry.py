@@ -215,6 +215,7 @@ TROUBLES = {
     "OftenerNoQuorum": {'oftener_cluster_trouble{cause="no_quorum"}': "1x30"},
     "OftenerReplicaHalted": {'oftener_cluster_trouble{cause="halted"}': "1x30"},
     "OftenerSyncInDoubt": {'oftener_cluster_trouble{cause="no_fsync"}': "1x30"},
+    "OftenerJetStreamFillingUp": {'oftener_cluster_trouble{cause="low_space"}': "1x30"},
     "OftenerCallsFail": {CALLS % "UNAVAILABLE": "0+30x30"},
     "OftenerCallsSlow": {
         f'oftener_rpc_duration_seconds_bucket{{method="Insert",le="{le}"}}': "0+9x30" for le in [1, "+Inf"]

@@ -9,7 +9,7 @@ use oftener::sketch::Sketch;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use super::server::{export, files, scale};
+use super::server::{export, files, scale, wait_until};
 use super::stream::zipf;
 use super::*;
 
@@ -58,11 +58,28 @@ async fn kills_under_load_lose_nothing_and_double_nothing() {
         writers.push(tokio::spawn(write(client.clone(), info, writer, stop.clone())));
     }
 
-    let (mut rng, kills, mut checkpoints) = (StdRng::seed_from_u64(1), 10 * scale(), 0);
-    for _ in 0..kills {
-        tokio::time::sleep(Duration::from_millis(rng.random_range(20..600))).await;
+    let (mut rng, wanted) = (StdRng::seed_from_u64(1), 10 * scale() as usize);
+    let (mut kills, mut inside_checkpoints, mut after_checkpoints) = (0, 0, 0);
+    let checkpoints = |server: &Server| {
+        let log = server.log();
+        ["a checkpoint begins", "checkpoint saved="].map(|line| log.matches(line).count())
+    };
+    while kills < wanted || inside_checkpoints < wanted / 3 || after_checkpoints < wanted / 3 {
+        assert!(kills < 10 * wanted, "only {inside_checkpoints} of {kills} kills fell inside checkpoints");
+        // In turn: at any moment, during the first checkpoint, and after it has trimmed the log.
+        if let Some(event) = (kills % 3).checked_sub(1) {
+            tokio::task::block_in_place(|| {
+                wait_until("a checkpoint runs", || checkpoints(&server)[event] > 0)
+            });
+        }
+        let most = if kills % 3 == 0 { 600 } else { 100 };
+        tokio::time::sleep(Duration::from_millis(rng.random_range(0..most))).await;
         assert!(server.is_running() && !server.log().contains("damaged"), "{}", server.log());
-        checkpoints += server.log().matches("checkpoint saved=").count();
+        server.kill();
+        let [begun, finished] = checkpoints(&server);
+        kills += 1;
+        inside_checkpoints += usize::from(begun > finished);
+        after_checkpoints += usize::from(finished > 0);
         if rng.random_bool(0.25) {
             // A further kill, which lands during recovery.
             server.spawn();
@@ -84,7 +101,8 @@ async fn kills_under_load_lose_nothing_and_double_nothing() {
         assert!(model.total_weight() > 0 && export(&client, &name).await == model.to_bytes(), "{name}");
     }
     println!(
-        "{kills} kills under load, {checkpoints} checkpoints, {batches} batches: every sketch equals its model"
+        "{kills} kills under load, {inside_checkpoints} inside a checkpoint and {after_checkpoints} after one; \
+         {batches} batches: every sketch equals its model"
     );
 }
 
@@ -118,13 +136,13 @@ async fn when_files_cannot_grow_writes_are_refused_reads_go_on_and_writes_resume
             (tonic::Code::ResourceExhausted, Some("DISK_FULL")),
             "{error}"
         );
-        super::server::wait_until("a checkpoint has failed", || server.log().contains("a checkpoint failed"));
+        wait_until("a checkpoint has failed", || server.log().contains("a checkpoint failed"));
         assert!(export(&client, name).await == model.0.to_bytes());
 
         limit_files(&server, None);
         assert!(!client.with_request_id(&seed.to_string()).insert(name, &batch).await.unwrap().repeated);
         model.insert(&batch);
-        super::server::wait_until("checkpoints work again", || {
+        wait_until("checkpoints work again", || {
             server.log().rsplit("a checkpoint failed").next().unwrap().contains("checkpoint saved=")
         });
         server.restart();

@@ -92,7 +92,7 @@ fn a_directory_in_use_or_of_a_newer_format_is_refused() {
 #[tokio::test]
 async fn a_sketch_expires_though_the_server_restarts_and_its_memory_is_freed() {
     let mut server = Server::start_with(&["--max-memory", "1MiB"]);
-    server.ok("create brief --ttl 300ms", "");
+    server.ok("create brief --ttl 3s", "");
     server.restart();
     wait_until("the memory is free", || server.run("create next", "").status.success());
     let client = server.client().await.with_patience(Duration::ZERO);

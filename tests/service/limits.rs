@@ -5,6 +5,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use oftener::client::Code;
 use oftener::sketch::Sketch;
+use rustix::process::{Signal, WaitOptions, kill_process, waitpid};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic_types::StatusExt;
@@ -93,20 +94,29 @@ async fn an_export_that_is_dropped_or_not_read_lets_go_of_its_sketch() {
 async fn inserts_that_time_out_count_whole_or_not_at_all_and_once_when_retried() {
     let (server, client, kinds) = with_every_kind(Settings::default()).await;
     let stub = stub(&server).await;
-    for kind in kinds {
-        let send = async |id: u64, timeout| {
-            let mut request = tonic::Request::new(pb::InsertRequest {
-                request_id: id.to_string(),
-                ..insert_request(kind, &["a"; 1000], &[])
-            });
-            request.set_timeout(timeout);
-            stub.clone().insert(request).await.is_ok()
-        };
-        let in_time = join_all((0..15).map(|id| send(id, Duration::from_micros(id * 40)))).await;
-        assert!(in_time.contains(&false));
+    let requests = || kinds.iter().flat_map(|&kind| (0..4).map(move |id| (kind, id)));
+    let send = async |(kind, id): (&str, u32), timeout| {
+        let mut request = tonic::Request::new(pb::InsertRequest {
+            request_id: id.to_string(),
+            ..insert_request(kind, &["a"; 1000], &[])
+        });
+        request.set_timeout(timeout);
+        stub.clone().insert(request).await.is_ok()
+    };
+    // The server finds each request just ahead of the notice that its caller has gone.
+    kill_process(server.pid(), Signal::STOP).unwrap();
+    waitpid(Some(server.pid()), WaitOptions::UNTRACED).unwrap();
+    let in_time = join_all(requests().map(|request| send(request, Duration::from_secs(1)))).await;
+    kill_process(server.pid(), Signal::CONT).unwrap();
+    assert!(!in_time.contains(&true));
+    for kind in &kinds {
         assert_eq!(estimates(&client, kind, ["a"]).await[0] % 1000, 0);
-        assert!(!join_all((0..15).map(|id| send(id, Duration::from_secs(60)))).await.contains(&false));
-        assert_eq!(estimates(&client, kind, ["a"]).await, [15_000]);
+    }
+    assert!(
+        !join_all(requests().map(|request| send(request, Duration::from_secs(120)))).await.contains(&false)
+    );
+    for kind in &kinds {
+        assert_eq!(estimates(&client, kind, ["a"]).await, [4_000]);
     }
 }
 

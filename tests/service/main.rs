@@ -20,7 +20,10 @@ mod models;
 #[path = "../support/oracle.rs"]
 mod oracle;
 mod quotas;
+mod race;
 mod recent;
+mod recovery;
+mod retries;
 #[path = "../support/server.rs"]
 mod server;
 mod settings;

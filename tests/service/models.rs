@@ -68,16 +68,17 @@ async fn a_model_in_use_is_neither_deleted_nor_replaced() {
 async fn of_a_create_and_a_delete_of_its_model_that_race_only_one_succeeds() {
     let server = Server::start();
     let client = server.client().await;
-    for delay in 0..30 {
+    race::until_both_orders_occur(async |pauses| {
         let new = equip(&client, Kind::OptLcms, Settings::default().memory(4 << 10)).await;
-        let deleting = async {
-            tokio::time::sleep(std::time::Duration::from_micros(500 * delay)).await;
-            client.delete_model(MODEL).await
-        };
-        let (created, deleted) = tokio::join!(client.create("s", new), deleting);
+        let (created, deleted) = tokio::join!(
+            race::after(pauses[0], client.create("s", new)),
+            race::after(pauses[1], client.delete_model(MODEL))
+        );
         assert_ne!(created.is_ok(), deleted.is_ok(), "{created:?}, {deleted:?}");
         assert_eq!(client.delete("s").await.is_ok(), created.is_ok());
-    }
+        created.is_ok()
+    })
+    .await;
 }
 
 #[tokio::test]

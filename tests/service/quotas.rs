@@ -78,12 +78,19 @@ async fn racing_creates_merges_and_imports_fill_a_quota_exactly() {
 async fn a_tenant_is_never_deleted_from_under_a_sketch() {
     let server = Server::start();
     let admin = server.client().await;
-    for tenant in (0..30).map(|round| format!("t{round}")) {
+    let mut tenants = (0..).map(|round| format!("t{round}"));
+    race::until_both_orders_occur(async |pauses| {
+        let tenant = tenants.next().unwrap();
         admin.create_tenant(&tenant, Quotas::default()).await.unwrap();
         let team = admin.clone().with_tenant(&tenant).unwrap();
-        let (created, deleted) = tokio::join!(team.create("s", sized(1_000)), admin.delete_tenant(&tenant));
+        let (created, deleted) = tokio::join!(
+            race::after(pauses[0], team.create("s", sized(1_000))),
+            race::after(pauses[1], admin.delete_tenant(&tenant))
+        );
         assert!(created.is_ok() != deleted.is_ok(), "{created:?} {deleted:?}");
-    }
+        created.is_ok()
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -109,7 +116,7 @@ async fn a_call_over_the_rate_is_refused_whole_with_a_delay_and_a_stream_waits()
 
     let mut stream = client.insert_stream("s").unwrap();
     stream.add("c", 1).await.unwrap();
-    assert!(tokio::time::timeout(Duration::from_millis(200), stream.flush()).await.is_err());
+    assert!(tokio::time::timeout(Duration::from_secs(1), stream.flush()).await.is_err());
     client.update_tenant("default", &[(Quota::KeysPerSecond, None)]).await.unwrap();
     stream.flush().await.unwrap();
     assert_eq!(estimates(&client, "s", ["a", "b", "c"]).await, [1_000, 0, 1]);

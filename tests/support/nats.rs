@@ -18,9 +18,18 @@ use super::server::{Server, free_port, wait_until};
 
 pub const ALWAYS_SYNC: &str = "sync_interval: always";
 
+/// Settings that put every client into an account with these limits for JetStream.
+pub fn account(limits: &str) -> String {
+    format!(
+        "accounts {{ A {{ jetstream {{\n{limits}\n}}, users: [{{ user: u, password: p }}] }} }}\nno_auth_user: u"
+    )
+}
+
 struct Node {
     port: u16,
     monitor: u16,
+    /// Of `nats-server-VERSION` on the PATH; or else it is plain `nats-server`.
+    version: Option<String>,
     child: Option<Child>,
 }
 
@@ -36,10 +45,20 @@ impl Nats {
         Self::start_with(3, ALWAYS_SYNC, "")
     }
 
-    /// With these settings for JetStream, and these others.
+    /// With these settings for JetStream, and these others. `OFTENER_TEST_NATS` may name their version.
     pub fn start_with(len: usize, jetstream: &str, others: &str) -> Self {
+        Self::start_as(std::env::var("OFTENER_TEST_NATS").ok().as_deref(), len, jetstream, others)
+    }
+
+    pub fn start_as(version: Option<&str>, len: usize, jetstream: &str, others: &str) -> Self {
         let home = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-        let nodes = (0..len).map(|_| Node { port: free_port(), monitor: free_port(), child: None }).collect();
+        let node = |_| Node {
+            port: free_port(),
+            monitor: free_port(),
+            version: version.map(Into::into),
+            child: None,
+        };
+        let nodes = (0..len).map(node).collect();
         let (mut nats, routes) =
             (Self { home, nodes }, Vec::from_iter((0..len).map(|_| format!("127.0.0.1:{}", free_port()))));
         for (index, route) in routes.iter().enumerate() {
@@ -66,9 +85,24 @@ impl Nats {
         self.kill(index);
         let log =
             File::options().create(true).append(true).open(self.home.path().join(format!("n{index}.log")));
-        let mut command = Command::new("nats-server");
+        let suffix = self.nodes[index].version.as_ref().map(|version| format!("-{version}"));
+        let mut command = Command::new(format!("nats-server{}", suffix.unwrap_or_default()));
         command.args(["-c", &format!("n{index}.conf")]).current_dir(self.home.path()).stderr(log.unwrap());
-        self.nodes[index].child = Some(command.spawn().expect("nats-server must be on the PATH"));
+        self.nodes[index].child =
+            Some(command.spawn().expect("nats-server must be on the PATH, as .ci/install puts it"));
+    }
+
+    pub fn restart_as(&mut self, index: usize, version: &str) {
+        self.nodes[index].version = Some(version.into());
+        self.restart(index);
+    }
+
+    /// Changes the settings of every server, which must then be restarted.
+    pub fn edit(&self, old: &str, new: &str) {
+        for index in 0..self.nodes.len() {
+            let path = self.home.path().join(format!("n{index}.conf"));
+            fs::write(&path, fs::read_to_string(&path).unwrap().replace(old, new)).unwrap();
+        }
     }
 
     pub fn kill(&mut self, index: usize) {

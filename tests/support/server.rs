@@ -44,7 +44,13 @@ pub fn wait_until(what: &str, mut is_done: impl FnMut() -> bool) {
 
 /// The binary, with no settings from the caller's environment.
 pub fn oftener() -> Command {
-    let mut command = Command::new(BINARY);
+    wrapped_oftener(&[])
+}
+
+fn wrapped_oftener(wrapper: &[String]) -> Command {
+    let mut words = wrapper.iter().map(String::as_str).chain([BINARY]);
+    let mut command = Command::new(words.next().unwrap());
+    command.args(words);
     for (name, _) in std::env::vars_os().filter(|(name, _)| {
         ["OFTENER_", "OTEL_"].iter().any(|prefix| name.to_string_lossy().starts_with(prefix))
     }) {
@@ -66,6 +72,11 @@ pub fn files(dir: &Path) -> Vec<(PathBuf, u64)> {
     files
 }
 
+/// Every file below a directory, with its bytes.
+pub fn image(dir: &Path) -> Vec<(PathBuf, Vec<u8>)> {
+    files(dir).into_iter().map(|(path, _)| (path.clone(), fs::read(path).unwrap())).collect()
+}
+
 /// Killed when dropped.
 pub struct Server {
     pub home: TempDir,
@@ -73,6 +84,8 @@ pub struct Server {
     pub admin_address: String,
     pub flags: Vec<String>,
     pub variables: Vec<(&'static str, String)>,
+    /// A command that runs the server as its own process, such as `strace -D`. It also runs commands.
+    pub wrapper: Vec<String>,
     child: Option<Child>,
 }
 
@@ -97,6 +110,7 @@ impl Server {
             admin_address,
             flags: flags.iter().map(|&flag| flag.into()).collect(),
             variables: Vec::new(),
+            wrapper: Vec::new(),
             child: None,
         }
     }
@@ -130,7 +144,7 @@ impl Server {
     /// Kills it if it runs, and starts it without waiting.
     pub fn spawn(&mut self) {
         self.kill();
-        let mut command = oftener();
+        let mut command = wrapped_oftener(&self.wrapper);
         command
             .args(["serve", "--listen", &self.address, "--admin-listen", &self.admin_address])
             .args(&self.flags);
@@ -203,7 +217,7 @@ impl Server {
 
     /// A command aimed at this server, run in its home directory.
     pub fn command(&self, args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Command {
-        let mut command = oftener();
+        let mut command = wrapped_oftener(&self.wrapper);
         command.args(args).env("OFTENER_ADDR", &self.address).current_dir(self.home.path());
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command

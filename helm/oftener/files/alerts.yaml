@@ -17,7 +17,7 @@ groups:
         expr: increase(oftener_storage_failures_total[5m]) > 0
         labels: { severity: critical }
         annotations:
-          summary: "Writing the {{ $labels.operation }} fails. The disk is probably full."
+          summary: "Writing the {{ $labels.operation }} fails. The disk, or JetStream, is probably full."
       - alert: OftenerDataDamaged
         expr: oftener_damaged > 0
         labels: { severity: critical }
@@ -40,6 +40,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: JetStream may acknowledge before fsync. Set its sync_interval to always, and name its monitors.
+      - alert: OftenerJetStreamFillingUp
+        expr: oftener_cluster_trouble{cause="low_space"} > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: Less than a fifth of a JetStream limit is left for writes. The server's log names the limit.
       - alert: OftenerCallsFail
         expr: >-
           sum without (code, method) (rate(oftener_rpc_duration_seconds_count{code=~"UNKNOWN|INTERNAL|UNAVAILABLE|DATA_LOSS"}[5m]))

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::entry::{self, VERSION};
 use super::replica::CONTENDED;
-use super::{APPLY_PATIENCE, Cluster, no_quorum};
+use super::{APPLY_PATIENCE, Cluster, from_nats};
 use crate::engine::Error;
 use crate::engine::state::State;
 use crate::engine::transfer::Capture;
@@ -205,10 +205,10 @@ impl Cluster {
         let bucket = &self.catalogue.stream;
         let reach = |revision| self.wait(self.reach(&self.catalogue, revision, APPLY_PATIENCE));
         with_retries(|| {
-            let revision = self.wait(async { key.revision(bucket).await.map_err(no_quorum) })?;
+            let revision = self.wait(async { key.revision(bucket).await.map_err(from_nats) })?;
             reach(revision)?;
             let Some(write) = decide()? else { return Ok(None) };
-            let written = self.wait(async { key.put(bucket, revision, write).await.map_err(no_quorum) })?;
+            let written = self.wait(async { key.put(bucket, revision, write).await.map_err(from_nats) })?;
             reach(written.ok_or(CONTENDED)?).map(|()| written)
         })
     }

@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 use tokio::time::sleep;
 
 use super::catalogue::{self, Key, Update};
-use super::{Cluster, Followed};
+use super::{Cluster, Followed, Obstacle};
 use crate::engine::Engine;
 use crate::nats::{Message, Page, Position};
 
@@ -52,7 +52,7 @@ enum Reached {
 impl Cluster {
     /// Returns only once halted.
     pub(super) async fn follow_log(self: Arc<Self>, engine: Arc<Engine>) {
-        let (mut next, mut checked_on, mut is_reloading) = (self.replica.lock().next, None, false);
+        let (mut next, mut checked_on) = (self.replica.lock().next, None);
         while self.check_running().is_ok() {
             // After any break the last message applied is read again, to see that the log still holds it.
             let connection = Some(self.nats.connections());
@@ -72,8 +72,8 @@ impl Cluster {
             match reached {
                 Reached::End { next: after } => next = after,
                 Reached::Gap => {
-                    is_reloading |= *self.is_ready.borrow();
-                    self.set_ready(false);
+                    self.readiness
+                        .set(Obstacle::LoadingSnapshot, "it is loading its shard's snapshot".into());
                     match self.load_shared_snapshot(&engine).await {
                         Ok(after) => next = after,
                         Err(error) => {
@@ -85,9 +85,7 @@ impl Cluster {
                 }
             }
             if is_last {
-                if std::mem::take(&mut is_reloading) {
-                    self.set_ready(true);
-                }
+                self.readiness.clear(Obstacle::LoadingSnapshot);
                 self.log.rest(has_read).await;
             }
         }
@@ -153,7 +151,9 @@ impl Cluster {
             }
             match (page.is_last, floor) {
                 (false, _) => (reading.is_in_pages, floor) = (true, None),
-                (true, None) if reading.is_in_pages => floor = Some(self.catalogue.stream.barrier().await?),
+                (true, None) if reading.is_in_pages => {
+                    floor = Some(self.catalogue.stream.barrier().await?.position)
+                }
                 (true, Some(floor)) if reading.position < floor => sleep(LAG_DELAY).await,
                 (true, _) => break,
             }

@@ -10,7 +10,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::replica::Replica;
 use super::snapshots::Saved;
-use super::{Cluster, Followed, Freshness, neighbours};
+use super::space::Space;
+use super::{Cluster, Followed, Freshness, Obstacle, Readiness, neighbours};
 use crate::engine::{Accounts, Clock, Engine, Error};
 use crate::nats::tunnel::Tunnel;
 use crate::nats::{self, Files, Monitor, Nats, Position, Stream};
@@ -27,37 +28,48 @@ pub struct Membership {
     pub shard: Shard,
     /// The NATS servers' monitoring ports.
     pub monitors: Vec<reqwest::Url>,
+    pub readiness: Readiness,
 }
 
-/// For as long as it takes, since NATS may be starting too.
+/// Tries again while NATS may only be starting too. The log and `readiness` say for `what` it waits, and why.
 pub(super) async fn persistently<T, F: Future<Output = io::Result<T>>>(
-    patience: Duration,
+    what: &str,
+    (patience, readiness): (Duration, &Readiness),
     attempt: impl Fn() -> F,
 ) -> io::Result<T> {
     let (began, mut complained) = (Instant::now(), None::<Instant>);
     loop {
         match attempt().await {
             Err(error) if error.kind() != io::ErrorKind::InvalidInput && began.elapsed() < patience => {
+                let complaint = format!("waiting for NATS, to {what}: {error}");
                 if complained.is_none_or(|complained| complained.elapsed() > COMPLAINT_INTERVAL) {
-                    tracing::warn!(%error, "waiting for NATS and JetStream");
+                    tracing::warn!("{complaint}");
                     complained = Some(Instant::now());
                 }
+                readiness.set(Obstacle::NoNats, complaint);
                 tokio::time::sleep(RETRY_DELAY).await;
             }
-            outcome => return outcome,
+            outcome => {
+                readiness.clear(Obstacle::NoNats);
+                return outcome;
+            }
         }
     }
 }
 
 async fn reach(membership: &Membership) -> anyhow::Result<(Nats, Stream, Stream, Files)> {
-    let nats = persistently(Duration::MAX, || Nats::connect(&membership.nats)).await?;
-    let catalogue = persistently(Duration::MAX, || nats.catalogue(None)).await?;
+    let waiting = (Duration::MAX, &membership.readiness);
+    // Without the rest of each URL, which may hold a password.
+    let hosts = membership.nats.servers.iter().map(|server| format!("{}:{}", server.host(), server.port()));
+    let connect = format!("connect to {}", Vec::from_iter(hosts).join(" or "));
+    let nats = persistently(&connect, waiting, || Nats::connect(&membership.nats)).await?;
+    let catalogue = persistently("open the catalogue", waiting, || nats.catalogue(None)).await?;
     ensure!(
         catalogue.restore_mark().is_none(),
         "a restore into the cluster has not finished; wait for it, or run it again"
     );
-    let log = persistently(Duration::MAX, || nats.log(membership.shard)).await?;
-    let files = persistently(Duration::MAX, || nats.files()).await?;
+    let log = persistently("open the shard's log", waiting, || nats.log(membership.shard)).await?;
+    let files = persistently("open the object store", waiting, || nats.files()).await?;
     Ok((nats, catalogue, log, files))
 }
 
@@ -97,41 +109,50 @@ impl Engine {
             files,
             directory: Default::default(),
             log_bytes: saved.progress.bytes.into(),
+            last_change: saved.progress.last_change().into(),
             replica: Replica::at(saved.progress).into(),
             is_disk_damaged: damage.is_some().into(),
             awaited: Default::default(),
             neighbours: Default::default(),
             sync_doubt: Some("JetStream has not yet been asked whether it calls fsync".into()).into(),
-            is_ready: Default::default(),
+            space: Space::new(Monitor::new(membership.monitors)),
+            readiness: membership.readiness,
             halt: Default::default(),
             halted: Default::default(),
             closing: Default::default(),
             runtime: Handle::current(),
         });
         let engine = Self::assemble(store, saved.states, accounts, clock, oracle, Some(cluster.clone()));
-        cluster.start(&engine, Monitor::new(membership.monitors)).await?;
+        cluster.start(&engine).await?;
         Ok(engine)
     }
 }
 
 impl Cluster {
-    async fn start(self: &Arc<Self>, engine: &Arc<Engine>, mut monitor: Monitor) -> Result<(), Error> {
+    async fn start(self: &Arc<Self>, engine: &Arc<Engine>) -> anyhow::Result<()> {
+        let waiting = (Duration::MAX, &self.readiness);
+        // First, so that no stream is used on a NATS server that is refused, or written to when it is full.
+        persistently("learn its limits and versions", waiting, || self.survey(engine)).await?;
+        self.nats.check_servers().context("cannot use NATS")?;
         metrics().set_cluster_trouble("halted", false);
         self.spawn(self.clone().follow_catalogue(engine.clone()));
         self.spawn(self.clone().follow_log(engine.clone()));
         self.spawn(self.clone().exchange_news(engine.clone()));
         self.spawn(self.clone().keep_in_touch(engine.clone()));
+        self.spawn(self.clone().keep_surveying(engine.clone()));
         // Time to hear of the other shards, before this server places a sketch.
         let listening = tokio::time::sleep(3 * neighbours::INTERVAL);
+        let catch_up = async || match engine.catch_up(Freshness::Current).await {
+            Err(error @ (Error::Halted(_) | Error::UnfitNats(_))) => Err(nats::incurable(error)),
+            Err(Error::NoQuorum(reason)) => Err(io::Error::other(reason)),
+            Err(_) => Err(io::Error::other("this server has not read all of it yet")),
+            Ok(()) => Ok(()),
+        };
         // Twice, since much may have been written during the first.
         for _ in 0..2 {
-            while engine.catch_up(Freshness::Current).await.is_err() {
-                self.check_running()?;
-            }
+            persistently("catch up with the catalogue and the log", waiting, &catch_up).await?;
         }
-        self.look_for_fsync(&mut monitor).await;
         listening.await;
-        self.spawn(self.clone().watch_fsync(monitor));
         self.spawn(self.clone().watch_places(engine.clone()));
         Ok(())
     }
@@ -143,7 +164,7 @@ impl Cluster {
         draining: &CancellationToken,
     ) -> io::Result<impl futures_util::Stream<Item = Tunnel> + use<>> {
         let accepting = self.nats.accept_tunnels(self.shard, draining.clone(), self.halted.clone());
-        accepting.await.inspect(|_| self.set_ready(true))
+        accepting.await.inspect(|_| self.readiness.clear(Obstacle::Starting))
     }
 
     fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {

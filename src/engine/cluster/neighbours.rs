@@ -39,6 +39,12 @@ pub enum Intent {
 #[derive(Default)]
 pub struct Neighbours(HashMap<u64, Neighbour>);
 
+impl Neighbours {
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+}
+
 struct Neighbour {
     shard: Shard,
     max_memory: u64,
@@ -52,11 +58,11 @@ impl Cluster {
         let (server, mut ticks) = (rand::random(), tokio::time::interval(INTERVAL));
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         let telling = async {
-            let mut readiness = self.readiness();
+            let mut readiness = self.readiness.subscribe();
             loop {
                 tokio::select! { _ = ticks.tick() => {}, _ = readiness.changed() => {} }
                 self.neighbours.lock().0.retain(|_, neighbour| neighbour.heard.elapsed() < SILENCE);
-                if *readiness.borrow() {
+                if self.readiness.is_ready() {
                     self.nats.announce(self.news(&engine, server).into()).await;
                 }
             }

@@ -8,7 +8,8 @@ use bytes::{BufMut, Bytes};
 use super::catalogue::{Claim, Key, Place, Value, Write, with_retries};
 use super::entry::{self, Action, Head};
 use super::replica::{self, Awaited, CONTENDED, Outcome};
-use super::{APPLY_PATIENCE, Cluster, no_quorum, packing};
+use super::room::Demand;
+use super::{APPLY_PATIENCE, Cluster, from_nats, packing};
 use crate::engine::account::Charge;
 use crate::engine::change::Plan;
 use crate::engine::history::History;
@@ -24,6 +25,9 @@ use crate::sketch::{Millis, Spec};
 /// Reading and merging a large sketch takes a while.
 const CHANGE_PATIENCE: Duration = Duration::from_secs(120);
 
+/// What an entry takes in JetStream beside its bulk, about.
+const ENTRY_BYTES: u64 = 256;
+
 type Bulk = Box<dyn Iterator<Item = Bytes>>;
 
 impl Cluster {
@@ -35,7 +39,7 @@ impl Cluster {
         self.awaited.lock().insert(id, Awaited { wants_estimates, outcome: None });
         let applied = self.wait(async {
             let pieces = entry::pieces(id, &head, bulk, self.nats.payload_bytes());
-            self.reach(&self.log, self.log.stream.append(pieces).await.map_err(no_quorum)?, patience).await
+            self.reach(&self.log, self.log.stream.append(pieces).await.map_err(from_nats)?, patience).await
         });
         // There is none if the entry came here within a snapshot.
         let outcome = self.awaited.lock().remove(&id).and_then(|awaited| awaited.outcome);
@@ -44,6 +48,7 @@ impl Cluster {
 
     pub(in crate::engine) fn insert(
         &self,
+        engine: &Engine,
         name: &Name,
         spec: &Spec,
         now: Millis,
@@ -68,7 +73,10 @@ impl Cluster {
             action: Action::Inserts { layout: replica::layout_of(spec), plain_len },
         };
         let wants_estimates = inserts.iter().map(|admitted| admitted.insert.wants_estimates).collect();
+        let _room =
+            self.admit(engine, Demand { log_bytes: bulk.len() as u64 + ENTRY_BYTES, stored_bytes: 0 })?;
         self.propose(head, [bulk].into_iter(), wants_estimates)
+            .map_err(|error| self.storing_failed(engine, error))
     }
 
     pub(in crate::engine) fn change(
@@ -78,11 +86,12 @@ impl Cluster {
         change: &Change,
         request_id: Option<RequestId>,
     ) -> Result<(), Error> {
-        match change {
+        let made = match change {
             _ if !lane.name.is_sketch() => self.change_in_catalogue(engine, lane, change, request_id),
             Change::Settle => with_retries(|| self.fence(engine, lane)),
             _ => with_retries(|| self.change_sketch(engine, lane, change, request_id)),
-        }
+        };
+        made.map_err(|error| self.storing_failed(engine, error))
     }
 
     fn change_in_catalogue(
@@ -98,9 +107,11 @@ impl Cluster {
             let Some((plan, receipt)) = engine.plan_unless_repeat(lane, change.clone(), request_id)? else {
                 return Ok(None);
             };
+            let _room;
             let effect = match plan {
                 Plan::Model(model) => {
                     engine.charge(lane, model.bytes(), lane.state.lock().charge().cloned().as_ref())?;
+                    _room = self.admit(engine, Demand { log_bytes: 0, stored_bytes: model.bytes() })?;
                     Effect::PutModel(model, Charge::nothing())
                 }
                 Plan::Tenant(record) => Effect::PutTenant(record),
@@ -109,7 +120,7 @@ impl Cluster {
             let history = History::from_iter(lane.state.lock().history.receipts());
             let mut state = State { history, ..State::default() };
             state.apply(0, effect, receipt);
-            let write = Write::state(&lane.name, state, &self.files).map_err(no_quorum)?;
+            let write = Write::state(&lane.name, state, &self.files).map_err(from_nats)?;
             if let Value::Filed { file, .. } = &write.value {
                 stored.push(file.clone());
             }
@@ -135,6 +146,7 @@ impl Cluster {
         let Some((plan, receipt)) = engine.plan_unless_repeat(lane, change.clone(), request_id)? else {
             return Ok(());
         };
+        let _room = self.demand(&lane.name, &plan).map(|demand| self.admit(engine, demand)).transpose()?;
         if let Plan::Empty(_, held) | Plan::Filled(_, held) = &plan {
             revision = self.claim(engine, lane, held)?;
         }
@@ -161,6 +173,18 @@ impl Cluster {
             let _ = self.correct_place(lane, revision);
         }
         Ok(())
+    }
+
+    /// `None` for what is allowed even when JetStream is short of room: deleting, resetting and updating.
+    fn demand(&self, name: &Name, plan: &Plan) -> Option<Demand> {
+        let (Plan::Empty(_, held) | Plan::Filled(_, held) | Plan::Add(held)) = plan else { return None };
+        let claimed = self.directory.read().places.get(name).and_then(|placed| placed.place.claim.clone());
+        let bytes = held.spec.memory_bytes();
+        let stored_bytes = bytes.saturating_sub(claimed.map_or(0, |claim| claim.bytes));
+        match plan {
+            Plan::Empty(..) => (stored_bytes > 0).then_some(Demand { log_bytes: ENTRY_BYTES, stored_bytes }),
+            _ => Some(Demand { log_bytes: bytes + ENTRY_BYTES, stored_bytes }),
+        }
     }
 
     fn revision_of(&self, name: &Name) -> Option<Position> {

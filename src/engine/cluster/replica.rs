@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::io::{self, Read};
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::{Buf, Bytes};
 use serde::{Deserialize, Serialize};
@@ -66,6 +67,13 @@ pub fn layout_of(spec: &Spec) -> Option<u32> {
     })
 }
 
+impl Progress {
+    /// Where any sketch was last changed, or 0 if that was not lately.
+    pub fn last_change(&self) -> Position {
+        self.changed.values().map(|&(position, _)| position).max().unwrap_or(0)
+    }
+}
+
 impl Replica {
     pub fn at(progress: Progress) -> Self {
         Self { next: progress.resume_from.max(1), progress, assembler: Assembler::default() }
@@ -113,6 +121,9 @@ impl Replica {
                 cluster.awaited.lock().get(&id).map(|awaited| awaited.wants_estimates.clone());
             let lane = engine.lane_or_new(&Name::from_stored(&entry.head.name)?);
             let applying = Applying { engine, lane: &lane, position, now: entry.head.now };
+            if matches!(entry.head.action, Action::Change { .. }) {
+                cluster.last_change.store(position, Relaxed);
+            }
             let outcome = self.apply(&applying, entry, &wants_estimates.unwrap_or_default(), time);
             let outcome = outcome.map_err(unusable)?;
             cluster.awaited.lock().entry(id).and_modify(|awaited| awaited.outcome = Some(outcome));
@@ -206,6 +217,10 @@ impl Applying<'_> {
             .map_or(Ok(false), |receipt| receipt.repeats(self.lane.state.lock().history.last_like(&receipt)))
     }
 
+    fn conflicts_in_run(&self, receipt: &Receipt) -> bool {
+        self.lane.state.lock().history.last_like(receipt).is_some_and(|last| receipt.conflicts_in_run(last))
+    }
+
     /// Quotas count what the catalogue says, and not what is here.
     fn put(&self, attributes: crate::engine::state::Attributes, sketch: Sketch) -> Effect {
         let memory = self.lane.account.hold_anyway(sketch.spec().memory_bytes());
@@ -257,7 +272,10 @@ impl Applying<'_> {
                 true => Err(Error::AfterRefusal),
                 false => self.insert(&resident, &insert, is_routed_alike.then_some(&routes), receipt),
             };
-            refused_streams.extend((outcome.is_err() && stream != 0).then_some(stream));
+            // A replica of release 0.1.0 takes such a batch for a repeat and goes on, and all must end up alike.
+            let is_skipped =
+                outcome.is_err() && receipt.is_some_and(|receipt| self.conflicts_in_run(&receipt));
+            refused_streams.extend((outcome.is_err() && !is_skipped && stream != 0).then_some(stream));
             outcomes.push(outcome);
         }
         Ok(outcomes)

@@ -10,7 +10,7 @@ use tokio::runtime::Handle;
 
 use super::catalogue::{Claim, Key, Place, Write};
 use super::entry::{self, Action, Head};
-use super::join::persistently;
+use super::{Readiness, join};
 use crate::engine::Accounts;
 use crate::engine::backup::{self, Summary};
 use crate::engine::state::State;
@@ -28,6 +28,13 @@ struct Filling {
     /// Each shard's log, and the bytes that it has been given.
     shards: Vec<(Stream, u64)>,
     revisions: HashMap<String, Position>,
+}
+
+async fn persistently<T, F: Future<Output = io::Result<T>>>(
+    what: &str,
+    attempt: impl Fn() -> F,
+) -> io::Result<T> {
+    join::persistently(what, (PATIENCE, &Readiness::starting()), attempt).await
 }
 
 /// Servers refuse the cluster until all is in. If that fails, it is removed again. It blocks.
@@ -56,7 +63,7 @@ pub fn restore(options: &nats::Options, shards: Shard, input: &mut dyn Read) -> 
 async fn take_over(nats: &Nats) -> anyhow::Result<Stream> {
     let mark = format!("{:016x}", rand::random::<u64>());
     for _ in 0..2 {
-        let catalogue = persistently(PATIENCE, || nats.catalogue(Some(&mark))).await?;
+        let catalogue = persistently("open the catalogue", || nats.catalogue(Some(&mark))).await?;
         match catalogue.restore_mark() {
             Some(found) if found == mark => return Ok(catalogue),
             Some(_) => nats.erase().await?,
@@ -73,11 +80,11 @@ impl Filling {
     async fn begin(nats: &Nats, catalogue: Stream, len: Shard) -> io::Result<Self> {
         let mut shards = Vec::new();
         for shard in 0..len {
-            let log = persistently(PATIENCE, || nats.log(shard)).await?;
-            persistently(PATIENCE, || log.barrier()).await?;
+            let log = persistently("open a log", || nats.log(shard)).await?;
+            persistently("write to a log", || log.barrier()).await?;
             shards.push((log, 0));
         }
-        let files = persistently(PATIENCE, || nats.files()).await?;
+        let files = persistently("open the object store", || nats.files()).await?;
         Ok(Self { nats: nats.clone(), catalogue, files, shards, revisions: HashMap::new() })
     }
 

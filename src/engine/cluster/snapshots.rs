@@ -13,7 +13,7 @@ use bytes::Bytes;
 use super::catalogue::{Key, Snapshot, Snapshots, Write};
 use super::entry::{self, VERSION};
 use super::replica::{self, Progress, Replica};
-use super::{Cluster, no_quorum};
+use super::{Cluster, from_nats};
 use crate::engine::backup::{self, Part};
 use crate::engine::recovery::PROGRESS;
 use crate::engine::state::State;
@@ -26,7 +26,8 @@ use crate::store::{Damage, Lsn, Replay, frame, invalid_data};
 use crate::telemetry::metrics;
 
 const MAX_PROGRESS_BYTES: u32 = 256 << 20;
-/// The log is kept from the older of them on, for replicas that lag and in case the newer is damaged.
+/// The log is kept from the older of them on, for replicas that lag and in case the newer is damaged. When
+/// JetStream is short of room, only one is kept.
 const KEPT: usize = 2;
 /// The others wait this long for a server that has set about a snapshot, and a second more for each 16 MiB.
 const TURN: Millis = 20_000;
@@ -80,9 +81,7 @@ impl Cluster {
         for lane in engine.all_lanes().into_iter().filter(|lane| lane.name.is_sketch()) {
             let (name, state) = (lane.name.as_str(), lane.state.lock());
             let lsn = state.lsn;
-            if !(state.is_blank()
-                || (!is_afresh && checkpoint.is_current(name, lsn) && checkpoint.keep(name, None)))
-            {
+            if !(state.is_blank() || (!is_afresh && checkpoint.keep_if_current(name, lsn))) {
                 drop(state);
                 changed.push((lane.name.clone(), lsn, Capture::snapshot(&lane.state)));
             }
@@ -104,22 +103,34 @@ impl Cluster {
         self.directory.read().snapshots.get(&self.shard).cloned().unwrap_or_default()
     }
 
-    /// Unless another server is at it, or it is no longer due: stores a snapshot, reads it back, and trims the log.
+    /// Unless another server is at it, or it is neither due nor needed to make room: stores a snapshot, reads it back,
+    /// and trims the log.
     pub(super) fn share_snapshot(
         &self,
         engine: &Engine,
         is_due: impl Fn(&Snapshots) -> bool,
     ) -> Result<(), Error> {
         let (key, turn) = (Key::Snapshots(self.shard), TURN + (engine.accounts.memory.used() >> 24) * 1000);
-        let may_begin =
-            |snapshots: &Snapshots| is_due(snapshots) && engine.now().abs_diff(snapshots.begun) > turn;
+        let may_begin = |snapshots: &Snapshots| {
+            (is_due(snapshots) || self.needs_room(engine)) && engine.now().abs_diff(snapshots.begun) > turn
+        };
         let begin = || {
             let snapshots = Some(self.snapshots()).filter(may_begin);
             Ok(snapshots.map(|snapshots| {
                 Write::snapshots(self.shard, Snapshots { begun: engine.now(), ..snapshots })
             }))
         };
-        if !may_begin(&self.snapshots()) || self.transact(&key, begin)?.is_none() {
+        if !may_begin(&self.snapshots()) {
+            return Ok(());
+        }
+        self.survey_now(engine)?;
+        if !self.fits_snapshot(engine) {
+            self.drop_spare(engine)?;
+        }
+        if !self.fits_snapshot(engine) {
+            return Err(Error::JetStreamFull("a snapshot of this shard does not fit".into()));
+        }
+        if self.transact(&key, begin)?.is_none() {
             return Ok(());
         }
         let replica = self.replica.lock();
@@ -128,23 +139,41 @@ impl Cluster {
         drop(replica);
         let start = Bytes::from([&[VERSION][..], &frame::encode(&progress)].concat());
         let storing = self.files.put(&format!("shard-{}", self.shard), [start].into_iter().chain(sketches));
-        let file = storing.map_err(no_quorum)?;
-        self.read_shared(&file, |_, _| Ok(())).map_err(no_quorum)?;
+        let file = storing.map_err(from_nats)?;
+        self.read_shared(&file, |_, _| Ok(())).map_err(from_nats)?;
 
         let Progress { position, resume_from, bytes: log_bytes, .. } = progress;
         let new = Snapshot { file, position, resume_from, log_bytes, time: engine.now() };
+        self.survey_now(engine)?;
+        let most = if self.needs_room(engine) { 1 } else { KEPT };
         let (mut kept, mut dropped) = (Vec::new(), Vec::new());
         self.transact(&key, || {
             kept = [self.snapshots().kept, vec![new.clone()]].concat();
             kept.sort_by(|left, right| (right.position, &right.file).cmp(&(left.position, &left.file)));
-            dropped = kept.split_off(KEPT.min(kept.len()));
+            dropped = kept.split_off(most.min(kept.len()));
             Ok(Some(Write::snapshots(self.shard, Snapshots { kept: kept.clone(), begun: 0 })))
         })?;
         tracing::debug!(position, "shared a snapshot");
         let first_needed =
-            kept.iter().map(|snapshot| snapshot.resume_from).min().filter(|_| kept.len() == KEPT);
-        self.wait(async { self.log.stream.trim(first_needed.unwrap_or(0)).await.map_err(no_quorum) })?;
-        dropped.iter().try_for_each(|snapshot| self.files.remove(&snapshot.file)).map_err(no_quorum)
+            kept.iter().map(|snapshot| snapshot.resume_from).min().filter(|_| kept.len() == most);
+        self.wait(async { self.log.stream.trim(first_needed.unwrap_or(0)).await.map_err(from_nats) })?;
+        dropped.iter().try_for_each(|snapshot| self.files.remove(&snapshot.file)).map_err(from_nats)?;
+        self.survey_now(engine)
+    }
+
+    /// Gives up the older snapshot and the log before the newer. That needs no room, so it works when JetStream is full.
+    fn drop_spare(&self, engine: &Engine) -> Result<(), Error> {
+        let Snapshots { mut kept, begun } = self.snapshots();
+        let Some(latest) = kept.first() else { return Ok(()) };
+        self.wait(async { self.log.stream.trim(latest.resume_from).await.map_err(from_nats) })?;
+        let spare = kept.split_off(1);
+        spare.iter().try_for_each(|snapshot| self.files.remove(&snapshot.file)).map_err(from_nats)?;
+        self.transact(&Key::Snapshots(self.shard), || {
+            let is_listed =
+                self.snapshots().kept.get(1).zip(spare.first()).is_some_and(|(a, b)| a.file == b.file);
+            Ok(is_listed.then(|| Write::snapshots(self.shard, Snapshots { kept: kept.clone(), begun })))
+        })?;
+        self.survey_now(engine)
     }
 
     fn read_shared(

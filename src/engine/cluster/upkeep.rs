@@ -9,16 +9,15 @@ use tokio::time::sleep;
 
 use super::catalogue::Snapshots;
 use super::propose::actual_claim;
-use super::{Cluster, Freshness};
+use super::{Cluster, Freshness, Obstacle};
 use crate::engine::{Change, Engine, Error};
-use crate::nats::{Monitor, Position};
+use crate::nats::Position;
 use crate::resource::Name;
 use crate::telemetry::metrics;
 
 const PULSE_INTERVAL: Duration = Duration::from_secs(2);
 /// Longer than an election takes.
 const MAX_SILENCE: Duration = Duration::from_secs(10);
-const MONITOR_INTERVAL: Duration = Duration::from_secs(30);
 /// A place that is wrong twice running, this far apart, is not just in the middle of a change.
 const PLACES_INTERVAL: Duration = Duration::from_secs(5);
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
@@ -29,46 +28,41 @@ const SHARED_TRICKLE: Duration = Duration::from_secs(3600);
 const TIDY_INTERVAL: Duration = Duration::from_secs(3600);
 
 impl Cluster {
-    /// Notices a lost quorum before any call does. Never returns.
+    /// Notices a lost quorum before any call does, and turns the server unready if that lasts. Never returns.
     pub(super) async fn keep_in_touch(self: Arc<Self>, engine: Arc<Engine>) {
-        let (mut answered, mut had_quorum) = (Instant::now(), true);
+        // Since when JetStream has failed, and when another NATS server was last tried.
+        let mut outage: Option<(Instant, Instant)> = None;
         loop {
             sleep(PULSE_INTERVAL).await;
+            let began = Instant::now();
             let failure = match engine.catch_up(Freshness::Current).await {
-                Err(Error::NoQuorum(reason)) => Some(reason),
+                Err(Error::NoQuorum(reason)) => Some((reason, false)),
+                Err(Error::UnfitNats(reason)) => Some((reason, true)),
                 _ => None,
             };
-            match (&failure, std::mem::replace(&mut had_quorum, failure.is_none())) {
-                (Some(reason), true) => {
-                    tracing::warn!(reason, "JetStream has no quorum, or cannot be reached")
+            metrics().set_cluster_trouble("no_quorum", failure.is_some());
+            let Some((reason, is_unfit)) = failure else {
+                if outage.take().is_some() {
+                    tracing::info!("JetStream works again");
+                    self.readiness.clear(Obstacle::NoNats);
                 }
-                (None, false) => tracing::info!("JetStream works again"),
-                _ => {}
-            }
-            metrics().set_cluster_trouble("no_quorum", !had_quorum);
-            if !had_quorum && answered.elapsed() > MAX_SILENCE {
-                self.nats.try_another_server().await;
-            } else if !had_quorum {
                 continue;
+            };
+            let is_connected = self.nats.is_connected();
+            let reason =
+                if is_connected { reason } else { "there is no connection to any NATS server".into() };
+            let (since, reconnected) = outage.get_or_insert_with(|| {
+                tracing::warn!(reason, "JetStream has no quorum, or cannot be used");
+                (began, began)
+            });
+            // An election is over sooner, and all servers would turn unready during it.
+            if is_unfit || !is_connected || since.elapsed() > MAX_SILENCE {
+                self.readiness.set(Obstacle::NoNats, format!("waiting for NATS: {reason}"));
             }
-            answered = Instant::now();
-        }
-    }
-
-    pub(super) async fn look_for_fsync(&self, monitor: &mut Monitor) {
-        let Ok(doubt) = monitor.doubt([&self.log.stream, &self.catalogue.stream]).await else { return };
-        metrics().set_cluster_trouble("no_fsync", doubt.is_some());
-        if std::mem::replace(&mut *self.sync_doubt.lock(), doubt.clone()) != doubt {
-            self.sync_warning().inspect(|warning| tracing::warn!("{warning}"));
-        }
-    }
-
-    /// Never returns.
-    pub(super) async fn watch_fsync(self: Arc<Self>, mut monitor: Monitor) {
-        loop {
-            let is_in_doubt = self.sync_doubt.lock().is_some();
-            sleep(if is_in_doubt { MONITOR_INTERVAL / 6 } else { MONITOR_INTERVAL }).await;
-            self.look_for_fsync(&mut monitor).await;
+            if is_connected && (is_unfit || reconnected.elapsed() > MAX_SILENCE) {
+                self.nats.try_another_server().await;
+                *reconnected = Instant::now();
+            }
         }
     }
 
@@ -144,7 +138,7 @@ impl Cluster {
                     Err(error) => report("a checkpoint", &error),
                 }
             }
-            if *self.is_ready.borrow()
+            if self.readiness.is_ready()
                 && let Err(error) = self.share_snapshot(engine, is_shared_due)
             {
                 report("a shared snapshot", &error);

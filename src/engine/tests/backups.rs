@@ -8,13 +8,6 @@ use crate::store::frame;
 use crate::store::simulated::Fault;
 use crate::testing;
 
-async fn backup_of(engine: &Arc<Engine>) -> Vec<u8> {
-    let (len, chunks) = engine.backup(&admin(engine), backup::Part::All).await;
-    let bytes = chunks.collect::<Vec<_>>().concat();
-    assert_eq!(bytes.len() as u64, len);
-    bytes
-}
-
 fn restore(disk: &SimulatedDisk, mut bytes: &[u8]) -> Result<backup::Summary, OpenError> {
     offline::restore(Arc::new(disk.clone()), &mut bytes)
 }

@@ -23,18 +23,11 @@ fn reported(disk: &SimulatedDisk, expected: &Contents, context: &str) -> Vec<Str
     assert!(found.keys().all(|sketch| expected.contains_key(sketch)), "{context}: a deleted sketch is back");
     assert_eq!(checked.damaged.len(), damaged.len(), "{context}");
 
-    // The report outlasts restarts, and the checkpoint that removes the evidence.
+    // The report outlasts restarts and checkpoints.
     assert_eq!(served(&open(&disk.after_power_cut(0)).unwrap()).1, damaged, "{context}");
     engine.checkpoint().unwrap();
     assert_eq!(served(&open(&disk.after_power_cut(0)).unwrap()).1, damaged, "{context}");
     damaged
-}
-
-/// The last segment, and its length without the zeros ahead.
-fn log_file(disk: &SimulatedDisk) -> (String, usize) {
-    let (path, _) = disk.files().into_iter().rfind(|(path, _)| path.starts_with("log/")).unwrap();
-    let len = disk.read(&path).unwrap().iter().rposition(|&byte| byte != 0).unwrap() + 1;
-    (path, len)
 }
 
 #[tokio::test]
@@ -78,10 +71,11 @@ async fn lost_stretches_and_lost_files_are_never_served_as_counts() {
             let disk = whole.after_kill();
             disk.remove(&path).unwrap();
             disk.sync_dir(path.rsplit_once('/').unwrap_or_default().0).unwrap();
-            // Nothing is left to tell of a sketch that only the missing log held.
-            let mut expected = expected.clone();
-            expected.retain(|sketch, _| sketch != "last" || !path.starts_with("log/"));
-            reported(&disk, &expected, &format!("without {path}"));
+            if path.starts_with("log/") {
+                assert!(matches!(open(&disk), Err(OpenError::MissingLog(missing)) if missing == path));
+            } else {
+                reported(&disk, &expected, &format!("without {path}"));
+            }
         }
     }
 }
@@ -181,7 +175,8 @@ proptest! {
         payloads[spoiled] = testing::mutate(&payloads[spoiled], &edits);
         let mut recovery = Recovery::new(Accounts::new(u64::MAX).into());
         let allocated = allocation_counter::measure(|| {
-            (1..).zip(&payloads).for_each(|(lsn, payload)| recovery.record("tenant/a", lsn, payload).unwrap());
+            let replayed = (1..).zip(&payloads).try_for_each(|(lsn, payload)| recovery.record("tenant/a", lsn, payload));
+            assert!(replayed.err().is_none_or(|error| error.kind() == std::io::ErrorKind::InvalidData));
         });
         prop_assert!(allocated.bytes_max < 1 << 20);
     }

@@ -1,5 +1,7 @@
 //! Expiry, checkpoints, memory, and sketches that are busy.
 
+use futures_util::FutureExt;
+
 use super::*;
 
 fn snapshot_bytes(disk: &SimulatedDisk) -> usize {
@@ -88,8 +90,7 @@ async fn a_sketch_that_is_stuck_holds_up_no_other_and_finishes_abandoned_writes(
     );
     std::thread::spawn(move || (held.write(), taken.send(()), released.recv()).2);
     is_taken.await.unwrap();
-    let abandoned = tokio::time::timeout(Duration::from_millis(20), steps[2].run(&engine, 0)).await;
-    assert!(abandoned.is_err());
+    assert!(steps[2].run(&engine, 0).now_or_never().is_none());
 
     run_all(&engine, &steps[3..]).await;
     assert!(
@@ -123,7 +124,8 @@ async fn queries_and_async_inserts_do_not_wait_behind_an_fsync() {
     let (logged, insert) = (engine.store.log().backlog().bytes, Step::Insert("s", 2));
     let mut inserting = std::pin::pin!(insert.run(&engine, 0));
     while engine.store.log().backlog().bytes == logged {
-        assert!(tokio::time::timeout(Duration::from_millis(5), &mut inserting).await.is_err());
+        assert!(inserting.as_mut().now_or_never().is_none());
+        tokio::task::yield_now().await;
     }
     assert_eq!(ask().await, before);
     assert!(engine.top(&reader, Default::default()).await.is_ok());

@@ -27,7 +27,9 @@ async fn counts_age_while_the_server_is_idle_or_down_and_return_if_the_clock_ste
         let (disk, seconds) = (SimulatedDisk::default(), Arc::new(AtomicU64::new(START)));
         let clock = seconds.clone();
         let clock = Arc::new(move || UNIX_EPOCH + Duration::from_secs(clock.load(Relaxed)));
-        let engine = Engine::open(Arc::new(disk.clone()), 1 << 30, clock, Oracle::local(None)).unwrap();
+        let engine =
+            Engine::open(Arc::new(disk.clone()), MissingLog::Refuse, 1 << 30, clock, Oracle::local(None))
+                .unwrap();
         engine.open_to_all();
         let settings = Settings::default().kind(kind).window(Duration::from_secs(300)).panes(5);
         run_all(&engine, &[create("w", settings), Step::Insert("w", 1)]).await;

@@ -1,6 +1,7 @@
 //! A layer that passes a call on whole if its first message names a sketch of another shard.
 
 use std::convert::Infallible;
+use std::future::ready;
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
 
@@ -67,6 +68,10 @@ fn subject(method: &str, message: Bytes) -> Option<(Name, Intent)> {
     Some((Name::from_resource(str::from_utf8(&name).ok()?).ok()?, intent))
 }
 
+fn is_two_way(request: &Request) -> bool {
+    super::method(request).is_some_and(|method| method.starts_with("Stream"))
+}
+
 #[derive(Clone)]
 pub struct Route<S> {
     pub inner: S,
@@ -87,7 +92,7 @@ where
     }
 
     fn call(&mut self, request: Request) -> Self::Future {
-        let is_two_way = super::method(&request).is_some_and(|method| method.starts_with("Stream"));
+        let is_two_way = is_two_way(&request);
         let route = self.clone();
         let answering = async move { route.answer(request).await.unwrap_or_else(Status::into_http) };
         // Its caller may wait for the reply's headers before it sends a message.
@@ -146,23 +151,43 @@ async fn forward(
 ) -> Result<Response, Status> {
     // If the gate refuses a later message, that is the cause, and not the call that it breaks.
     let refusal = Arc::new(OnceLock::new());
+    let (is_two_way, noting) = (is_two_way(&request), refusal.clone());
     let (mut parts, body) = request.into_parts();
-    let noting = refusal.clone();
-    let body = Body::new(body.map_err(move |status: Status| noting.get_or_init(|| status).clone()));
-    let failure = move |error: &dyn std::error::Error| {
-        refusal.get().cloned().unwrap_or_else(|| tunnels::unavailable(shard, error).into())
+    let body = body.map_err(move |status: Status| noting.get_or_init(|| status).clone());
+    let body = match is_two_way {
+        // A clean end lets the other shard acknowledge the batches that it has taken.
+        true => Body::new(StreamBody::new(BodyStream::new(body).take_while(|frame| ready(frame.is_ok())))),
+        false => Body::new(body),
     };
+    let unavailable = move |error: &dyn std::error::Error| Status::from(tunnels::unavailable(shard, error));
     parts.extensions.clear();
-    let response =
-        channel.oneshot(Request::from_parts(parts, body)).await.map_err(|error| failure(&error))?;
+    let response = match channel.oneshot(Request::from_parts(parts, body)).await {
+        Ok(response) => response,
+        Err(error) => {
+            return Err(refusal
+                .get()
+                .filter(|_| !is_two_way)
+                .cloned()
+                .unwrap_or_else(|| unavailable(&error)));
+        }
+    };
     if response.headers().contains_key(Status::GRPC_STATUS) {
         return Ok(response.map(|_| Body::empty()));
     }
-    Ok(response.map(|body| {
-        let frames = BodyStream::new(body)
-            .map(move |frame| frame.unwrap_or_else(|error| ending(failure(&error).into_http())));
-        Body::new(StreamBody::new(frames.map(Ok::<_, Status>)))
-    }))
+    let pass_on = move |frame: Result<Frame<Bytes>, Status>| match (frame, refusal.get()) {
+        (Ok(frame), Some(refusal)) if frame.is_trailers() && !names_a_cause(&frame) => {
+            ending(refusal.clone().into_http())
+        }
+        (Ok(frame), _) => frame,
+        (Err(error), _) => ending(unavailable(&error).into_http()),
+    };
+    Ok(response
+        .map(|body| Body::new(StreamBody::new(BodyStream::new(body).map(pass_on).map(Ok::<_, Status>)))))
+}
+
+/// Whether these trailers give one of the server's own errors, rather than a clean end or a message cut short.
+fn names_a_cause(trailers: &Frame<Bytes>) -> bool {
+    trailers.trailers_ref().is_some_and(|trailers| trailers.contains_key(Status::GRPC_STATUS_DETAILS))
 }
 
 /// For a reply that is only a status.

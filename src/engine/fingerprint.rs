@@ -1,0 +1,108 @@
+//! Hashes of what a request asked for, which tell a retry from a different request under the same id.
+//!
+//! They are stored, so a later version must compute them alike. Each value is hashed under its own name, and one that
+//! is not set adds nothing. A new optional setting therefore changes no existing fingerprint.
+
+use std::fmt::Display;
+use std::time::Duration;
+
+use xxhash_rust::xxh3::Xxh3;
+
+use super::record::batch_bytes;
+use crate::resource::{Durability, ImportMode, NewSketch, Quota, Quotas, Update};
+use crate::sketch::{Aim, Batch, Sample, Settings, Size};
+
+#[derive(Default)]
+struct Fields(Xxh3);
+
+impl Fields {
+    fn bytes(&mut self, name: &str, bytes: &[u8]) -> &mut Self {
+        self.0.update(format!("{name} {} ", bytes.len()).as_bytes());
+        self.0.update(bytes);
+        self
+    }
+
+    fn value(&mut self, name: &str, value: impl Display) -> &mut Self {
+        self.bytes(name, value.to_string().as_bytes())
+    }
+
+    fn optional(&mut self, name: &str, value: Option<impl Display>) -> &mut Self {
+        match value {
+            Some(value) => self.value(name, value),
+            None => self,
+        }
+    }
+
+    fn settings(&mut self, settings: Settings) -> &mut Self {
+        let Settings { kind, size, top_k, key_bytes, seed, aim, window, panes, arrivals } = settings;
+        let Aim { counters, queries, epsilon, partitions } = aim;
+        match size {
+            Size::Memory(bytes) => self.value("memory", bytes),
+            Size::Shape { width, depth } => self.value("width", width).value("depth", depth),
+            Size::Accuracy { epsilon, delta } => {
+                self.value("error", epsilon.to_bits()).value("delta", delta.to_bits())
+            }
+        };
+        self.value("kind", kind)
+            .optional("top_k", top_k)
+            .optional("key_bytes", key_bytes)
+            .value("seed", seed)
+            .optional("window", window.as_ref().map(Duration::as_nanos))
+            .optional("panes", panes)
+            .optional("arrivals", arrivals)
+            .optional("counters", counters)
+            .optional("queries", queries.map(|queries| queries.name()))
+            .optional("epsilon", epsilon.map(f64::to_bits))
+            .optional("partitions", partitions)
+    }
+
+    fn finish(&self) -> u64 {
+        self.0.digest()
+    }
+}
+
+pub fn of_batch(batch: &Batch) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    batch_bytes(batch).iter().for_each(|bytes| hasher.update(bytes));
+    hasher.finalize()
+}
+
+pub fn of_new_sketch(NewSketch { settings, durability, ttl, model, sample, shard }: &NewSketch) -> u64 {
+    let mut fields = Fields::default();
+    if let Some(Sample { keys, transient, threshold }) = sample {
+        fields.value("sample", of_batch(keys)).bytes("transient", bytemuck::cast_slice(transient));
+        fields.value("threshold", threshold);
+    }
+    fields
+        .settings(*settings)
+        .value("is_sync", *durability == Durability::Sync)
+        .optional("ttl", ttl.as_ref().map(Duration::as_nanos))
+        .optional("model", model.as_ref())
+        .optional("shard", *shard)
+        .finish()
+}
+
+pub fn of_update(&Update { durability, ttl }: &Update) -> u64 {
+    Fields::default()
+        .optional("is_sync", durability.map(|durability| durability == Durability::Sync))
+        .optional("expires", ttl.map(|ttl| ttl.is_some()))
+        .optional("ttl", ttl.flatten().as_ref().map(Duration::as_nanos))
+        .finish()
+}
+
+pub fn of_import(export_hash: u64, mode: ImportMode) -> u64 {
+    let mode = match mode {
+        ImportMode::Create => "create",
+        ImportMode::Replace => "replace",
+        ImportMode::Merge => "merge",
+    };
+    Fields::default().value("export", export_hash).value("mode", mode).finish()
+}
+
+pub fn of_quotas(quotas: Quotas) -> u64 {
+    let mut fields = Fields::default();
+    for &quota in Quota::ALL {
+        fields.optional(quota.name(), quotas.get(quota));
+    }
+    fields.finish()
+}
