@@ -47,11 +47,18 @@ fn signed_settings() -> impl Strategy<Value = Settings> {
 }
 
 /// The keys whose counts are above the cutoff, and which the sketch's table does not hold.
+///
+/// The bounds of a count-sketch hold only with a probability, and its cutoff as surely as they do. So a key whose
+/// own upper bound fails, as when two keys cancel out in the only cell, is left out for that kind.
 fn missing(sketch: &Sketch, counts: &Batch) -> Vec<(Vec<u8>, i64)> {
     let top = sketch.top(usize::MAX).unwrap();
-    let is_missing =
-        |&(key, count): &(&[u8], i64)| count > top.cutoff && top.keys.iter().all(|row| row.key != key);
-    counts.iter().filter(is_missing).map(|(key, count)| (key.to_vec(), count)).collect()
+    let is_missing = |&((key, count), ref answer): &((&[u8], i64), Estimate)| {
+        let has_failed_bound =
+            sketch.spec().kind() == Kind::CountSketch && answer.upper.is_some_and(|upper| count > upper);
+        count > top.cutoff && !has_failed_bound && top.keys.iter().all(|row| row.key != key)
+    };
+    let answers = counts.iter().zip(sketch.query(counts));
+    answers.filter(is_missing).map(|((key, count), _)| (key.to_vec(), count)).collect()
 }
 
 proptest! {

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use super::room::{Demand, Room};
 use super::{Cluster, from_nats};
 use crate::engine::{Engine, Error};
-use crate::nats::{Limit, Monitor, Survey};
+use crate::nats::{Limit, Monitor, Position, Survey};
 use crate::telemetry::metrics;
 
 const SURVEY_INTERVAL: Duration = Duration::from_secs(5);
@@ -24,6 +24,8 @@ const SURVEY_INTERVAL: Duration = Duration::from_secs(5);
 const MIN_SURVEY_INTERVAL: Duration = Duration::from_millis(100);
 /// How long a write waits for a snapshot to make room.
 const MAX_WAIT: Duration = Duration::from_secs(30);
+/// A snapshot is listed before the log is trimmed, so its room may take this long to show in a survey.
+const TRIM_TIME: Duration = Duration::from_secs(2);
 /// A refused write counts as waiting for this long, so that a snapshot makes room for its retry.
 const WAITING_TIME: Duration = Duration::from_secs(5);
 /// After this long a limit that was only learnt is tried again rather than refuse a write, as it may have been raised.
@@ -53,6 +55,8 @@ struct Ledger {
     /// What the creates, imports and pushes that are under way will add to what is stored.
     growing: u64,
     waiting: Option<(Demand, Instant)>,
+    /// The position of the latest snapshot that a write without room has seen, and when one first saw it.
+    seen_snapshot: Option<(Position, Instant)>,
     ballast_bytes: u64,
     /// Set from dropping the ballast until a survey has succeeded.
     dropped_ballast: Option<u64>,
@@ -203,7 +207,9 @@ impl Cluster {
                 let is_outdated =
                     ledger.learnt.take_if(|learnt| learnt.at.elapsed() > LEARNT_LIFETIME).is_some();
                 drop(ledger);
-                let may_pass = is_outdated || (self.needs_room(engine) && self.can_make_room(engine));
+                let may_pass = is_outdated
+                    || (self.needs_room(engine) && self.can_make_room(engine))
+                    || self.may_be_trimming();
                 if !may_pass || began.elapsed() > MAX_WAIT {
                     metrics().failed_to_write("log");
                     return Err(Error::JetStreamFull(reason));
@@ -265,6 +271,15 @@ impl Cluster {
         let trimmable = if has_spare { log_bytes } else { log_bytes.min(backlog) };
         room.is_trim_due(trimmable, waiting)
             || (room.shortage(waiting).is_some() && (has_spare || may_have_shrunk))
+    }
+
+    fn may_be_trimming(&self) -> bool {
+        let Some(position) = self.snapshots().kept.first().map(|latest| latest.position) else {
+            return false;
+        };
+        let seen = &mut self.space.ledger.lock().seen_snapshot;
+        seen.take_if(|(seen, _)| *seen != position);
+        seen.get_or_insert((position, Instant::now())).1.elapsed() < TRIM_TIME
     }
 
     fn can_make_room(&self, engine: &Engine) -> bool {
