@@ -13,59 +13,39 @@
 //! # Ok::<(), oftener::sketch::Error>(())
 //! ```
 
-mod answer;
-mod batch;
-mod bubble;
-mod chunk;
-mod cms;
-mod compact;
-mod count_sketch;
+// There are three layers: `parts`, which all kinds share; `kinds`; and the other modules, which assemble a sketch.
 mod encoding;
-mod error;
-mod kernel;
-mod key_table;
-mod kind;
-mod learned;
-mod linear;
-pub(crate) mod meta;
-mod model;
-mod noise;
+mod gauges;
+mod kinds;
+mod panes;
+mod parts;
 mod reading;
-mod rows;
-mod sample;
 mod settings;
 mod spec;
-mod totals;
-mod wcss;
 mod window;
-mod words;
 
 use std::time::SystemTime;
 
-pub use answer::{CONFIDENCE, Estimate, InnerProduct, Threshold, Top, TopKey, TopQuery};
-pub use batch::Batch;
 pub(crate) use encoding::{Decoder, Encoder};
-pub use error::Error;
-pub(crate) use kernel::Cpu;
-pub use kind::Kind;
-pub(crate) use learned::plan::Aim;
-pub use learned::{Buckets, Partition, Queries, Routing};
-pub(crate) use learned::{Route, guard_band};
-pub use model::ModelId;
-pub(crate) use model::Pinned;
+pub(crate) use gauges::Gauges;
+pub(crate) use kinds::learned::guard_band;
+pub(crate) use kinds::learned::plan::Tuning;
+pub use kinds::learned::{Buckets, Partition, Queries, Routing};
+pub(crate) use kinds::meta;
+pub use parts::answer::{CONFIDENCE, Estimate, InnerProduct, Threshold, Top, TopKey, TopQuery};
+pub(crate) use parts::kernel::Cpu;
+pub use parts::sample::{Sample, Tally};
+pub use parts::time::Period;
+pub(crate) use parts::time::{Millis, YEAR_10_000, millis};
+pub use parts::{Batch, Error, Kind, ModelId};
+pub(crate) use parts::{Route, Totals};
 pub(crate) use reading::Answers;
-pub use sample::{Sample, Tally};
 pub(crate) use settings::{DEFAULT_ARRIVALS, DEFAULT_MEMORY, DEFAULT_TOP_K};
 pub use settings::{Settings, Size};
-pub(crate) use spec::MAX_MEMORY;
 pub use spec::Spec;
-pub(crate) use totals::{Gauges, Totals};
-pub use window::Period;
-pub(crate) use window::{Millis, YEAR_10_000, millis};
+pub(crate) use spec::{MAX_MEMORY, Pinned};
 
-use key_table::KeyTable;
-use kind::{Contents, Counting, Input};
-use words::Words;
+use parts::{Contents, Counting, Input, Words, rows};
 
 #[cfg(target_endian = "big")]
 compile_error!("counters are stored as they lie in memory, which must be little-endian");
@@ -80,7 +60,7 @@ pub struct Sketch {
 
 /// What an insert may need beside its batch.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Circumstances<'a> {
+pub(crate) struct InsertContext<'a> {
     /// One for each key, if the sketch has a model.
     pub routes: &'a [Route],
     /// The time of keys that bring none, if the sketch has a time window.
@@ -95,14 +75,13 @@ impl Sketch {
 
     /// An empty sketch that can be merged with any other of the same spec.
     pub fn empty(spec: Spec) -> Result<Self, Error> {
-        let pane = |_| Ok(Contents { words: Words::zeroed(spec.words())?, ..Contents::without_words(&spec) });
+        let pane = |_| Ok(Contents { words: Words::zeroed(spec.words())?, ..spec.pane_without_words() });
         let panes = (0..spec.ring()).map(pane).collect::<Result<_, Error>>()?;
         Ok(Self::assemble(spec, panes))
     }
 
     fn assemble(spec: Spec, panes: Box<[Contents]>) -> Self {
-        let counting = (spec.kind.family().counting)(&spec);
-        Self { spec, counting, panes }
+        Self { counting: spec.counting(), spec, panes }
     }
 
     /// The shape that the settings were resolved to.
@@ -115,18 +94,14 @@ impl Sketch {
         self.whole().total_weight()
     }
 
-    /// Of all panes, expired or not.
+    /// The totals of all panes, expired or not.
     fn totals(&self) -> Totals {
         Totals::sum(self.panes.iter().map(|pane| pane.totals))
             .expect("every change checks that there is room")
     }
 
-    /// What describing the sketch needs to know of the contents, which is cheap to copy.
     pub(crate) fn gauges(&self) -> Gauges {
-        let head = if self.spec.kind == Kind::Meta { meta::HEAD_WORDS } else { 0 };
-        let words = self.spec.layout.as_ref().map_or(head, |layout| layout.gauges());
-        let panes = self.panes.iter().filter_map(|pane| Some((pane.times?, pane.totals.net()))).collect();
-        Gauges { totals: self.totals(), words: self.panes[0].words.get()[..words].into(), panes }
+        Gauges::new(&self.spec, &self.panes, self.totals())
     }
 
     /// Where `lcms` or `optlcms` sends its keys, and what has gone there.
@@ -137,25 +112,25 @@ impl Sketch {
     /// Counts the whole batch, or nothing of it if any entry is refused. With a time window each key needs its
     /// event time.
     pub fn insert(&mut self, batch: &Batch) -> Result<(), Error> {
-        self.insert_under(batch, Circumstances::default()).map(drop)
+        self.insert_with(batch, InsertContext::default()).map(drop)
     }
 
     /// Like [`Sketch::insert`], at this time by the caller's clock, which a sketch without a time window does not
     /// use. Returns how many keys had event times too old to be counted.
     pub fn insert_at(&mut self, batch: &Batch, now: SystemTime) -> Result<usize, Error> {
-        self.insert_under(batch, Circumstances { routes: &[], now: Some(millis(now)) })
+        self.insert_with(batch, InsertContext { routes: &[], now: Some(millis(now)) })
     }
 
     /// Like [`Sketch::insert`], with the model's score for each key, which only the learned kinds use. For `lwcss` a
     /// score above 0 says that the key will return within the window.
     pub fn insert_scored(&mut self, batch: &Batch, scores: &[f32]) -> Result<(), Error> {
-        self.insert_under(batch, Circumstances { routes: &self.spec.routes(scores), now: None }).map(drop)
+        self.insert_with(batch, InsertContext { routes: &self.spec.routes(scores), now: None }).map(drop)
     }
 
-    pub(crate) fn insert_under(
+    pub(crate) fn insert_with(
         &mut self,
         batch: &Batch,
-        Circumstances { routes, now }: Circumstances<'_>,
+        InsertContext { routes, now }: InsertContext<'_>,
     ) -> Result<usize, Error> {
         let totals = self.totals().after_batch(self.spec.kind, batch)?;
         self.spec.check_times(batch, now)?;
@@ -206,7 +181,7 @@ impl Sketch {
         self.spec.check_mergeable(&source.spec)?;
         self.totals().after_merge(self.spec.kind, source.totals(), weight)?;
         for (ours, theirs) in self.panes.iter_mut().zip(&source.panes).filter(|_| weight != 0) {
-            if self.spec.window.is_none_or(|window| ours.admits(window, theirs)) {
+            if self.spec.window.is_none_or(|window| ours.prepare_merge(window, theirs)) {
                 let totals = ours.totals.after_merge(self.spec.kind, theirs.totals, weight)?;
                 ours.change(totals, |ours| self.counting.merge(ours, theirs, weight, totals));
                 // If the source had only negative weights, the totals no longer show that keys have risen unseen.

@@ -9,7 +9,7 @@ use super::tenants::tenant_name;
 use crate::resource::{
     DamagedSketch, Durability, ImportMode, Inserted, Listing, Name, NewSketch, SketchInfo, Update,
 };
-use crate::sketch::{Aim, CONFIDENCE, Kind, Settings, Size, Spec, Top, TopKey};
+use crate::sketch::{CONFIDENCE, Kind, Settings, Size, Spec, Top, TopKey, Tuning};
 
 pub fn sketch_name(field: &'static str, resource: &str) -> Result<Name, Invalid> {
     Name::from_resource(resource).map_err(|reason| Invalid::new(field, reason))
@@ -28,7 +28,9 @@ pub(super) fn unknown(field: &'static str, number: i32) -> Invalid {
 }
 
 impl From<Settings> for pb::Settings {
-    fn from(Settings { kind, size, top_k, key_bytes, seed, aim, window, panes, arrivals }: Settings) -> Self {
+    fn from(
+        Settings { kind, size, top_k, key_bytes, seed, tuning, window, panes, arrivals }: Settings,
+    ) -> Self {
         let size = match size {
             Size::Memory(bytes) => settings::Size::MemoryBytes(bytes),
             Size::Shape { width, depth } => settings::Size::Shape(pb::Shape { width, depth }),
@@ -44,10 +46,10 @@ impl From<Settings> for pb::Settings {
             panes,
             window_arrivals: arrivals,
             model: String::new(),
-            counters: aim.counters.map_or(0, |counters| counters.code().into()),
-            queries: aim.queries.map_or(0, queries_number),
-            epsilon: aim.epsilon,
-            partitions: aim.partitions,
+            counters: tuning.counters.map_or(0, |counters| counters.code().into()),
+            queries: tuning.queries.map_or(0, queries_number),
+            epsilon: tuning.epsilon,
+            partitions: tuning.partitions,
         }
     }
 }
@@ -57,7 +59,7 @@ impl TryFrom<pb::Settings> for Settings {
 
     fn try_from(settings: pb::Settings) -> Result<Self, Invalid> {
         let pb::Settings { size, top_k, key_bytes, seed, epsilon, partitions, panes, .. } = settings;
-        let aim = Aim {
+        let tuning = Tuning {
             counters: kind("counters", settings.counters)?,
             queries: queries(settings.queries)?,
             epsilon,
@@ -77,7 +79,7 @@ impl TryFrom<pb::Settings> for Settings {
             top_k,
             key_bytes,
             seed,
-            aim,
+            tuning,
             window: duration("window", settings.window)?,
             panes,
             arrivals: settings.window_arrivals,
@@ -183,7 +185,7 @@ impl From<SketchInfo> for pb::Sketch {
         let Spec { kind, width, depth, top_k, key_bytes, seed, memory_bytes, sized_by_memory, .. } =
             info.spec;
         let size = if sized_by_memory { Size::Memory(memory_bytes) } else { Size::Shape { width, depth } };
-        let aim = info.routing.as_ref().map_or_else(Aim::default, |routing| Aim {
+        let tuning = info.routing.as_ref().map_or_else(Tuning::default, |routing| Tuning {
             counters: Some(routing.counters),
             queries: Some(routing.queries),
             epsilon: Some(routing.epsilon),
@@ -195,7 +197,7 @@ impl From<SketchInfo> for pb::Sketch {
             top_k: Some(top_k),
             key_bytes: Some(key_bytes),
             seed,
-            aim,
+            tuning,
             window: info.spec.window(),
             panes: info.spec.panes(),
             arrivals: info.spec.window_arrivals(),

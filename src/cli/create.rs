@@ -10,7 +10,7 @@ use super::input::{Format, Input};
 use super::{Globals, describe, values};
 use crate::client::{Durability, NewSketch};
 use crate::eval::Window;
-use crate::sketch::{Aim, Kind, Queries, Settings, Size};
+use crate::sketch::{Kind, Queries, Settings, Size, Tuning};
 
 /// Create a sketch
 #[derive(Args)]
@@ -96,13 +96,13 @@ impl Create {
             .or(self.epsilon.map(|epsilon| Size::Accuracy { epsilon, delta }))
             .unwrap_or(Settings::default().size);
         let Learned { sample, counters, queries, partitions, format } = self.learned;
-        let aim = Aim { counters, queries, partitions, epsilon: self.memory.and(self.epsilon) };
+        let tuning = Tuning { counters, queries, partitions, epsilon: self.memory.and(self.epsilon) };
         let (window, arrivals) = match self.window {
             Some(Window::Time(length)) => (Some(length), None),
             Some(Window::Arrivals(arrivals)) => (None, Some(arrivals)),
             None => (None, None),
         };
-        let settings = Settings { kind, size, top_k, key_bytes, seed, aim, window, panes, arrivals };
+        let settings = Settings { kind, size, top_k, key_bytes, seed, tuning, window, panes, arrivals };
         ensure!(
             !kind.is_routed() || (model.is_some() && sample.is_some()),
             "--kind {kind} needs --model and --sample; `oftener train oracle` and `oftener model push` make a model"
@@ -112,7 +112,7 @@ impl Create {
             "--sample is only for --kind lcms and optlcms, not {kind}"
         );
         ensure!(
-            kind.is_routed() || kind.counts_arrivals() || aim.epsilon.is_none(),
+            kind.is_routed() || kind.counts_arrivals() || tuning.epsilon.is_none(),
             "--epsilon and --memory both set the size of {kind}; give one"
         );
 

@@ -22,12 +22,12 @@ pub struct Logging {
 
 /// A lone word that is no level would pass for a module's name, and silence everything.
 fn filter(text: &str) -> Result<String, &'static str> {
-    let is_sound = |part: &str| {
+    let is_valid = |part: &str| {
         part.contains('=')
             || part.starts_with("oftener")
             || part.parse::<tracing::level_filters::LevelFilter>().is_ok()
     };
-    let is_valid = EnvFilter::try_new(text).is_ok() && text.split(',').all(is_sound);
+    let is_valid = EnvFilter::try_new(text).is_ok() && text.split(',').all(is_valid);
     is_valid
         .then(|| text.into())
         .ok_or("expected a level such as debug, or a filter such as warn,oftener=debug")

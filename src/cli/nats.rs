@@ -40,8 +40,8 @@ pub struct NatsOptions {
 /// Without hyphens, so that no cluster's streams can pass for another's.
 fn name(text: &str) -> Result<String, String> {
     let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
-    let is_sound = is_plain && (1..=MAX_NAME_BYTES).contains(&text.len());
-    is_sound.then(|| text.into()).ok_or(format!("expected 1 to {MAX_NAME_BYTES} ASCII letters, digits and _"))
+    let is_valid = is_plain && (1..=MAX_NAME_BYTES).contains(&text.len());
+    is_valid.then(|| text.into()).ok_or(format!("expected 1 to {MAX_NAME_BYTES} ASCII letters, digits and _"))
 }
 
 /// Separated by commas or spaces.

@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::Xxh3;
 
 use super::record::batch_bytes;
 use crate::resource::{Durability, ImportMode, NewSketch, Quota, Quotas, Update};
-use crate::sketch::{Aim, Batch, Sample, Settings, Size};
+use crate::sketch::{Batch, Sample, Settings, Size, Tuning};
 
 #[derive(Default)]
 struct Fields(Xxh3);
@@ -34,8 +34,8 @@ impl Fields {
     }
 
     fn settings(&mut self, settings: Settings) -> &mut Self {
-        let Settings { kind, size, top_k, key_bytes, seed, aim, window, panes, arrivals } = settings;
-        let Aim { counters, queries, epsilon, partitions } = aim;
+        let Settings { kind, size, top_k, key_bytes, seed, tuning, window, panes, arrivals } = settings;
+        let Tuning { counters, queries, epsilon, partitions } = tuning;
         match size {
             Size::Memory(bytes) => self.value("memory", bytes),
             Size::Shape { width, depth } => self.value("width", width).value("depth", depth),

@@ -13,7 +13,7 @@ use super::scoring::{Purpose, Scored};
 use super::state::{Effect, Held, Resident};
 use super::{Engine, Error, Millis, RequestId, Urgency, fingerprint};
 use crate::resource::{Durability, Inserted};
-use crate::sketch::{Batch, Circumstances, Estimate, Period, Route, Sketch, Totals};
+use crate::sketch::{Batch, Estimate, InsertContext, Period, Route, Sketch, Totals};
 use crate::store::{Lsn, Records};
 use crate::telemetry::metrics;
 
@@ -45,18 +45,18 @@ struct Round {
 /// An insert that is to be logged.
 pub struct Admitted<'a> {
     pub insert: &'a Insert,
-    circumstances: Circumstances<'a>,
+    context: InsertContext<'a>,
     receipt: Option<Receipt>,
 }
 
 impl Admitted<'_> {
     /// At most.
     pub fn record_bytes(&self) -> usize {
-        self.insert.batch.bytes() + self.circumstances.routes.len() + 128
+        self.insert.batch.bytes() + self.context.routes.len() + 128
     }
 
     pub fn write_record(&self, out: &mut Vec<u8>) {
-        Record::write_insert(&self.insert.batch, self.circumstances, self.receipt, out);
+        Record::write_insert(&self.insert.batch, self.context, self.receipt, out);
     }
 }
 
@@ -110,10 +110,10 @@ impl Insert {
     pub(super) fn answer_repeat(
         &self,
         resident: &Result<Resident, Error>,
-        circumstances: Circumstances<'_>,
+        context: InsertContext<'_>,
     ) -> Result<Inserted, Error> {
         let estimates = match resident {
-            Ok(resident) => self.estimates(&resident.sketch.read(), circumstances)?,
+            Ok(resident) => self.estimates(&resident.sketch.read(), context)?,
             Err(Error::NotFound(_)) => Vec::new(),
             Err(error) => return Err(error.clone()),
         };
@@ -124,7 +124,7 @@ impl Insert {
     fn estimates(
         &self,
         sketch: &Sketch,
-        Circumstances { routes, now }: Circumstances<'_>,
+        InsertContext { routes, now }: InsertContext<'_>,
     ) -> Result<Vec<Estimate>, Error> {
         Ok(if self.wants_estimates {
             sketch.view(Period::default(), now)?.query(&self.batch, routes)
@@ -187,13 +187,13 @@ impl Engine {
                 logged.as_mut().map_err(|error| error.clone()).and_then(|logged| match (verdict?, logged) {
                     (Verdict::New(receipt, routes), Logged::Own(lsns)) => {
                         let (held, lsn) = (&resident.as_ref().map_err(Error::clone)?.sketch, lsns.next());
-                        let circumstances = Circumstances { routes: &routes, now: Some(now) };
+                        let context = InsertContext { routes: &routes, now: Some(now) };
                         self.apply_insert(
                             lane,
                             held,
                             lsn.expect("each has a record"),
                             &insert,
-                            circumstances,
+                            context,
                             receipt,
                         )
                     }
@@ -207,7 +207,7 @@ impl Engine {
                         let spec = resident.as_ref().map(|resident| &resident.sketch.spec);
                         let routes =
                             spec.map(|spec| Scored::routes(scored.as_deref(), spec)).unwrap_or_default();
-                        insert.answer_repeat(&resident, Circumstances { routes: &routes, now: Some(now) })
+                        insert.answer_repeat(&resident, InsertContext { routes: &routes, now: Some(now) })
                     }
                 });
             replies.hold(reply, outcome.inspect_err(|_| insert.note_refusal()), insert.batch.len());
@@ -227,7 +227,7 @@ impl Engine {
         let admitted =
             jobs.iter().zip(verdicts).filter_map(|(InsertJob { insert, .. }, verdict)| match verdict {
                 Ok(Verdict::New(receipt, routes)) => {
-                    Some(Admitted { insert, circumstances: Circumstances { routes, now }, receipt: *receipt })
+                    Some(Admitted { insert, context: InsertContext { routes, now }, receipt: *receipt })
                 }
                 _ => None,
             });
@@ -285,17 +285,17 @@ impl Engine {
         held: &Held,
         lsn: Lsn,
         insert: &Insert,
-        circumstances: Circumstances<'_>,
+        context: InsertContext<'_>,
         receipt: Option<Receipt>,
     ) -> Result<Inserted, Error> {
         let gate = self.apply_gate.read();
         let mut sketch = held.write();
-        let late_keys = sketch.insert_under(&insert.batch, circumstances)? as u64;
+        let late_keys = sketch.insert_with(&insert.batch, context)? as u64;
         lane.state.lock().apply(lsn, Effect::Inserted(sketch.gauges()), receipt);
         drop(gate);
         self.unsaved_keys.fetch_add(insert.batch.len() as u64, Relaxed);
         lane.inserted_keys.fetch_add(insert.batch.len() as u64, Relaxed);
-        let estimates = insert.estimates(&parking_lot::RwLockWriteGuard::downgrade(sketch), circumstances)?;
+        let estimates = insert.estimates(&parking_lot::RwLockWriteGuard::downgrade(sketch), context)?;
         Ok(Inserted { repeated: false, estimates, late_keys })
     }
 }

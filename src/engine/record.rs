@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::history::Receipt;
 use super::models::ModelHead;
 use super::state::Attributes;
-use crate::sketch::{Batch, Circumstances, Millis, Route, YEAR_10_000};
+use crate::sketch::{Batch, InsertContext, Millis, Route, YEAR_10_000};
 use crate::store::invalid_data;
 
 /// A record's postcard-encoded head. Its bulk, if it has any, follows as plain bytes.
@@ -57,7 +57,7 @@ impl Record {
 
     pub fn write_insert(
         batch: &Batch,
-        Circumstances { routes, now }: Circumstances<'_>,
+        InsertContext { routes, now }: InsertContext<'_>,
         receipt: Option<Receipt>,
         out: &mut Vec<u8>,
     ) {

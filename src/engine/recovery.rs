@@ -10,7 +10,7 @@ use super::record::{self, Action, Record};
 use super::state::{Effect, State};
 use super::transfer::{self, unreadable};
 use crate::resource::Name;
-use crate::sketch::{self, Circumstances, Decoder, Sketch, Spec};
+use crate::sketch::{self, Decoder, InsertContext, Sketch, Spec};
 use crate::store::{Damage, Lsn, Replay, frame, invalid_data};
 
 /// The subject under which a server of a cluster keeps its place in the shared log. Nothing else has such a name.
@@ -67,7 +67,7 @@ impl Recovery {
                 let (batch, routes) = record::read_batch(head, std::mem::take(&mut bulk))?;
                 let mut sketch = state.resident.as_ref().ok_or_else(missing)?.sketch.write();
                 sketch
-                    .insert_under(&batch, Circumstances { routes: &routes, now: head.now })
+                    .insert_with(&batch, InsertContext { routes: &routes, now: head.now })
                     .map_err(|error| misfit(error, state.damage.is_some()))?;
                 self.keys += u64::from(head.keys);
                 Effect::Inserted(sketch.gauges())

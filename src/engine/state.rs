@@ -81,11 +81,7 @@ impl Resident {
             spec: self.sketch.spec.clone(),
             durability: self.attributes.durability,
             total_weight,
-            warnings: routing
-                .iter()
-                .filter_map(|routing| routing.warning(total_weight))
-                .chain(self.gauges.warning(&self.sketch.spec))
-                .collect(),
+            warnings: self.gauges.warnings(&self.sketch.spec, total_weight),
             routing,
             shard: None,
             create_time: time(self.attributes.created),

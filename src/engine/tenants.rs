@@ -81,11 +81,11 @@ fn check_description(description: &str) -> Result<(), Error> {
 
 impl TenantRecord {
     /// For one that comes from a file.
-    pub(super) fn is_sound(&self) -> bool {
-        let is_sound = |token: &StoredToken| {
+    pub(super) fn is_valid(&self) -> bool {
+        let is_valid = |token: &StoredToken| {
             token.created < YEAR_10_000 && check_description(&token.description).is_ok()
         };
-        self.created < YEAR_10_000 && self.check().is_ok() && self.tokens.iter().all(is_sound)
+        self.created < YEAR_10_000 && self.check().is_ok() && self.tokens.iter().all(is_valid)
     }
 
     fn check(&self) -> Result<(), Error> {

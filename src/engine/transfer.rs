@@ -107,7 +107,7 @@ pub fn read_snapshot(name: &Name, input: &mut dyn Read, account: &Account) -> io
             }
             state.model = Some(StoredModel::recovered(head, file, account));
         }
-        (None, None, Some(record)) if name.is_tenant() && record.is_sound() => {
+        (None, None, Some(record)) if name.is_tenant() && record.is_valid() => {
             state.tenant = Some(record.into())
         }
         (None, None, None) => {}

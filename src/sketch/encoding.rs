@@ -4,10 +4,11 @@ use std::collections::VecDeque;
 
 use bytes::{Buf, BufMut, Bytes};
 
-use super::spec::MAX_KEY_TEXT;
-use super::window::Times;
-use super::words::Frozen;
-use super::{Contents, Error, KeyTable, Sketch, Spec, Totals};
+use super::Sketch;
+use super::parts::time::Times;
+use super::parts::words::Frozen;
+use super::parts::{Contents, Error, Totals};
+use super::spec::{MAX_KEY_TEXT, Spec};
 
 const MAGIC: &[u8; 8] = b"OFTENERS";
 const VERSION: u16 = 1;
@@ -21,10 +22,10 @@ const CHUNK_BYTES: usize = 256 << 10;
 /// Writes a sketch as it was when the encoder was made, however it changes meanwhile.
 pub(crate) struct Encoder {
     header: Bytes,
-    /// Of the panes that are still to be written, which are the last.
+    /// The words of the panes that are still to be written.
     words: VecDeque<Frozen>,
     len: u64,
-    /// Taken when it has been written.
+    /// The checksum of the counters. `None` once it has been written.
     checksum: Option<crc32fast::Hasher>,
 }
 
@@ -150,7 +151,7 @@ impl Decoder {
             return Err(invalid("the checksum of its counters is wrong"));
         }
         let sketch = Sketch::assemble(body.spec, body.panes);
-        if !sketch.panes.iter().all(|pane| sketch.counting.is_sound(pane)) {
+        if !sketch.panes.iter().all(|pane| sketch.counting.is_valid(pane)) {
             return Err(invalid("its counters do not fit its totals"));
         }
         Ok(sketch)
@@ -195,8 +196,9 @@ impl Body {
             {
                 return Err(invalid("a pane is out of its place"));
             }
-            let table = KeyTable::decode(input, &spec, totals.volume())?;
-            Ok(Contents { totals, times, table, ..Contents::without_words(&spec) })
+            let empty = spec.pane_without_words();
+            let table = empty.table.decode(input, spec.seed, spec.possible_counts(totals.volume()))?;
+            Ok(Contents { totals, times, table, ..empty })
         };
         let panes = (0..spec.ring()).map(pane).collect::<Result<Box<[_]>, _>>()?;
         Totals::sum(panes.iter().map(|pane| pane.totals)).ok_or_else(overflow)?;
@@ -234,7 +236,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::sketch::{Batch, Circumstances, Kind, Settings, Size};
+    use crate::sketch::{Batch, InsertContext, Kind, Settings, Size};
     use crate::testing::{self, mutations};
 
     fn numbered(keys: std::ops::Range<u32>, weight: i64) -> Batch {
@@ -245,7 +247,7 @@ mod tests {
         // Each batch falls in another pane.
         let now = Some(300 * batch.len() as u64 + 700 * u64::from(batch.text[0]));
         let routes = sketch.spec.routes(&testing::scores(&batch));
-        sketch.insert_under(&batch, Circumstances { routes: &routes, now }).map(drop)
+        sketch.insert_with(&batch, InsertContext { routes: &routes, now }).map(drop)
     }
 
     /// Every kind, and time windows over both sorts of counters.

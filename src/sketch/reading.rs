@@ -1,8 +1,9 @@
 //! Point queries and top-k, over all of a sketch or over the panes of a period.
 
-use super::kind::Contents;
-use super::window::{self, Millis, Overlap, Period};
-use super::{Batch, Error, Estimate, Route, Sketch, Threshold, Top, TopKey, TopQuery, chunk};
+use super::parts::answer::{Threshold, Top, TopKey, TopQuery};
+use super::parts::time::{Millis, Overlap, Period, Stretch};
+use super::parts::{Batch, Contents, Error, Estimate, Route, chunk};
+use super::{Sketch, window};
 
 /// What gathers a query's answers, a few at a time.
 pub(crate) trait Answers: Send + 'static {
@@ -25,7 +26,7 @@ impl Answers for Vec<Estimate> {
 /// The panes that a question takes in. A sketch without a window has just one.
 pub(crate) struct View<'a> {
     sketch: &'a Sketch,
-    stretch: Option<window::Stretch>,
+    stretch: Option<Stretch>,
 }
 
 impl Sketch {

@@ -5,12 +5,14 @@ use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::learned::Layout;
-use super::learned::plan::{self, Aim};
-use super::spec::{MAX_ARRIVALS, MAX_KEY_TEXT, MAX_MEMORY, MAX_TOP_K, MIN_WINDOW_DEPTH, within};
-use super::wcss::{self, Geometry};
+use super::kinds::learned::plan::{self, Tuning};
+use super::kinds::learned::{Layout, Queries};
+use super::kinds::wcss::{self, Geometry};
+use super::parts::error::within;
+use super::parts::sample::Sample;
+use super::parts::{Batch, Error, KeyTable, Kind, ModelId};
+use super::spec::{MAX_ARRIVALS, MAX_KEY_TEXT, MAX_MEMORY, MAX_TOP_K, MIN_WINDOW_DEPTH, Pinned, Spec};
 use super::window::Window;
-use super::{Batch, Error, KeyTable, Kind, ModelId, Pinned, Queries, Sample, Spec};
 
 pub(crate) const DEFAULT_MEMORY: u64 = 1 << 20;
 pub(crate) const DEFAULT_ARRIVALS: u64 = 100_000;
@@ -52,7 +54,7 @@ pub struct Settings {
     pub(crate) top_k: Option<u32>,
     pub(crate) key_bytes: Option<u32>,
     pub(crate) seed: u64,
-    pub(crate) aim: Aim,
+    pub(crate) tuning: Tuning,
     pub(crate) window: Option<Duration>,
     pub(crate) panes: Option<u32>,
     pub(crate) arrivals: Option<u64>,
@@ -66,7 +68,7 @@ impl Default for Settings {
             top_k: None,
             key_bytes: None,
             seed: 0,
-            aim: Aim::default(),
+            tuning: Tuning::default(),
             window: None,
             panes: None,
             arrivals: None,
@@ -127,23 +129,23 @@ impl Settings {
     /// Sets whose counters the partitions of `lcms` or `optlcms` use: `compact`'s unless set, `cms`'s as in the
     /// papers, or for `lcms` also `count-sketch`'s.
     pub fn counters(self, counters: Kind) -> Self {
-        Self { aim: Aim { counters: Some(counters), ..self.aim }, ..self }
+        Self { tuning: Tuning { counters: Some(counters), ..self.tuning }, ..self }
     }
 
     /// Sets the queries that `lcms` or `optlcms` is laid out for.
     pub fn queries(self, queries: Queries) -> Self {
-        Self { aim: Aim { queries: Some(queries), ..self.aim }, ..self }
+        Self { tuning: Tuning { queries: Some(queries), ..self.tuning }, ..self }
     }
 
     /// Sets the error, as a share of the total weight, that `lcms` or `optlcms` is laid out to pass most rarely.
     /// `wcss` or `lwcss` is refused if its size allows a larger share of the window.
     pub fn epsilon(self, epsilon: f64) -> Self {
-        Self { aim: Aim { epsilon: Some(epsilon), ..self.aim }, ..self }
+        Self { tuning: Tuning { epsilon: Some(epsilon), ..self.tuning }, ..self }
     }
 
     /// Sets the most partitions that `optlcms` may have, from 1 to 15. The default is 10.
     pub fn partitions(self, partitions: u32) -> Self {
-        Self { aim: Aim { partitions: Some(partitions), ..self.aim }, ..self }
+        Self { tuning: Tuning { partitions: Some(partitions), ..self.tuning }, ..self }
     }
 
     /// Checks the settings and works out the shape, without allocating it.
@@ -165,11 +167,17 @@ impl Settings {
         score: impl FnOnce(&Batch) -> Vec<f32>,
     ) -> Result<Spec, Error> {
         let spec = self.budget()?;
-        if self.kind.is_routed() {
-            plan::lay_out(self, spec, model, sample, &score(&sample.keys))
-        } else {
-            Ok(spec)
+        if !self.kind.is_routed() {
+            return Ok(spec);
         }
+        let mut tuning = self.tuning;
+        if let Size::Accuracy { epsilon, .. } = self.size {
+            tuning.epsilon.get_or_insert(epsilon);
+        }
+        let budget = (self.kind, spec.dimensions(), spec.memory_bytes);
+        let layout = plan::lay_out(budget, tuning, model, sample, &score(&sample.keys))?;
+        let spec = Spec { layout: Some(Arc::new(layout)), ..spec };
+        spec.check().map(|()| spec)
     }
 
     /// Like [`Settings::resolve`], for `lwcss` or `meta` with a model.
@@ -177,9 +185,9 @@ impl Settings {
         Ok(Spec { model: Some(Arc::new(model)), ..self.resolve()? })
     }
 
-    /// The spec, but for its layout.
+    /// The spec without the layout of `lcms` or `optlcms`, which needs a sample.
     pub(crate) fn budget(&self) -> Result<Spec, Error> {
-        self.aim.check(self.kind)?;
+        self.tuning.check(self.kind)?;
         within("top_k", self.top_k.unwrap_or(0), 0..=MAX_TOP_K)?;
         let blank = self.blank()?;
         let spec = match (self.size, blank.window_arrivals()) {
@@ -205,7 +213,7 @@ impl Settings {
         Ok(spec)
     }
 
-    /// The spec, but for its size.
+    /// The spec with a size of zero, for the other methods to fill in.
     fn blank(&self) -> Result<Spec, Error> {
         Ok(Spec {
             kind: self.kind,
@@ -239,7 +247,7 @@ impl Settings {
     /// Whether a window of arrivals keeps to an epsilon that was given beside its size.
     fn check_error(&self, spec: &Spec) -> Result<(), Error> {
         let Some(((epsilon, arrivals), error)) =
-            self.aim.epsilon.zip(spec.window_arrivals()).zip(spec.max_error())
+            self.tuning.epsilon.zip(spec.window_arrivals()).zip(spec.max_error())
         else {
             return Ok(());
         };
@@ -275,13 +283,7 @@ impl Settings {
     }
 
     fn shaped(&self, width: u32, depth: u32, blank: Spec) -> Spec {
-        // Some kinds decide their own rows, so a shape only says how many words there are.
-        let row = |words: u64| words.try_into().unwrap_or(u32::MAX);
-        let (width, depth) = match (self.kind, blank.least_words(), u64::from(width) * u64::from(depth)) {
-            (Kind::Bubble, _, words @ 1..) => (row(words.div_ceil(4) * 2), 2),
-            (_, Some(least), words @ 1..) => (row(words.max(least as u64)), 1),
-            _ => (width, depth),
-        };
+        let (width, depth) = blank.rows_for(width, depth);
         let top_k = self.top_k.unwrap_or(DEFAULT_TOP_K);
         let key_bytes =
             self.key_bytes_for(top_k, (u64::from(width) * u64::from(depth)).saturating_mul(8), blank.window);
@@ -290,18 +292,17 @@ impl Settings {
     }
 
     fn fit(&self, memory_bytes: u64, blank: Spec) -> Result<Spec, Error> {
-        let (depth, window, ring) = (self.kind.family().default_depth, blank.window, blank.ring() as u64);
-        let (column_bytes, fixed_bytes) = (8 * u64::from(depth), self.kind.fixed_bytes());
-        let overhead = |top_k| match blank.window_arrivals() {
-            Some(arrivals) => Geometry::least_useful_words(arrivals) as u64,
-            None if self.kind.is_routed() => Layout::overhead(1, top_k),
-            None => blank.least_words().unwrap_or(0) as u64,
-        };
-        let least_width = |top_k| overhead(top_k) + if self.kind == Kind::Bubble { 2 } else { 1 };
-        within("memory", memory_bytes, ring * (fixed_bytes + least_width(0) * column_bytes)..=MAX_MEMORY)?;
+        let (depth, window, ring) = (self.kind.facts().default_depth, blank.window, blank.ring() as u64);
+        let (column_bytes, fixed_bytes) = (8 * u64::from(depth), self.kind.facts().fixed_bytes);
+        within(
+            "memory",
+            memory_bytes,
+            ring * (fixed_bytes + blank.least_width(0) * column_bytes)..=MAX_MEMORY,
+        )?;
         let available = memory_bytes / ring - fixed_bytes;
-        let fits_half =
-            |top_k, key_bytes| KeyTable::bytes(top_k, key_bytes) <= (available - 8 * overhead(0)) / 2;
+        let fits_half = |top_k, key_bytes| {
+            KeyTable::bytes(top_k, key_bytes) <= (available - 8 * blank.reserved_words(0)) / 2
+        };
 
         let least_key_bytes = self.key_bytes.unwrap_or(MIN_DEFAULT_KEY_BYTES);
         let largest_default = || (1..=DEFAULT_TOP_K).rev().find(|&top_k| fits_half(top_k, least_key_bytes));
@@ -312,8 +313,8 @@ impl Settings {
 
         let table_bytes = KeyTable::bytes(top_k, key_bytes);
         let width = (available.saturating_sub(table_bytes) / column_bytes) as u32;
-        if u64::from(width) < least_width(top_k) {
-            let least = ring * (fixed_bytes + table_bytes + least_width(top_k) * column_bytes);
+        if u64::from(width) < blank.least_width(top_k) {
+            let least = ring * (fixed_bytes + table_bytes + blank.least_width(top_k) * column_bytes);
             let (each, or_panes) = window.map_or(("", ""), |_| (" in each pane", " or panes"));
             let reason = format!(
                 "of {memory_bytes} bytes leaves no room for counters beside a key table of {table_bytes} bytes{each}; \

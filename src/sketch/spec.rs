@@ -1,5 +1,8 @@
 //! The exact shape of a sketch.
 
+mod by_kind;
+mod pinned;
+
 use std::fmt::Display;
 use std::num::NonZeroU64;
 use std::ops::RangeInclusive;
@@ -8,18 +11,20 @@ use std::time::Duration;
 
 use bytes::{Buf, BufMut};
 
-use super::learned::Layout;
-use super::meta::{self, network::Network};
-use super::noise::RISK;
-use super::wcss::{self, Geometry};
+pub(crate) use pinned::Pinned;
+
+use super::kinds::learned::Layout;
+use super::parts::error::within;
+use super::parts::noise::RISK;
+use super::parts::time::Millis;
+use super::parts::{Batch, Contents, Dimensions, Error, KeyTable, Kind, ModelId, Route, rows};
 use super::window::{self, Window};
-use super::{Batch, Error, KeyTable, Kind, Millis, ModelId, Pinned, Route};
 
 pub(crate) const MAX_MEMORY: u64 = 4 << 30;
 pub(super) const MAX_ARRIVALS: u64 = i64::MAX as u64;
-const MAX_DEPTH: u32 = super::rows::MAX_DEPTH as u32;
+const MAX_DEPTH: u32 = rows::MAX_DEPTH as u32;
 pub(super) const MAX_TOP_K: u32 = 10_000;
-/// Over all panes of a time window.
+/// The limit on listed keys over all panes of a time window together.
 const MAX_LISTED_KEYS: u32 = 100_000;
 /// With fewer rows, a sample of a pane's cells is too small for that pane's share of the risk.
 pub(super) const MIN_WINDOW_DEPTH: u32 = 3;
@@ -40,7 +45,7 @@ pub struct Spec {
     pub(crate) sized_by_memory: bool,
     /// How a routed kind divides its one row.
     pub(crate) layout: Option<Arc<Layout>>,
-    /// With one, each pane has all of the above but the memory.
+    /// With a time window, the fields above describe each pane, except for the memory.
     pub(crate) window: Option<Window>,
     /// The window of `wcss` and `lwcss`.
     pub(crate) arrivals: Option<NonZeroU64>,
@@ -104,27 +109,32 @@ impl Spec {
         self.geometry().map(|geometry| geometry.max_error())
     }
 
-    pub(super) fn geometry(&self) -> Option<Geometry> {
-        Geometry::new(self.kind, self.window_arrivals()?, self.words())
-    }
-
     /// What a window of arrivals still holds of this weight.
     pub(crate) fn within_arrivals(&self, weight: i64) -> i64 {
         self.window_arrivals().map_or(weight, |arrivals| weight.min(arrivals as i64))
     }
 
-    pub(super) fn may_count_below_zero(&self) -> bool {
-        self.kind.is_linear() || self.layout.as_ref().is_some_and(|layout| layout.is_signed())
+    /// The counts that a listed key can have after weights whose magnitudes add up to `volume`.
+    pub(super) fn possible_counts(&self, volume: u64) -> RangeInclusive<i64> {
+        let is_signed =
+            self.kind.is_linear() || self.layout.as_ref().is_some_and(|layout| layout.is_signed());
+        (if is_signed { -(volume as i64) } else { 0 })..=volume as i64
     }
 
-    /// The panes that are held.
+    /// The number of panes that are held: 1 without a time window.
     pub(crate) fn ring(&self) -> usize {
         self.window.map_or(1, Window::ring)
     }
 
-    /// The chance that one pane's bounds may fail.
-    pub(super) fn risk(&self) -> f64 {
-        RISK / self.ring() as f64
+    pub(super) fn dimensions(&self) -> Dimensions {
+        let &Self { width, depth, top_k, seed, sized_by_memory, .. } = self;
+        Dimensions { width, depth, top_k, seed, sized_by_memory, risk: RISK / self.ring() as f64 }
+    }
+
+    /// An empty pane whose words are still to be allocated or decoded.
+    pub(super) fn pane_without_words(&self) -> Contents {
+        let table = KeyTable::new(self.top_k as usize, self.key_bytes as usize, self.kind.is_routed());
+        Contents::without_words(table, self.layout.as_ref().map_or(1, |layout| layout.partitions()))
     }
 
     pub(crate) fn check_times(&self, batch: &Batch, now: Option<Millis>) -> Result<(), Error> {
@@ -134,27 +144,6 @@ impl Spec {
     /// The model that the sketch is pinned to, if it has one.
     pub fn model(&self) -> Option<&ModelId> {
         self.layout.as_ref().map(|layout| &layout.model).or(self.model.as_ref().map(|model| &model.id))
-    }
-
-    /// Of a `meta` sketch with a model other than the built-in one.
-    pub(crate) fn network(&self) -> Option<&Arc<Network>> {
-        self.model.as_ref()?.network.as_ref()
-    }
-
-    /// For a kind whose one row it lays out itself, the fewest words that it can.
-    pub(super) fn least_words(&self) -> Option<usize> {
-        self.window_arrivals()
-            .map(Geometry::least_words)
-            .or((self.kind == Kind::Meta).then_some(meta::LEAST_WORDS))
-    }
-
-    /// Empty for a kind that takes no scores.
-    pub(crate) fn routes(&self, scores: &[f32]) -> Vec<Route> {
-        match &self.layout {
-            Some(layout) => layout.routes(scores),
-            None if self.kind == Kind::Lwcss => wcss::routes(scores),
-            None => Vec::new(),
-        }
     }
 
     /// Whether the keys can be counted by these routes.
@@ -169,10 +158,10 @@ impl Spec {
         }
     }
 
-    /// Of each pane.
+    /// The number of 64-bit words in each pane.
     pub(super) fn words(&self) -> usize {
         match &self.layout {
-            Some(layout) => layout.gauges() + layout.counter_words() as usize,
+            Some(layout) => layout.words(),
             None => self.width as usize * self.depth as usize,
         }
     }
@@ -180,31 +169,21 @@ impl Spec {
     pub(super) fn bytes_needed(&self) -> u64 {
         let counters = (u64::from(self.width) * u64::from(self.depth)).saturating_mul(8);
         counters
-            .saturating_add(self.kind.fixed_bytes() + KeyTable::bytes(self.top_k, self.key_bytes))
+            .saturating_add(self.kind.facts().fixed_bytes + KeyTable::bytes(self.top_k, self.key_bytes))
             .saturating_mul(self.ring() as u64)
     }
 
     pub(super) fn check(&self) -> Result<(), Error> {
         self.check_size()?;
         self.model().map_or(Ok(()), ModelId::check)?;
-        self.layout.as_ref().map_or(Ok(()), |layout| layout.check(self))
+        self.layout.as_ref().map_or(Ok(()), |layout| layout.check(self.dimensions()))
     }
 
     pub(super) fn check_size(&self) -> Result<(), Error> {
         let ring = self.ring() as u32;
         within("depth", self.depth, self.window.map_or(1, |_| MIN_WINDOW_DEPTH)..=MAX_DEPTH)?;
         within("width", self.width.into(), 1..=MAX_MEMORY / 8 / u64::from(self.depth * ring))?;
-        if self.kind == Kind::Bubble {
-            within("depth", self.depth, 2..=2)?;
-            within("width", self.width, 2..=u32::MAX)?;
-        }
-        if self.kind.counts_arrivals() {
-            within("window", self.window_arrivals().unwrap_or(0), 1..=MAX_ARRIVALS)?;
-        }
-        if let Some(least) = self.least_words() {
-            within("depth", self.depth, 1..=1)?;
-            within("width", self.width, least as u32..=u32::MAX)?;
-        }
+        self.check_rows()?;
         within("top_k", self.top_k, 0..=MAX_TOP_K.min(MAX_LISTED_KEYS / ring))?;
         let most_key_bytes =
             MAX_KEY_TEXT.checked_div((self.top_k * ring).into()).unwrap_or(0).min(u16::MAX.into());
@@ -241,11 +220,7 @@ impl Spec {
         let length = |spec: &Spec| spec.window().map_or("none".into(), |length| format!("{length:?}"));
         same("window", length(self), length(other))?;
         same("panes", self.panes().unwrap_or(0), other.panes().unwrap_or(0))?;
-        if self.kind == Kind::Meta && meta::network_of(self) != meta::network_of(other) {
-            let [ours, theirs] =
-                [self, other].map(|spec| spec.model().map_or("the built-in one".into(), ModelId::to_string));
-            return Err(Error::Unlike { parameter: "model", ours, theirs });
-        }
+        self.check_same_network(other)?;
         same("seed", self.seed, other.seed)?;
         same("sizing", sizing(self), sizing(other))?;
         same("depth", self.depth, other.depth)?;
@@ -283,7 +258,7 @@ impl Spec {
     pub(crate) fn decode(input: &mut &[u8]) -> Result<Self, Error> {
         let kind = Kind::decode(input)?;
         let flags = input.try_get_u8()?;
-        if flags > if matches!(kind, Kind::Lwcss | Kind::Meta) { 7 } else { 3 } {
+        if flags > if kind.facts().has_optional_model { 7 } else { 3 } {
             return Err(Error::unknown(format!("flag byte {flags}")));
         }
         let spec = Spec {
@@ -307,21 +282,4 @@ impl Spec {
         spec.check().map_err(|error| Error::Encoding(error.to_string()))?;
         Ok(spec)
     }
-}
-
-pub(super) fn within<T: PartialOrd + Display>(
-    setting: &'static str,
-    value: T,
-    range: RangeInclusive<T>,
-) -> Result<(), Error> {
-    if range.contains(&value) {
-        return Ok(());
-    }
-    let unit = match setting {
-        "memory" => " bytes",
-        "window" => " arrivals",
-        _ => "",
-    };
-    let reason = format!("must be from {} to {}{unit}, not {value}", range.start(), range.end());
-    Err(Error::Setting { setting, reason })
 }

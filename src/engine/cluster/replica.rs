@@ -19,7 +19,7 @@ use crate::engine::transfer::{self, unreadable};
 use crate::engine::{Engine, Error, Insert};
 use crate::nats::{Message, Position};
 use crate::resource::{Inserted, Name};
-use crate::sketch::{self, Circumstances, Millis, Route, Sketch, Spec};
+use crate::sketch::{self, InsertContext, Millis, Route, Sketch, Spec};
 use crate::store::invalid_data;
 
 const SWEEP_INTERVAL: Millis = 60_000;
@@ -199,7 +199,7 @@ impl Replica {
     }
 }
 
-/// One entry's sketch and circumstances.
+/// One entry's sketch and context.
 struct Applying<'a> {
     engine: &'a Engine,
     lane: &'a Lane,
@@ -288,13 +288,13 @@ impl Applying<'_> {
         routes: Option<&[Route]>,
         receipt: Option<Receipt>,
     ) -> Result<Inserted, Error> {
-        let circumstances = Circumstances { routes: routes.unwrap_or_default(), now: Some(self.now) };
+        let context = InsertContext { routes: routes.unwrap_or_default(), now: Some(self.now) };
         if self.is_repeat(receipt)? {
-            return insert.answer_repeat(resident, circumstances);
+            return insert.answer_repeat(resident, context);
         }
         let held = &resident.as_ref().map_err(Error::clone)?.sketch;
         routes.ok_or_else(replaced)?;
-        self.engine.apply_insert(self.lane, held, self.position, insert, circumstances, receipt)
+        self.engine.apply_insert(self.lane, held, self.position, insert, context, receipt)
     }
 }
 

@@ -1,0 +1,80 @@
+//! Putting keys, and other sketches' panes, into the right pane of a time window.
+
+use std::collections::BTreeMap;
+
+use super::Sketch;
+use super::parts::time::{Millis, Times, YEAR_10_000};
+use super::parts::{Batch, Contents, Input};
+use super::window::{Window, latest};
+
+impl Sketch {
+    /// The batch must have been checked. Returns how many of its entries came too late to be counted.
+    pub(super) fn insert_in_panes(&mut self, window: Window, batch: &Batch, now: Option<Millis>) -> usize {
+        let now = now.unwrap_or(YEAR_10_000 - 1);
+        if batch.times.is_empty() {
+            self.insert_in_pane(window, batch, Times::at(now));
+            return 0;
+        }
+        let horizon = window.horizon(latest(self.panes.iter().map(|pane| pane.times)));
+        let timed =
+            |&time: &Millis| if time == 0 { Some(now) } else { (time >= horizon).then_some(time.min(now)) };
+        // Most batches fall in one pane, and need not be taken apart.
+        let all = batch
+            .times
+            .iter()
+            .map(|time| timed(time).map(Times::at))
+            .reduce(|a, b| Some(a?.joined(b?)))
+            .flatten();
+        if let Some(all) = all.filter(|all| window.number(all.first) == window.number(all.last)) {
+            self.insert_in_pane(window, batch, all);
+            return 0;
+        }
+        let (mut parts, mut late) = (BTreeMap::new(), 0);
+        for ((key, weight), time) in batch.iter().zip(batch.times.iter().map(timed)) {
+            let Some(time) = time else {
+                late += 1;
+                continue;
+            };
+            let (part, times) =
+                parts.entry(window.number(time)).or_insert_with(|| (Batch::new(), Times::at(time)));
+            part.push(key, weight).expect("the key came from a batch");
+            *times = times.joined(Times::at(time));
+        }
+        // The ring has no place either for what is too old beside this batch's own latest event.
+        let newest = parts.last_key_value().map_or(0, |(&number, _)| number);
+        for (part, times) in parts.split_off(&newest.saturating_sub(window.panes.into())).into_values() {
+            self.insert_in_pane(window, &part, times);
+        }
+        late + parts.values().map(|(part, _)| part.len()).sum::<usize>()
+    }
+
+    fn insert_in_pane(&mut self, window: Window, batch: &Batch, times: Times) {
+        if batch.is_empty() {
+            return;
+        }
+        // After the clock has stepped back the place may hold a later pane, which then takes these keys too.
+        let pane = &mut self.panes[window.slot(times)];
+        pane.make_way(window, times);
+        let totals =
+            pane.totals.after_batch(self.spec.kind, batch).expect("all panes together have room for it");
+        pane.change(totals, |pane| self.counting.insert(pane, Input { batch, routes: &[] }, totals));
+    }
+}
+
+impl Contents {
+    /// Clears the pane if it is older than events of these times, which it is about to take.
+    fn make_way(&mut self, window: Window, times: Times) {
+        if self.times.is_some_and(|ours| window.number(ours.last) < window.number(times.last)) {
+            self.clear();
+        }
+        self.times = Some(self.times.map_or(times, |ours| ours.joined(times)));
+    }
+
+    /// Readies this pane for a merge of `source`. Returns false if `source` is empty, or older than this pane.
+    pub(super) fn prepare_merge(&mut self, window: Window, source: &Contents) -> bool {
+        let is_current = |theirs: &Times| {
+            self.times.is_none_or(|ours| window.number(ours.last) <= window.number(theirs.last))
+        };
+        source.times.filter(is_current).map(|theirs| self.make_way(window, theirs)).is_some()
+    }
+}

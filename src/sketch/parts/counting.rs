@@ -1,0 +1,106 @@
+//! What a sketch stores, and the trait that each kind implements to count in it.
+
+use super::time::Times;
+use super::{Batch, Estimate, InnerProduct, KeyTable, Route, Totals, Words, noise};
+
+/// The part of a sketch's spec that its kind needs to count in one pane.
+#[derive(Clone, Copy)]
+pub(crate) struct Dimensions {
+    /// The 64-bit words in a row.
+    pub width: u32,
+    pub depth: u32,
+    pub top_k: u32,
+    pub seed: u64,
+    /// No width was promised, so a linear kind may keep two counters in a word.
+    pub sized_by_memory: bool,
+    /// The chance that the pane's bounds may fail.
+    pub risk: f64,
+}
+
+/// Everything that a sketch, or one pane of it, stores. All-zero words mean that nothing was counted.
+#[derive(Clone)]
+pub(crate) struct Contents {
+    pub words: Words,
+    pub table: KeyTable,
+    pub totals: Totals,
+    pub noise: noise::Cache,
+    /// For a pane of a time window that has taken any keys.
+    pub times: Option<Times>,
+}
+
+impl Contents {
+    /// The words are left empty, for the caller to allocate or decode. Noise is measured for each partition.
+    pub fn without_words(table: KeyTable, partitions: usize) -> Self {
+        let noise = noise::Cache::new(partitions);
+        Self { words: Vec::new().into(), table, totals: Totals::default(), noise, times: None }
+    }
+
+    /// Runs `count`, which still sees the old totals, and then sets the totals to `after`.
+    pub fn change(&mut self, after: Totals, count: impl FnOnce(&mut Self)) {
+        self.noise.forget();
+        count(self);
+        self.totals = after;
+    }
+
+    pub fn clear(&mut self) {
+        self.change(Totals::default(), |contents| {
+            // Pages that were never written are left without memory.
+            contents.words.edit_all().iter_mut().filter(|word| **word != 0).for_each(|word| *word = 0);
+            (contents.table, contents.times) = (contents.table.empty_alike(), None);
+        });
+    }
+}
+
+/// What an insert brings.
+#[derive(Clone, Copy)]
+pub(crate) struct Input<'a> {
+    pub batch: &'a Batch,
+    /// One for each key, if the kind has a model.
+    pub routes: &'a [Route],
+}
+
+/// How a kind uses its [`Contents`]. Input is checked beforehand, and `after` is what the totals become.
+pub(crate) trait Counting: Send + Sync {
+    fn insert(&self, contents: &mut Contents, input: Input<'_>, after: Totals);
+
+    /// Appends the estimates of at most one chunk of keys. There is a route for each of them, or for none.
+    fn answer(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Vec<Estimate>);
+
+    /// How far an estimate may fall short of the true count.
+    fn too_low(&self, _contents: &Contents) -> i64 {
+        0
+    }
+
+    /// How far apart a key's bounds are at most, if one figure says that for all keys.
+    fn spread(&self, _contents: &Contents) -> Option<i64> {
+        None
+    }
+
+    /// The most that a key may have which is not listed.
+    ///
+    /// The table knows only what keys read when it last saw them. After negative weights a key can rise unseen: a
+    /// merge negates its count, or a negative key that hid it is cancelled. So then the counters are asked too.
+    fn cutoff(&self, contents: &Contents) -> i64 {
+        let unseen = if contents.totals.removed > 0 { self.highest_unlisted(contents) } else { 0 };
+        contents.table.cutoff().max(unseen)
+    }
+
+    /// For a kind that takes negative weights: the most that the counters alone allow a key that is not listed.
+    fn highest_unlisted(&self, _contents: &Contents) -> i64 {
+        i64::MAX
+    }
+
+    /// Whether a key of the table with this estimate belongs in a top list.
+    fn may_list(&self, _found: &Estimate) -> bool {
+        true
+    }
+
+    fn merge(&self, contents: &mut Contents, source: &Contents, weight: i64, after: Totals);
+
+    fn inner_product(&self, _left: &Contents, _right: &Contents) -> Option<InnerProduct> {
+        None
+    }
+
+    /// Whether decoded words are safe to count on.
+    fn is_valid(&self, contents: &Contents) -> bool;
+}

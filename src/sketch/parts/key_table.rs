@@ -1,0 +1,338 @@
+//! The heaviest keys with their text, in a fixed number of bytes.
+//!
+//! The table knows a `cutoff` that no unlisted key's count has passed. What it does next depends only on
+//! which entries it holds, never on their order, so a decoded table behaves like the original.
+
+use std::ops::RangeInclusive;
+
+use bytes::{Buf, BufMut};
+use hashbrown::HashTable;
+
+use super::{Error, Route, rows};
+
+/// Entries that share one floor.
+const GROUP: usize = 32;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Entry<'a> {
+    pub key: &'a [u8],
+    pub hash: u64,
+    pub count: i64,
+    /// Kept only by the kinds that have routes, so that their listed keys can be read without the oracle.
+    pub route: Route,
+}
+
+/// Count, then hash, so that exactly one entry is the lightest.
+type Rank = (i64, u64);
+
+pub(crate) struct KeyTable {
+    capacity: usize,
+    key_bytes: usize,
+    hashes: Vec<u64>,
+    counts: Vec<i64>,
+    starts: Vec<u32>,
+    lengths: Vec<u16>,
+    routes: Option<Vec<Route>>,
+    /// Evicted keys leave gaps, which are closed when the end is reached.
+    text: Vec<u8>,
+    live_text: usize,
+    slots: HashTable<u16>,
+    /// No entry of a group ranks below its floor. Counts rise without touching it.
+    floors: Vec<Rank>,
+    /// A key whose estimate is no higher than this need not be offered.
+    bar: i64,
+    /// The most that was left out for any other reason than being under the bar.
+    left_out: i64,
+}
+
+impl KeyTable {
+    pub fn empty_alike(&self) -> Self {
+        Self::new(self.capacity, self.key_bytes, self.routes.is_some())
+    }
+
+    pub fn new(capacity: usize, key_bytes: usize, has_routes: bool) -> Self {
+        Self {
+            capacity,
+            key_bytes,
+            hashes: Vec::with_capacity(capacity),
+            counts: Vec::with_capacity(capacity),
+            starts: Vec::with_capacity(capacity),
+            lengths: Vec::with_capacity(capacity),
+            routes: has_routes.then(|| Vec::with_capacity(capacity)),
+            text: Vec::with_capacity(with_slack((capacity * key_bytes) as u64) as usize),
+            live_text: 0,
+            slots: HashTable::with_capacity(with_slack(capacity as u64) as usize),
+            floors: Vec::with_capacity(capacity.div_ceil(GROUP)),
+            bar: if capacity == 0 { i64::MAX } else { 0 },
+            left_out: 0,
+        }
+    }
+
+    /// At least what [`KeyTable::new`] allocates, but for routes. It decides widths, so it is part of the stored format.
+    pub fn bytes(top_k: u32, key_bytes: u32) -> u64 {
+        let top_k = u64::from(top_k);
+        if top_k == 0 {
+            return 0;
+        }
+        let buckets = (with_slack(top_k) * 8).div_ceil(7).next_power_of_two().max(16);
+        let text = with_slack(top_k * u64::from(key_bytes));
+        22 * top_k + text + 3 * buckets + 16 + 16 * top_k.div_ceil(GROUP as u64)
+    }
+
+    #[inline(always)]
+    pub fn bar(&self) -> i64 {
+        self.bar
+    }
+
+    pub fn cutoff(&self) -> i64 {
+        self.bar.max(self.left_out)
+    }
+
+    /// Notes that a key with this count may not be listed.
+    pub fn leave_out(&mut self, count: i64) {
+        if self.capacity > 0 {
+            self.left_out = self.left_out.max(count);
+        }
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        (0..self.hashes.len()).map(|slot| Entry {
+            key: &self.text[self.starts[slot] as usize..][..self.lengths[slot].into()],
+            hash: self.hashes[slot],
+            count: self.counts[slot],
+            route: self.routes.as_ref().map_or(Route::default(), |routes| routes[slot]),
+        })
+    }
+
+    #[inline(always)]
+    pub fn find(&self, hash: u64) -> Option<usize> {
+        self.slots.find(hash, |&slot| self.hashes[usize::from(slot)] == hash).map(|&slot| slot.into())
+    }
+
+    #[inline(always)]
+    pub fn count(&self, slot: usize) -> i64 {
+        self.counts[slot]
+    }
+
+    /// `weight` must not be negative.
+    #[inline(always)]
+    pub fn add(&mut self, slot: usize, weight: i64) {
+        self.counts[slot] = self.counts[slot].saturating_add(weight);
+    }
+
+    #[inline(always)]
+    pub fn set(&mut self, slot: usize, count: i64) {
+        let fell = count < self.counts[slot];
+        self.counts[slot] = count;
+        if fell {
+            self.lower_floor(slot);
+            self.left_out = self.cutoff();
+            self.bar = self.bar.min(count.max(0));
+        }
+    }
+
+    /// Takes a key's new estimate, whether it is listed or not.
+    #[inline(always)]
+    pub fn note(&mut self, entry: Entry<'_>) {
+        match self.find(entry.hash) {
+            Some(slot) => self.set(slot, entry.count),
+            None => drop(self.offer(entry, |_, _| {})),
+        }
+    }
+
+    /// Lists a new key if it is heavier than those that must make room, and says whether it did.
+    #[inline(never)]
+    pub fn offer(&mut self, entry: Entry<'_>, mut evicted: impl FnMut(u64, i64)) -> bool {
+        let text_limit = self.capacity * self.key_bytes;
+        if self.capacity == 0 {
+            return false;
+        }
+        // One huge key may not push out most of the others.
+        if entry.key.len() > (text_limit / 4).max(self.key_bytes) {
+            self.leave_out(entry.count);
+            return false;
+        }
+        while self.hashes.len() == self.capacity || self.live_text + entry.key.len() > text_limit {
+            let slot = self.lightest();
+            self.bar = self.bar.max(self.counts[slot].min(entry.count));
+            if self.counts[slot] >= entry.count {
+                return false;
+            }
+            evicted(self.hashes[slot], self.counts[slot]);
+            self.remove(slot);
+        }
+        self.push(entry);
+        true
+    }
+
+    /// Gives every listed key a new count, and drops those that get 0.
+    pub fn recount(&mut self, count: impl Fn(u64) -> i64) {
+        for slot in (0..self.hashes.len()).rev() {
+            match count(self.hashes[slot]) {
+                0 => self.remove(slot),
+                count => self.set(slot, count),
+            }
+        }
+        if self.capacity > 0 {
+            (self.bar, self.left_out) = (0, 0);
+        }
+    }
+
+    /// The table of a merged sketch. `count` gives a key's merged count, and `dropped` is told of each key
+    /// that either side listed and the result does not.
+    pub fn merged(
+        &self,
+        source: &Self,
+        weight: i64,
+        mut count: impl FnMut(Entry<'_>) -> i64,
+        mut dropped: impl FnMut(u64, i64),
+    ) -> Self {
+        let candidates =
+            self.entries().chain(source.entries().filter(|entry| self.find(entry.hash).is_none()));
+        let mut candidates: Vec<_> = candidates.map(|entry| Entry { count: count(entry), ..entry }).collect();
+        candidates.sort_unstable_by_key(|entry| std::cmp::Reverse((entry.count, entry.hash)));
+
+        let mut table = self.empty_alike();
+        // A key that neither side listed may have been just under both cutoffs.
+        if self.capacity > 0 {
+            table.left_out = self.cutoff().saturating_add(source.cutoff().saturating_mul(weight.max(0)));
+        }
+        for entry in candidates {
+            if !table.offer(entry, &mut dropped) {
+                dropped(entry.hash, entry.count);
+            }
+        }
+        table
+    }
+
+    fn rank(&self, slot: usize) -> Rank {
+        (self.counts[slot], self.hashes[slot])
+    }
+
+    fn lower_floor(&mut self, slot: usize) {
+        self.floors[slot / GROUP] = self.floors[slot / GROUP].min(self.rank(slot));
+    }
+
+    /// The table must not be empty.
+    fn lightest(&mut self) -> usize {
+        loop {
+            let group = (0..self.floors.len()).min_by_key(|&group| self.floors[group]).unwrap_or(0);
+            let members = group * GROUP..self.hashes.len().min((group + 1) * GROUP);
+            let slot = members.min_by_key(|&slot| self.rank(slot)).unwrap_or(0);
+            if self.floors[group] == self.rank(slot) {
+                return slot;
+            }
+            self.floors[group] = self.rank(slot);
+        }
+    }
+
+    fn push(&mut self, entry: Entry<'_>) {
+        if self.text.len() + entry.key.len() > self.text.capacity() {
+            self.close_gaps();
+        }
+        let slot = self.hashes.len();
+        self.hashes.push(entry.hash);
+        self.counts.push(entry.count);
+        self.starts.push(self.text.len() as u32);
+        self.lengths.push(entry.key.len() as u16);
+        self.routes.iter_mut().for_each(|routes| routes.push(entry.route));
+        self.text.extend_from_slice(entry.key);
+        self.live_text += entry.key.len();
+        if slot.is_multiple_of(GROUP) {
+            self.floors.push(self.rank(slot));
+        }
+        self.lower_floor(slot);
+
+        // Removals leave markers that would make the index grow, so it is refilled instead.
+        let unindexed = if self.slots.len() == self.slots.capacity() { 0 } else { slot };
+        if unindexed == 0 {
+            self.slots.drain();
+        }
+        for slot in unindexed..=slot {
+            self.slots.insert_unique(self.hashes[slot], slot as u16, |&slot| self.hashes[usize::from(slot)]);
+        }
+    }
+
+    fn remove(&mut self, slot: usize) {
+        let last = self.hashes.len() - 1;
+        if let Ok(found) = self.slots.find_entry(self.hashes[slot], |&other| usize::from(other) == slot) {
+            found.remove();
+        }
+        if let Some(moved) = self.slots.find_mut(self.hashes[last], |&other| usize::from(other) == last) {
+            *moved = slot as u16;
+        }
+        self.hashes.swap_remove(slot);
+        self.counts.swap_remove(slot);
+        self.starts.swap_remove(slot);
+        self.routes.iter_mut().for_each(|routes| _ = routes.swap_remove(slot));
+        self.live_text -= usize::from(self.lengths.swap_remove(slot));
+        self.floors.truncate(last.div_ceil(GROUP));
+        if slot < last {
+            self.lower_floor(slot);
+        }
+    }
+
+    fn close_gaps(&mut self) {
+        let mut order: Vec<usize> = (0..self.hashes.len()).collect();
+        order.sort_unstable_by_key(|&slot| self.starts[slot]);
+        let mut end = 0;
+        for slot in order {
+            let (start, length) = (self.starts[slot] as usize, usize::from(self.lengths[slot]));
+            self.text.copy_within(start..start + length, end);
+            self.starts[slot] = end as u32;
+            end += length;
+        }
+        self.text.truncate(end);
+    }
+
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        let mut entries: Vec<_> = self.entries().collect();
+        entries.sort_unstable_by_key(|entry| entry.key);
+        out.put_i64_le(self.bar);
+        out.put_i64_le(self.left_out);
+        out.put_u32_le(entries.len() as u32);
+        for entry in entries {
+            out.put_i64_le(entry.count);
+            out.put_u16_le(entry.key.len() as u16);
+            out.put_slice(entry.key);
+            out.extend(self.routes.as_ref().map(|_| entry.route.0));
+        }
+    }
+
+    /// Reads a table of this one's size. It refuses a count outside `counts`.
+    pub fn decode(&self, input: &mut &[u8], seed: u64, counts: RangeInclusive<i64>) -> Result<Self, Error> {
+        let invalid = || Error::Encoding("its key table does not fit its settings and totals".into());
+        let mut table = self.empty_alike();
+        (table.bar, table.left_out) = (input.try_get_i64_le()?, input.try_get_i64_le()?);
+        let len = input.try_get_u32_le()?;
+        if len as usize > table.capacity || table.bar < 0 || table.left_out < 0 {
+            return Err(invalid());
+        }
+        for _ in 0..len {
+            let (count, length) = (input.try_get_i64_le()?, input.try_get_u16_le()?);
+            let key = input.split_off(..usize::from(length)).ok_or_else(invalid)?;
+            let route = Route(if table.routes.is_some() { input.try_get_u8()? } else { 0 });
+            let hash = rows::hash(key, seed);
+            let has_room = table.live_text + key.len() <= table.capacity * table.key_bytes;
+            if !has_room || !counts.contains(&count) || table.find(hash).is_some() {
+                return Err(invalid());
+            }
+            table.push(Entry { key, hash, count, route });
+        }
+        Ok(table)
+    }
+}
+
+impl Clone for KeyTable {
+    /// A derived clone would lose the vectors' capacities.
+    fn clone(&self) -> Self {
+        let mut table = self.empty_alike();
+        self.entries().for_each(|entry| table.push(entry));
+        Self { bar: self.bar, left_out: self.left_out, ..table }
+    }
+}
+
+/// An eighth more, so that tidying up is rare even when the table is full.
+fn with_slack(size: u64) -> u64 {
+    size + size.div_ceil(8)
+}

@@ -1,0 +1,158 @@
+//! A sketch's counters, which can be read as of one moment while writes go on.
+//!
+//! A [`Frozen`] view is read block by block. Until a block has been read, the first write to each of its
+//! words saves the old value. So saving a large sketch needs neither a pause nor a second copy.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+
+use super::Error;
+
+/// 256 KiB.
+const BLOCK: usize = 1 << 15;
+
+pub(crate) struct Words {
+    words: Vec<u64>,
+    views: Mutex<Vec<Weak<Mutex<Undo>>>>,
+}
+
+impl Words {
+    pub fn zeroed(len: usize) -> Result<Self, Error> {
+        bytemuck::try_zeroed_vec(len).map(Self::from).map_err(|()| Error::OutOfMemory(8 * len as u64))
+    }
+
+    #[inline(always)]
+    pub fn get(&self) -> &[u64] {
+        &self.words
+    }
+
+    /// The caller may change only the words that it names.
+    #[inline(always)]
+    pub fn edit(&mut self, indices: impl Iterator<Item = usize> + Clone) -> &mut [u64] {
+        if !self.views.get_mut().unwrap_or_else(PoisonError::into_inner).is_empty() {
+            self.for_each_view(|undo, words| indices.clone().for_each(|index| undo.save_word(words, index)));
+        }
+        &mut self.words
+    }
+
+    pub fn edit_all(&mut self) -> &mut [u64] {
+        self.for_each_view(|undo, words| {
+            (undo.next..undo.blocks.len()).for_each(|block| undo.save_block(words, block))
+        });
+        &mut self.words
+    }
+
+    #[cold]
+    fn for_each_view(&mut self, mut visit: impl FnMut(&mut Undo, &[u64])) {
+        let views = self.views.get_mut().unwrap_or_else(PoisonError::into_inner);
+        views.retain(|view| view.upgrade().inspect(|undo| visit(&mut lock(undo), &self.words)).is_some());
+    }
+
+    pub fn freeze(&self) -> Frozen {
+        let blocks = (0..self.words.len().div_ceil(BLOCK)).map(|_| Saved::Nothing).collect();
+        let undo = Arc::new(Mutex::new(Undo { next: 0, blocks }));
+        let mut views = lock(&self.views);
+        views.retain(|view| view.strong_count() > 0);
+        views.push(Arc::downgrade(&undo));
+        Frozen(undo)
+    }
+}
+
+impl From<Vec<u64>> for Words {
+    fn from(words: Vec<u64>) -> Self {
+        Self { words, views: Mutex::default() }
+    }
+}
+
+impl Clone for Words {
+    fn clone(&self) -> Self {
+        self.words.clone().into()
+    }
+}
+
+/// The words as they were when it was made.
+pub(crate) struct Frozen(Arc<Mutex<Undo>>);
+
+impl Frozen {
+    /// `live` must be the words that were frozen.
+    pub fn next_block(&mut self, live: &Words) -> Option<Vec<u64>> {
+        let mut undo = lock(&self.0);
+        let block = undo.next;
+        let saved = std::mem::take(undo.blocks.get_mut(block)?);
+        undo.next += 1;
+        Some(saved.restore(&live.words, block))
+    }
+}
+
+struct Undo {
+    /// Blocks before this one have been read.
+    next: usize,
+    blocks: Vec<Saved>,
+}
+
+#[derive(Default)]
+enum Saved {
+    #[default]
+    Nothing,
+    Words {
+        /// One bit for each word of the block.
+        seen: Vec<u64>,
+        offsets: Vec<u16>,
+        values: Vec<u64>,
+    },
+    Block(Vec<u64>),
+}
+
+impl Undo {
+    fn save_word(&mut self, words: &[u64], index: usize) {
+        let (block, offset) = (index / BLOCK, index % BLOCK);
+        if block < self.next {
+            return;
+        }
+        let block_len = (words.len() - block * BLOCK).min(BLOCK);
+        let saved = &mut self.blocks[block];
+        if let Saved::Nothing = saved {
+            *saved = Saved::Words {
+                seen: vec![0; block_len.div_ceil(64)],
+                offsets: Vec::new(),
+                values: Vec::new(),
+            };
+        }
+        let Saved::Words { seen, offsets, values } = saved else { return };
+        let bit = 1 << (offset % 64);
+        if seen[offset / 64] & bit == 0 {
+            seen[offset / 64] |= bit;
+            offsets.push(offset as u16);
+            values.push(words[index]);
+            // Past this the list would outgrow a plain copy.
+            if 2 * values.len() >= block_len {
+                self.save_block(words, block);
+            }
+        }
+    }
+
+    fn save_block(&mut self, words: &[u64], block: usize) {
+        let saved = &mut self.blocks[block];
+        *saved = Saved::Block(std::mem::take(saved).restore(words, block));
+    }
+}
+
+impl Saved {
+    fn restore(self, words: &[u64], block: usize) -> Vec<u64> {
+        let live = &words[block * BLOCK..words.len().min((block + 1) * BLOCK)];
+        match self {
+            Saved::Nothing => live.to_vec(),
+            Saved::Block(copy) => copy,
+            Saved::Words { offsets, values, .. } => {
+                let mut copy = live.to_vec();
+                for (offset, value) in offsets.into_iter().zip(values) {
+                    copy[usize::from(offset)] = value;
+                }
+                copy
+            }
+        }
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
