@@ -18,8 +18,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     tonic_prost_build::configure()
         .build_server(cfg!(feature = "server"))
         .bytes(".")
-        .extern_path(".oftener.v1.KeyBatch", "crate::api::KeyBatch")
-        .extern_path(".oftener.v1.Estimates", "crate::api::Estimates")
+        .extern_path(".oftener.v1.KeyBatch", "crate::wire::KeyBatch")
+        .extern_path(".oftener.v1.Estimates", "crate::wire::Estimates")
         .compile_fds(compiler.file_descriptor_set())?;
 
     // The tests also speak through untouched generated code, as a program in another language would.

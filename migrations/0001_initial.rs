@@ -1,7 +1,7 @@
-//! Format 1: an empty log and an empty catalogue. `docs/formats.md` describes them.
+//! Format 1: an empty log and an empty manifest. `docs/formats.md` describes them.
 
-use crate::store::catalogue::{COPIES, Catalogue};
-use crate::store::{Disk, OpenError, log, snapshot, unreadable};
+use crate::storage::manifest::{COPIES, Manifest};
+use crate::storage::{Disk, OpenError, log, snapshot, unreadable};
 
 pub fn run(disk: &dyn Disk) -> Result<(), OpenError> {
     disk.create_dir(log::DIR)?;
@@ -18,12 +18,12 @@ pub fn run(disk: &dyn Disk) -> Result<(), OpenError> {
         _ => true,
     };
     if has_records || !snapshot::paths(disk).map_err(unreadable(snapshot::DIR))?.is_empty() {
-        let has_catalogue = disk.list("")?.iter().any(|name| COPIES.contains(&name.as_str()));
-        let lost = || OpenError::Damaged("it holds data, but neither FORMAT nor a catalogue".into());
-        return if has_catalogue { Ok(()) } else { Err(lost()) };
+        let has_manifest = disk.list("")?.iter().any(|name| COPIES.contains(&name.as_str()));
+        let lost = || OpenError::Damaged("it holds data, but neither FORMAT nor a manifest".into());
+        return if has_manifest { Ok(()) } else { Err(lost()) };
     }
 
     disk.create(&first_segment)?.sync()?;
     disk.sync_dir(log::DIR)?;
-    Ok(Catalogue { salt: rand::random(), log_start, ..Catalogue::default() }.align_copies(disk)?)
+    Ok(Manifest { salt: rand::random(), log_start, ..Manifest::default() }.align_copies(disk)?)
 }

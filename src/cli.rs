@@ -12,7 +12,6 @@ mod export;
 mod generated;
 mod globals;
 mod import;
-mod input;
 mod insert;
 mod list;
 mod merge;
@@ -20,7 +19,6 @@ mod model;
 mod nats;
 mod oracle;
 mod output;
-mod progress;
 mod query;
 mod serve;
 mod tenant;
@@ -37,10 +35,10 @@ use anyhow::Result;
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
 use tracing::Instrument;
 
-use crate::api::code_name;
+use crate::progress::note;
 use crate::telemetry::Telemetry;
+use crate::wire::code_name;
 use globals::Globals;
-use output::note;
 
 /// How often did a key occur, and which keys occur most? In fixed memory, as a service.
 #[derive(Parser)]

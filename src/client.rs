@@ -28,7 +28,7 @@ mod models;
 mod pipeline;
 mod query_stream;
 mod retry;
-mod runs;
+mod sessions;
 mod tenants;
 mod transfer;
 mod watch;
@@ -47,20 +47,20 @@ pub use query_stream::QueryStream;
 pub use tonic::Code;
 pub use watch::TopWatch;
 
-use crate::api::pb::sketch_service_client::SketchServiceClient;
-use crate::api::{self, Invalid, pb};
 use crate::resource::{self, Name};
 pub use crate::resource::{
     DamagedSketch, Durability, ImportMode, Inserted, Listing, ModelInfo, NewSketch, NewToken, Quota, Quotas,
     Role, SketchInfo, Task, TenantInfo, TokenInfo, Update, Usage,
 };
 use crate::sketch::{Batch, Estimate, InnerProduct, Period, Top, TopQuery};
+use crate::wire::pb::sketch_service_client::SketchServiceClient;
+use crate::wire::{self, Invalid, pb};
 use retry::Backoff;
-use runs::Run;
+use sessions::Session;
 
-const DEFAULT_PATIENCE: Duration = Duration::from_secs(30);
+const DEFAULT_RETRY_TIMEOUT: Duration = Duration::from_secs(30);
 /// Half the time for which a server remembers request ids.
-const MAX_PATIENCE: Duration = Duration::from_secs(300);
+const MAX_RETRY_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// A connection to a server, for one tenant. Clones share it.
 #[derive(Clone)]
@@ -68,10 +68,10 @@ pub struct Client {
     channel: Channel,
     tenant: Arc<str>,
     authorization: Option<AsciiMetadataValue>,
-    patience: Duration,
+    retry_timeout: Duration,
     accepts_stale: bool,
     request_id: Option<Arc<str>>,
-    runs: Arc<runs::Pool>,
+    sessions: Arc<sessions::Pool>,
 }
 
 impl Client {
@@ -91,10 +91,10 @@ impl Client {
             channel,
             tenant: resource::DEFAULT_TENANT.into(),
             authorization: None,
-            patience: DEFAULT_PATIENCE,
+            retry_timeout: DEFAULT_RETRY_TIMEOUT,
             accepts_stale: false,
             request_id: None,
-            runs: Arc::default(),
+            sessions: Arc::default(),
         }
     }
 
@@ -114,8 +114,8 @@ impl Client {
     }
 
     /// Sets how long a call is retried while the server is down or overloaded: 30 s unless set, 5 minutes at most.
-    pub fn with_patience(self, patience: Duration) -> Self {
-        Self { patience: patience.min(MAX_PATIENCE), ..self }
+    pub fn with_patience(self, retry_timeout: Duration) -> Self {
+        Self { retry_timeout: retry_timeout.min(MAX_RETRY_TIMEOUT), ..self }
     }
 
     /// Lets a server of a cluster answer reads from what it has, at once and even without a quorum. They may then
@@ -132,7 +132,7 @@ impl Client {
 
     /// Creates an empty sketch.
     pub async fn create(&self, name: &str, new: impl Into<NewSketch>) -> Result<SketchInfo, Error> {
-        let request = api::create_request(&self.name(name)?, new.into(), self.request_id());
+        let request = wire::create_request(&self.name(name)?, new.into(), self.request_id());
         read(
             self.write(request, |mut stub, request| async move { stub.create_sketch(request).await })
                 .await?
@@ -159,7 +159,7 @@ impl Client {
                 .call(request, |mut stub, request| async move { stub.list_sketches(request).await })
                 .await?;
             page_token = page.next_page_token.clone();
-            api::add_page(&mut listing, page).map_err(Error::bad_reply)?;
+            wire::add_page(&mut listing, page).map_err(Error::bad_reply)?;
             if page_token.is_empty() {
                 return Ok(listing);
             }
@@ -168,7 +168,7 @@ impl Client {
 
     /// Changes a sketch's durability or time to live.
     pub async fn update(&self, name: &str, update: Update) -> Result<SketchInfo, Error> {
-        let request = api::update_request(&self.name(name)?, update, self.request_id());
+        let request = wire::update_request(&self.name(name)?, update, self.request_id());
         read(
             self.write(request, |mut stub, request| async move { stub.update_sketch(request).await })
                 .await?
@@ -221,17 +221,17 @@ impl Client {
         if let Some(request_id) = &self.request_id {
             return send((request_id.to_string(), 0)).await;
         }
-        let mut run = self.runs.take(&name).unwrap_or_else(Run::new);
-        let inserted = match send(run.advance()).await {
-            // The server does not know the run, as after a restore. If it forgot the run only after an earlier attempt
+        let mut session = self.sessions.take(&name).unwrap_or_else(Session::new);
+        let inserted = match send(session.advance()).await {
+            // The server does not know the session, as after a restore. If it forgot the session only after an earlier attempt
             // was counted, a new id would count the batch twice.
             Err(error) if error.code() == Code::Aborted && !error.is_in_doubt() => {
-                run = Run::new();
-                send(run.advance()).await?
+                session = Session::new();
+                send(session.advance()).await?
             }
             outcome => outcome?,
         };
-        self.runs.put_back(name, run);
+        self.sessions.put_back(name, session);
         Ok(inserted)
     }
 
@@ -255,7 +255,7 @@ impl Client {
         let request = pb::QueryRequest {
             name: self.resource(name)?,
             batch: Some(keys.clone().into()),
-            period: api::period_message(period),
+            period: wire::period_message(period),
         };
         let response =
             self.call(request, |mut stub, request| async move { stub.query(request).await }).await?;
@@ -269,7 +269,7 @@ impl Client {
 
     /// Like [`Client::top`], with a threshold or for one period of a time window.
     pub async fn top_where(&self, name: &str, query: TopQuery) -> Result<Top, Error> {
-        let request = api::top_request(self.resource(name)?, query);
+        let request = wire::top_request(self.resource(name)?, query);
         Ok(self.call(request, |mut stub, request| async move { stub.top_k(request).await }).await?.into())
     }
 
@@ -337,7 +337,7 @@ impl Client {
         message: T,
         method: impl Fn(SketchServiceClient<Channel>, Request<T>) -> F,
     ) -> Result<R, Error> {
-        self.retry(Backoff::new(self.patience), message, method).await
+        self.retry(Backoff::new(self.retry_timeout), message, method).await
     }
 
     async fn write<T: Clone, R, F: Future<Output = Result<Response<R>, Status>>>(
@@ -345,7 +345,7 @@ impl Client {
         message: T,
         method: impl Fn(SketchServiceClient<Channel>, Request<T>) -> F,
     ) -> Result<R, Error> {
-        self.retry(Backoff::for_write(self.patience), message, method).await
+        self.retry(Backoff::for_write(self.retry_timeout), message, method).await
     }
 
     async fn retry<T: Clone, R, F: Future<Output = Result<Response<R>, Status>>>(

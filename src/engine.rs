@@ -53,7 +53,7 @@ pub use transfer::Import;
 use crate::oracle::Oracle;
 use crate::resource::{DamagedSketch, Durability, Listing, Name, SketchInfo};
 use crate::sketch::{self, Answers, Batch, Millis, Period, Sketch, Top, TopQuery};
-use crate::store::{Disk, MissingLog, OpenError, Store};
+use crate::storage::{Disk, MissingLog, OpenError, Store};
 use crate::telemetry::metrics;
 use access::{Grants, Pass, Read};
 use account::{Account, Accounts};

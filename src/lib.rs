@@ -24,8 +24,6 @@
 #![cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
 #![cfg_attr(not(test), warn(unused_crate_dependencies))]
 
-#[cfg(feature = "client")]
-mod api;
 #[cfg(feature = "server")]
 #[doc(hidden)]
 pub mod cli;
@@ -36,11 +34,15 @@ mod engine;
 #[cfg(feature = "server")]
 mod eval;
 #[cfg(feature = "server")]
+mod input;
+#[cfg(feature = "server")]
 mod json;
 #[cfg(feature = "server")]
 mod nats;
 #[cfg(feature = "server")]
 mod oracle;
+#[cfg(feature = "server")]
+mod progress;
 #[cfg(feature = "client")]
 mod resource;
 #[cfg(feature = "server")]
@@ -49,7 +51,7 @@ mod secret;
 mod server;
 pub mod sketch;
 #[cfg(feature = "server")]
-mod store;
+mod storage;
 #[cfg(feature = "server")]
 mod telemetry;
 #[cfg(test)]
@@ -60,3 +62,5 @@ mod text;
 mod trace_context;
 #[cfg(feature = "server")]
 mod train;
+#[cfg(feature = "client")]
+mod wire;

@@ -42,7 +42,7 @@ pub use stream::{Message, Page, Position, Stream};
 pub use survey::{Limit, Survey};
 
 /// How long JetStream may take to answer before it counts as being without a quorum.
-pub const PATIENCE: Duration = Duration::from_secs(3);
+pub const TIMEOUT: Duration = Duration::from_secs(3);
 /// Left in each message for its headers.
 const HEADER_BYTES: usize = 4096;
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
@@ -85,32 +85,34 @@ impl Nats {
 
     /// In case the NATS server at the other end has been cut off from the rest.
     pub async fn try_another_server(&self) {
-        let _ = tokio::time::timeout(PATIENCE, self.client.force_reconnect()).await;
+        let _ = tokio::time::timeout(TIMEOUT, self.client.force_reconnect()).await;
     }
 
     /// Tells the other servers, with no promise that it arrives.
-    pub async fn announce(&self, news: Bytes) {
+    pub async fn send_heartbeat(&self, heartbeat: Bytes) {
         if self.is_connected() {
-            let _ = patiently(self.client.publish(format!("{}.news", self.name), news)).await;
+            let _ = with_timeout(self.client.publish(format!("{}.news", self.name), heartbeat)).await;
         }
     }
 
-    pub async fn announcements(&self) -> io::Result<impl futures_util::Stream<Item = Bytes> + use<>> {
-        Ok(patiently(self.client.subscribe(format!("{}.news", self.name))).await?.map(|news| news.payload))
+    pub async fn heartbeats(&self) -> io::Result<impl futures_util::Stream<Item = Bytes> + use<>> {
+        Ok(with_timeout(self.client.subscribe(format!("{}.news", self.name)))
+            .await?
+            .map(|message| message.payload))
     }
 
     /// Removes all that the cluster has in JetStream.
     pub async fn erase(&self) -> io::Result<()> {
         let mut names = self.jetstream.stream_names();
-        while let Some(name) = patiently(async { names.next().await.transpose() }).await? {
+        while let Some(name) = with_timeout(async { names.next().await.transpose() }).await? {
             let shard = name.strip_prefix(&format!("{}-log-", self.name));
             let is_log = shard.is_some_and(|shard| shard.parse::<u32>().is_ok());
             if is_log || name == self.files_stream() || name == self.ballast_stream() {
-                patiently(self.jetstream.delete_stream(name)).await?;
+                with_timeout(self.jetstream.delete_stream(name)).await?;
             }
         }
         // Last, since it is what shows that the rest is there.
-        patiently(self.jetstream.delete_stream(self.catalogue_stream())).await.map(drop)
+        with_timeout(self.jetstream.delete_stream(self.metadata_stream())).await.map(drop)
     }
 
     /// Says whether barriers are to do without storing a message.
@@ -135,7 +137,7 @@ impl Nats {
         format!("{}-ballast", self.name)
     }
 
-    fn catalogue_stream(&self) -> String {
+    fn metadata_stream(&self) -> String {
         format!("KV_{}-catalogue", self.name)
     }
 
@@ -145,13 +147,13 @@ impl Nats {
 }
 
 /// The client queues what it cannot send, so that without a limit a call could wait for ever.
-async fn patiently<T, E: ToString>(call: impl IntoFuture<Output = Result<T, E>>) -> io::Result<T> {
-    let outcome = tokio::time::timeout(PATIENCE, call).await.map_err(|_| timed_out())?;
+async fn with_timeout<T, E: ToString>(call: impl IntoFuture<Output = Result<T, E>>) -> io::Result<T> {
+    let outcome = tokio::time::timeout(TIMEOUT, call).await.map_err(|_| timed_out())?;
     outcome.map_err(|error| io::Error::other(error.to_string()))
 }
 
 fn timed_out() -> io::Error {
-    io::Error::new(io::ErrorKind::TimedOut, format!("no answer within {PATIENCE:?}"))
+    io::Error::new(io::ErrorKind::TimedOut, format!("no answer within {TIMEOUT:?}"))
 }
 
 fn copy_of(error: &io::Error) -> io::Error {

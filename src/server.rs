@@ -39,17 +39,17 @@ use tonic_health::ServingStatus;
 use tower::layer::layer_fn;
 use tower::util::option_layer;
 
-use crate::api::DESCRIPTORS;
-use crate::api::pb::admin_service_server::{self, AdminServiceServer};
-use crate::api::pb::model_service_server::{self, ModelServiceServer};
-use crate::api::pb::sketch_service_server::{self, SketchServiceServer};
-use crate::api::pb::tenant_service_server::{self, TenantServiceServer};
 use crate::engine::Engine;
 use crate::engine::access::OpenStream;
 use crate::engine::cluster::Membership;
 use crate::oracle::Oracle;
-use crate::store::{MissingLog, OpenError, RealDisk};
+use crate::storage::{MissingLog, OpenError, RealDisk};
 use crate::telemetry::Observe;
+use crate::wire::DESCRIPTORS;
+use crate::wire::pb::admin_service_server::{self, AdminServiceServer};
+use crate::wire::pb::model_service_server::{self, ModelServiceServer};
+use crate::wire::pb::sketch_service_server::{self, SketchServiceServer};
+use crate::wire::pb::tenant_service_server::{self, TenantServiceServer};
 use console::{Audience, Console};
 use credentials::{CurrentTls, Watched};
 

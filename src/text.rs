@@ -26,6 +26,16 @@ pub fn escape(key: &[u8]) -> String {
     text
 }
 
+/// A piece of a user's file, for a message.
+pub fn quote(text: &[u8]) -> String {
+    const MOST_BYTES: usize = 60;
+    format!(
+        "\"{}{}\"",
+        escape(&text[..text.len().min(MOST_BYTES)]),
+        if text.len() > MOST_BYTES { "..." } else { "" }
+    )
+}
+
 pub fn grouped(number: impl Into<i128>) -> String {
     let number = number.into();
     format!("{}{}", if number < 0 { "-" } else { "" }, indicatif::HumanCount(number.unsigned_abs() as u64))

@@ -10,11 +10,14 @@ use serde_json::json;
 
 use super::export::Target;
 use super::nats::{self, NatsOptions};
-use super::output::{note, print_json};
-use super::{Globals, input, progress, serve};
+use super::output::print_json;
+use super::{Globals, serve};
 use crate::engine::backup::{self, Summary};
 use crate::engine::{cluster, offline};
-use crate::store::RealDisk;
+use crate::input;
+use crate::progress;
+use crate::progress::note;
+use crate::storage::RealDisk;
 use crate::text::grouped;
 
 /// Back up, restore, check and salvage a server's data

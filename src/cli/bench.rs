@@ -13,10 +13,11 @@ use futures_util::future::try_join_all;
 use indicatif::ProgressBar;
 use serde_json::json;
 
-use super::input::{Format, Input};
-use super::output::{note, print_json};
+use super::output::print_json;
 use super::{Globals, daemon, generated, values};
 use crate::client::{Client, Durability, NewSketch};
+use crate::input::{Format, Input};
+use crate::progress::note;
 use crate::resource::{MAX_BATCH_KEYS, MAX_MESSAGE_BYTES};
 use crate::sketch::{Batch, Kind, Settings};
 use crate::text::grouped;

@@ -6,10 +6,10 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use clap::Args;
 
-use super::input::{Format, Input};
 use super::{Globals, describe, values};
 use crate::client::{Durability, NewSketch};
 use crate::eval::Window;
+use crate::input::{Format, Input};
 use crate::sketch::{Kind, Queries, Settings, Size, Tuning};
 
 /// Create a sketch

@@ -10,11 +10,13 @@ use bytesize::ByteSize;
 use clap::Args;
 use tokio::net::TcpListener;
 
-use super::input::{Format, Input};
-use super::output::{note, print_json, print_table};
-use super::{Globals, daemon, generated, progress, serve, values};
+use super::output::{print_json, print_table};
+use super::{Globals, daemon, generated, serve, values};
 use crate::client::Client;
+use crate::input::{Format, Input};
 use crate::json::count_json;
+use crate::progress;
+use crate::progress::note;
 use crate::server;
 use crate::sketch::{Batch, CONFIDENCE, Settings, Top};
 use crate::text::{escape, grouped};

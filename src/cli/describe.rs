@@ -6,9 +6,10 @@ use anyhow::Result;
 use bytesize::ByteSize;
 
 use super::Globals;
-use super::output::{note, print_json, print_table};
+use super::output::{print_json, print_table};
 use crate::client::SketchInfo;
 use crate::json::{sketch_json, time};
+use crate::progress::note;
 use crate::sketch::{CONFIDENCE, Kind, ModelId, Routing, Spec};
 use crate::text::grouped;
 

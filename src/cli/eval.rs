@@ -10,11 +10,13 @@ use bytesize::ByteSize;
 use clap::{ArgGroup, Args};
 
 use super::export::Target;
-use super::input::{Chunk, Format, Input};
-use super::output::{note, print_json, print_table};
-use super::{Globals, progress, values};
+use super::output::{print_json, print_table};
+use super::{Globals, values};
 use crate::eval::report::{self, Findings};
 use crate::eval::{Evaluation, Job, Progress, Recording, Score, Window};
+use crate::input::{Chunk, Format, Input};
+use crate::progress;
+use crate::progress::note;
 use crate::sketch::{self, Queries};
 use crate::text::rounded;
 use wording::Wording;

@@ -10,8 +10,9 @@ use clap::Args;
 use tempfile::NamedTempFile;
 use tokio::io::AsyncWriteExt;
 
-use super::output::note;
-use super::{Globals, progress};
+use super::Globals;
+use crate::progress;
+use crate::progress::note;
 
 /// Write a sketch to a file
 #[derive(Args)]

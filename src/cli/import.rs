@@ -5,8 +5,10 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 
-use super::{Globals, describe, input, progress};
+use super::{Globals, describe};
 use crate::client::ImportMode;
+use crate::input;
+use crate::progress;
 
 /// Make a sketch from an export
 #[derive(Args)]

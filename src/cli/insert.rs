@@ -8,10 +8,12 @@ use anyhow::{Result, anyhow};
 use clap::Args;
 use serde_json::json;
 
-use super::input::{Chunk, Format, Input, Origin};
-use super::output::{note, print_json};
-use super::{Globals, daemon, progress};
+use super::output::print_json;
+use super::{Globals, daemon};
 use crate::client::{self, InsertStream};
+use crate::input::{Chunk, Format, Input, Origin};
+use crate::progress;
+use crate::progress::note;
 use crate::text::grouped;
 
 /// When the input pauses this long, what was sent is waited for, so that a refusal is seen at once.

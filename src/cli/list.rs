@@ -4,9 +4,10 @@ use anyhow::Result;
 use bytesize::ByteSize;
 
 use super::Globals;
-use super::output::{note, print_json, print_table};
+use super::output::{print_json, print_table};
 use crate::client::{Listing, SketchInfo};
 use crate::json::{sketch_json, time};
+use crate::progress::note;
 use crate::text::grouped;
 
 pub async fn run(globals: &Globals) -> Result<()> {

@@ -12,12 +12,13 @@ use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
 use super::Globals;
-use super::input::{self, Format, Input};
 use super::oracle::Runtime;
-use super::output::{note, print_json, print_table, write_json};
+use super::output::{print_json, print_table, write_json};
 use crate::client::{ModelInfo, Task};
+use crate::input::{self, Format, Input};
 use crate::json::{key_json, time};
 use crate::oracle::{self, Need, Oracle};
+use crate::progress::note;
 use crate::resource::MAX_MODEL_BYTES;
 use crate::sketch::Batch;
 use crate::text::escape;

@@ -9,22 +9,6 @@ use crate::json::count_json;
 use crate::sketch::Estimate;
 use crate::text::{escape, grouped, is_hazard};
 
-/// A piece of a user's file, for a message.
-pub fn quote(text: &[u8]) -> String {
-    const MOST_BYTES: usize = 60;
-    format!(
-        "\"{}{}\"",
-        escape(&text[..text.len().min(MOST_BYTES)]),
-        if text.len() > MOST_BYTES { "..." } else { "" }
-    )
-}
-
-/// A line on standard error. It may hold file names and a server's words.
-pub fn note(message: impl AsRef<str>) {
-    let message = message.as_ref().replace(|character| character != '\n' && is_hazard(character), "\u{fffd}");
-    let _ = writeln!(io::stderr(), "{message}");
-}
-
 pub fn write_json(out: &mut impl Write, value: &Value) -> io::Result<()> {
     let text = value.to_string();
     if !text.contains(is_hazard) {

@@ -8,9 +8,10 @@ use std::time::{Duration, SystemTime};
 use anyhow::Result;
 use clap::Args;
 
-use super::input::{Format, Input};
-use super::output::{note, print_counts};
+use super::output::print_counts;
 use super::{Globals, values};
+use crate::input::{Format, Input};
+use crate::progress::note;
 use crate::sketch::{Batch, Period};
 use crate::text::grouped;
 

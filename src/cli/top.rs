@@ -7,10 +7,11 @@ use anyhow::Result;
 use clap::Args;
 use serde_json::json;
 
-use super::output::{note, print_counts, print_json};
+use super::output::{print_counts, print_json};
 use super::query::When;
 use super::{Globals, values};
 use crate::json::count_json;
+use crate::progress::note;
 use crate::sketch::{self, Threshold, TopQuery};
 use crate::text::grouped;
 

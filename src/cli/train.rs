@@ -9,11 +9,13 @@ use clap::builder::RangedU64ValueParser;
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
+use super::Globals;
 use super::export::Target;
-use super::input::{Format, Input};
-use super::output::{note, print_json};
-use super::{Globals, progress};
+use super::output::print_json;
+use crate::input::{Format, Input};
 use crate::oracle::MAX_HIDDEN;
+use crate::progress;
+use crate::progress::note;
 use crate::sketch::DEFAULT_ARRIVALS;
 use crate::text::grouped;
 use crate::train::{Architecture, Arrivals, Counts, Loss, MetaRecipe, Recipe, Tasks};

@@ -4,9 +4,9 @@ use std::time::{Duration, SystemTime};
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use super::input::Times;
 use crate::client::{Durability, Role};
 use crate::eval::Window;
+use crate::input::Times;
 use crate::sketch::{Kind, Queries, Threshold};
 
 pub fn size(text: &str) -> Result<u64, String> {

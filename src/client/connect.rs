@@ -5,7 +5,7 @@ use std::time::Duration;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
 
 use super::Error;
-use crate::api::Invalid;
+use crate::wire::Invalid;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Each frame costs the server a system call.

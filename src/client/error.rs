@@ -3,8 +3,8 @@
 use tonic::{Code, Status};
 use tonic_types::StatusExt;
 
-use crate::api::Invalid;
 use crate::sketch;
+use crate::wire::Invalid;
 
 /// A refusal, or a failure that outlasted the retries.
 #[derive(Clone, Debug, thiserror::Error)]

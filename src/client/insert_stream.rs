@@ -7,10 +7,10 @@ use tonic::{Response, Status, Streaming};
 use super::error::may_have_been_applied;
 use super::pipeline::{Pipeline, Pipelined, Requests};
 use super::retry::Backoff;
-use super::runs::Run;
-use super::{Client, Error, MAX_PATIENCE};
-use crate::api::pb;
+use super::sessions::Session;
+use super::{Client, Error, MAX_RETRY_TIMEOUT};
 use crate::sketch::Batch;
+use crate::wire::pb;
 
 const BATCH_KEYS: usize = 8192;
 const BATCH_BYTES: usize = 256 << 10;
@@ -26,7 +26,7 @@ pub struct InsertStream {
     client: Client,
     name: String,
     gathered: Batch,
-    run: Run,
+    session: Session,
     pipeline: Pipeline<pb::StreamInsertRequest>,
     /// The keys and bytes of each batch in the pipeline.
     unacknowledged: VecDeque<(usize, usize)>,
@@ -55,7 +55,7 @@ impl InsertStream {
             client,
             name,
             gathered: Batch::new(),
-            run: Run::new(),
+            session: Session::new(),
             pipeline: Pipeline::new(),
             unacknowledged: VecDeque::new(),
             unacknowledged_bytes: 0,
@@ -126,15 +126,15 @@ impl InsertStream {
     }
 
     async fn end_pause(&mut self) -> Result<(), Error> {
-        if self.run.is_stale() {
+        if self.session.is_stale() {
             self.settle(0).await?;
-            self.run = Run::new();
+            self.session = Session::new();
         }
         Ok(())
     }
 
     fn queue(&mut self, batch: Batch) {
-        let (request_id, sequence) = self.run.advance();
+        let (request_id, sequence) = self.session.advance();
         let (keys, bytes) = (batch.len(), batch.bytes());
         let insert = pb::InsertRequest {
             name: self.name.clone(),
@@ -150,7 +150,7 @@ impl InsertStream {
 
     /// Takes in the acknowledgements that have come, and waits for more until at most `window` are missing.
     async fn settle(&mut self, window: usize) -> Result<(), Error> {
-        let mut backoff = Backoff::new(self.client.patience);
+        let mut backoff = Backoff::new(self.client.retry_timeout);
         while self.failure.is_none() && !self.unacknowledged.is_empty() {
             let must_wait = self.unacknowledged.len() > window || self.unacknowledged_bytes > WINDOW_BYTES;
             match self.pipeline.next_reply(&self.client, must_wait).await {
@@ -161,13 +161,13 @@ impl InsertStream {
                     self.acknowledged += keys as u64;
                     self.unacknowledged_bytes -= bytes;
                     self.in_doubt = self.in_doubt.saturating_sub(1);
-                    backoff = Backoff::new(self.client.patience);
+                    backoff = Backoff::new(self.client.retry_timeout);
                 }
                 Err(status) => {
                     if may_have_been_applied(&status) {
                         self.in_doubt = self.unacknowledged.len();
                     }
-                    let failure = match self.run.last_used.elapsed() > MAX_PATIENCE {
+                    let failure = match self.session.last_used.elapsed() > MAX_RETRY_TIMEOUT {
                         // The server may have forgotten the id, and would then count the batches again.
                         true => Some(Error::from_status(status)),
                         false => backoff.wait(status).await.err(),

@@ -5,9 +5,9 @@ use tonic::transport::Channel;
 
 use super::transfer::PIECE_BYTES;
 use super::{Client, Error, ModelInfo, read};
-use crate::api::pb::model_service_client::ModelServiceClient;
-use crate::api::{Invalid, pb};
 use crate::resource::Name;
+use crate::wire::pb::model_service_client::ModelServiceClient;
+use crate::wire::{Invalid, pb};
 
 impl Client {
     /// Stores an ONNX file, once the server has tried it out. A model of the same name is replaced, unless a

@@ -5,8 +5,8 @@ use tonic::{Response, Status, Streaming};
 use super::pipeline::{Pipeline, Pipelined, Requests};
 use super::retry::Backoff;
 use super::{Client, Error};
-use crate::api::{self, pb};
 use crate::sketch::{Batch, Estimate, Period};
+use crate::wire::{self, pb};
 
 /// Answers batches in the order that they were sent, also through lost connections.
 ///
@@ -49,14 +49,14 @@ impl QueryStream {
         let query = pb::QueryRequest {
             name: self.name.clone(),
             batch: Some(keys.into()),
-            period: api::period_message(self.period),
+            period: wire::period_message(self.period),
         };
         self.pipeline.push(pb::StreamQueryRequest { query: Some(query) });
     }
 
     /// The answers to the next batch, or `None` if all are answered. It may be cancelled.
     pub async fn receive(&mut self) -> Result<Option<Vec<Estimate>>, Error> {
-        let mut backoff = Backoff::new(self.client.patience);
+        let mut backoff = Backoff::new(self.client.retry_timeout);
         while self.failure.is_none() && self.pipeline.len() > 0 {
             match self.pipeline.next_reply(&self.client, true).await {
                 Ok(reply) => {

@@ -12,7 +12,7 @@ const FIRST_DELAY: Duration = Duration::from_millis(10);
 const MAX_DELAY: Duration = Duration::from_secs(1);
 
 pub struct Backoff {
-    patience: Duration,
+    retry_timeout: Duration,
     first_failure: Option<Instant>,
     delay: Duration,
     is_write: bool,
@@ -21,13 +21,13 @@ pub struct Backoff {
 }
 
 impl Backoff {
-    pub fn new(patience: Duration) -> Self {
-        Self { patience, first_failure: None, delay: FIRST_DELAY, is_write: false, is_in_doubt: false }
+    pub fn new(retry_timeout: Duration) -> Self {
+        Self { retry_timeout, first_failure: None, delay: FIRST_DELAY, is_write: false, is_in_doubt: false }
     }
 
     /// Its final error also speaks for the attempts before it.
-    pub fn for_write(patience: Duration) -> Self {
-        Self { is_write: true, ..Self::new(patience) }
+    pub fn for_write(retry_timeout: Duration) -> Self {
+        Self { is_write: true, ..Self::new(retry_timeout) }
     }
 
     /// The error to give up with.
@@ -43,7 +43,7 @@ impl Backoff {
         let is_transient = error.code() == Code::Unavailable || asked.is_some();
         let delay = self.delay.max(asked.unwrap_or_default()).mul_f64(rand::random_range(1.0..1.5));
         if !is_transient
-            || self.first_failure.get_or_insert_with(Instant::now).elapsed() + delay > self.patience
+            || self.first_failure.get_or_insert_with(Instant::now).elapsed() + delay > self.retry_timeout
         {
             return Err(self.give_up(error));
         }

@@ -3,9 +3,9 @@
 use tonic::transport::Channel;
 
 use super::{Client, Error, NewToken, Quota, Quotas, Role, TenantInfo, TokenInfo, read};
-use crate::api::pb::tenant_service_client::TenantServiceClient;
-use crate::api::{self, Invalid, pb};
 use crate::resource::Name;
+use crate::wire::pb::tenant_service_client::TenantServiceClient;
+use crate::wire::{self, Invalid, pb};
 
 fn name(tenant: &str) -> Result<Name, Error> {
     Ok(Name::of_tenant(tenant).map_err(|reason| Invalid::new("the tenant", reason))?)
@@ -58,7 +58,7 @@ impl Client {
         tenant: &str,
         changes: &[(Quota, Option<u64>)],
     ) -> Result<TenantInfo, Error> {
-        let request = api::update_tenant_request(&name(tenant)?, changes, self.request_id());
+        let request = wire::update_tenant_request(&name(tenant)?, changes, self.request_id());
         read(
             self.write(request, |_, request| async { self.tenants().update_tenant(request).await })
                 .await?
@@ -77,8 +77,11 @@ impl Client {
 
     /// Makes a token with a role up to the caller's own.
     pub async fn create_token(&self, tenant: &str, role: Role, description: &str) -> Result<NewToken, Error> {
-        let token =
-            pb::Token { role: api::role_number(role), description: description.into(), ..Default::default() };
+        let token = pb::Token {
+            role: wire::role_number(role),
+            description: description.into(),
+            ..Default::default()
+        };
         let request = pb::CreateTokenRequest {
             parent: name(tenant)?.to_string(),
             token: Some(token),
@@ -100,7 +103,7 @@ impl Client {
     /// Revokes a token by its id, at once, also for the streams that it has open.
     pub async fn revoke_token(&self, tenant: &str, id: &str) -> Result<(), Error> {
         let request = pb::RevokeTokenRequest {
-            name: api::token_resource(name(tenant)?.tenant(), id),
+            name: wire::token_resource(name(tenant)?.tenant(), id),
             request_id: self.request_id(),
         };
         self.write(request, |_, request| async { self.tenants().revoke_token(request).await }).await.map(drop)

@@ -10,9 +10,9 @@ use tonic::{Code, Streaming};
 
 use super::retry::Backoff;
 use super::{Client, Error, ImportMode, SketchInfo, read};
-use crate::api::pb::admin_service_client::AdminServiceClient;
-use crate::api::pb::{self, import_sketch_request::Mode};
 use crate::sketch::Sketch;
+use crate::wire::pb::admin_service_client::AdminServiceClient;
+use crate::wire::pb::{self, import_sketch_request::Mode};
 
 pub(super) const PIECE_BYTES: usize = 512 << 10;
 
@@ -42,7 +42,7 @@ impl Client {
     ) -> Result<SketchInfo, Error> {
         let (name, mode, request_id) = (self.resource(name)?, Mode::from(mode).into(), self.request_id());
         let first = pb::ImportSketchRequest { name, mode, request_id, data: Bytes::new() };
-        let mut backoff = Backoff::for_write(self.patience);
+        let mut backoff = Backoff::for_write(self.retry_timeout);
         loop {
             let (pieces, receiver) = mpsc::channel(2);
             let uploading = async {

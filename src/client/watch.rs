@@ -6,8 +6,8 @@ use tonic::{Status, Streaming};
 
 use super::retry::Backoff;
 use super::{Client, Error};
-use crate::api::{self, pb};
 use crate::sketch::{Top, TopQuery};
+use crate::wire::{self, pb};
 
 /// A top list that is sent again whenever it changes. Dropping it ends the call.
 pub struct TopWatch {
@@ -19,8 +19,8 @@ pub struct TopWatch {
 impl Client {
     /// Follows a top list, which the server looks at once every `interval`: from 50 ms to 1 hour.
     pub fn watch_top(&self, name: &str, query: TopQuery, interval: Duration) -> Result<TopWatch, Error> {
-        let top = Some(api::top_request(self.resource(name)?, query));
-        let request = pb::WatchTopKRequest { top, interval: Some(api::duration_message(interval)) };
+        let top = Some(wire::top_request(self.resource(name)?, query));
+        let request = pb::WatchTopKRequest { top, interval: Some(wire::duration_message(interval)) };
         Ok(TopWatch { client: self.clone(), request, lists: None })
     }
 }
@@ -29,7 +29,7 @@ impl TopWatch {
     /// The present list at first, and then each time the next that differs. After a lost connection it goes on
     /// with the present list.
     pub async fn changed(&mut self) -> Result<Top, Error> {
-        let mut backoff = Backoff::new(self.client.patience);
+        let mut backoff = Backoff::new(self.client.retry_timeout);
         loop {
             match self.next_list().await {
                 Ok(top) => return Ok(top),

@@ -14,7 +14,7 @@ use super::Engine;
 use super::access::ServerPass;
 use super::transfer::Capture;
 use crate::resource::Name;
-use crate::store::{frame, invalid_data};
+use crate::storage::{frame, invalid_data};
 
 const MAGIC: &[u8; 8] = b"OFTENERB";
 const VERSION: u32 = 1;

@@ -15,7 +15,7 @@ use super::transfer::{Capture, Imported};
 use super::{Engine, Error, Merge, Millis, RequestId, fingerprint};
 use crate::resource::{Durability, ImportMode, Name, SketchInfo, Update};
 use crate::sketch::{Sketch, Spec};
-use crate::store::Records;
+use crate::storage::Records;
 
 const MAX_TTL: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 /// The parts of a large sketch are synced in steps of this size, so that others' fsyncs stay short.

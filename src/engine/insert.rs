@@ -14,7 +14,7 @@ use super::state::{Effect, Held, Resident};
 use super::{Engine, Error, Millis, RequestId, Urgency, fingerprint};
 use crate::resource::{Durability, Inserted};
 use crate::sketch::{Batch, Estimate, InsertContext, Period, Route, Sketch, Totals};
-use crate::store::{Lsn, Records};
+use crate::storage::{Lsn, Records};
 use crate::telemetry::metrics;
 
 /// What one estimate takes on its way back.

@@ -14,7 +14,7 @@ use super::transfer::{self, Capture};
 use super::{Accounts, Engine};
 use crate::oracle::Oracle;
 use crate::resource::Name;
-use crate::store::{Disk, MissingLog, OpenError, Store};
+use crate::storage::{Disk, MissingLog, OpenError, Store};
 
 /// Recovers everything as a start would, without changing it. Also returns damage that is no one sketch's.
 pub fn check(disk: &dyn Disk) -> Result<(Summary, Vec<String>), OpenError> {

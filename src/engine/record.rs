@@ -9,7 +9,7 @@ use super::history::Receipt;
 use super::models::ModelHead;
 use super::state::Attributes;
 use crate::sketch::{Batch, InsertContext, Millis, Route, YEAR_10_000};
-use crate::store::invalid_data;
+use crate::storage::invalid_data;
 
 /// A record's postcard-encoded head. Its bulk, if it has any, follows as plain bytes.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]

@@ -11,7 +11,7 @@ use super::state::{Effect, State};
 use super::transfer::{self, unreadable};
 use crate::resource::Name;
 use crate::sketch::{self, Decoder, InsertContext, Sketch, Spec};
-use crate::store::{Damage, Lsn, Replay, frame, invalid_data};
+use crate::storage::{Damage, Lsn, Replay, frame, invalid_data};
 
 /// The subject under which a server of a cluster keeps its place in the shared log. Nothing else has such a name.
 pub const PROGRESS: &str = "progress";

@@ -14,7 +14,7 @@ use super::tenants::TenantRecord;
 use super::{Error, Millis, Reservation};
 use crate::resource::{Durability, Name, SketchInfo};
 use crate::sketch::{Gauges, Sketch, Spec};
-use crate::store::Lsn;
+use crate::storage::Lsn;
 
 /// A sketch and its share of the server's memory, which lasts as long as anyone still reads it.
 pub struct Held {

@@ -22,8 +22,8 @@ use super::{Change, Engine, Error, Insert, RequestId, Urgency};
 use crate::oracle::Oracle;
 use crate::resource::{Durability, ImportMode, Name, NewSketch, Update};
 use crate::sketch::{Batch, Kind, ModelId, Settings, Sketch};
-use crate::store::simulated::SimulatedDisk;
-use crate::store::{MissingLog, OpenError};
+use crate::storage::simulated::SimulatedDisk;
+use crate::storage::{MissingLog, OpenError};
 use crate::testing;
 use crate::train::Architecture;
 

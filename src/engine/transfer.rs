@@ -15,7 +15,7 @@ use super::tenants::TenantRecord;
 use super::{Account, Engine, Error, Reservation};
 use crate::resource::{MAX_MODEL_BYTES, Name};
 use crate::sketch::{self, Decoder, Encoder, Sketch, YEAR_10_000};
-use crate::store::{frame, invalid_data};
+use crate::storage::{frame, invalid_data};
 
 /// Ample for a full history.
 const MAX_HEAD_BYTES: u32 = 64 * history::MAX_PER_SKETCH as u32;

@@ -11,7 +11,7 @@ use async_nats::jetstream::stream::{Config, Stream};
 use bytes::Bytes;
 
 use super::create::Share;
-use super::{Nats, patiently};
+use super::{Nats, with_timeout};
 
 impl Nats {
     async fn ballast(&self) -> io::Result<Option<Stream>> {
@@ -28,7 +28,7 @@ impl Nats {
                 },
             }
         };
-        patiently(asking).await
+        with_timeout(asking).await
     }
 
     pub async fn ballast_bytes(&self) -> io::Result<u64> {
@@ -57,7 +57,7 @@ impl Nats {
         }
         let ballast = self.ballast().await?;
         if let Some(ballast) = &ballast {
-            patiently(ballast.purge()).await?;
+            with_timeout(ballast.purge()).await?;
         }
         self.findings.has_refused.store(false, Relaxed);
         Ok(Some(ballast.map_or(0, |ballast| ballast.cached_info().state.bytes)))

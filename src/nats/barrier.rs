@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-use super::{Nats, PATIENCE, Position, copy_of, patiently, timed_out};
+use super::{Nats, Position, TIMEOUT, copy_of, timed_out, with_timeout};
 
 /// Another is sent this soon, so that calls go on as soon as there is a new leader.
 const RESEND_AFTER: Duration = Duration::from_millis(150);
@@ -47,7 +47,7 @@ impl Barriers {
     pub fn pass(&self) -> impl Future<Output = io::Result<End>> + use<> {
         let ((waiter, position), last_failure) = (oneshot::channel(), self.last_failure.clone());
         let _ = self.waiters.send(waiter);
-        let passing = timeout_at(Instant::now() + PATIENCE, position);
+        let passing = timeout_at(Instant::now() + TIMEOUT, position);
         async move {
             let failure = || last_failure.lock().as_ref().map_or_else(timed_out, copy_of);
             passing.await.ok().and_then(Result::ok).ok_or_else(failure)
@@ -75,7 +75,7 @@ impl Target {
             }
         }
         nats.check_servers()?;
-        patiently(stream.purge().filter(format!("{prefix}.nothing"))).await?;
+        with_timeout(stream.purge().filter(format!("{prefix}.nothing"))).await?;
         Ok(End { position: last_position(stream, &format!("{prefix}.>")).await?, is_new: false })
     }
 }
@@ -88,7 +88,7 @@ pub async fn last_position(stream: &Stream, pattern: &str) -> io::Result<Positio
             found => found.map(|message| message.sequence),
         }
     };
-    patiently(asking).await
+    with_timeout(asking).await
 }
 
 async fn serve(

@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use async_nats::{ConnectErrorKind, ConnectOptions, Event, ServerAddr, jetstream};
 
-use super::{Nats, PATIENCE, credentials, incurable, version};
+use super::{Nats, TIMEOUT, credentials, incurable, version};
 use crate::secret;
 
 /// A server that has frozen is given up after three of these.
 const PING_INTERVAL: Duration = Duration::from_millis(700);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const RECONNECT_DELAY: Duration = Duration::from_millis(100);
-/// The longest value in the catalogue, and a file's chunk, must each fit one message.
+/// The longest value in the metadata store, and a file's chunk, must each fit one message.
 const MIN_PAYLOAD_BYTES: usize = 256 << 10;
 
 #[derive(Clone)]
@@ -51,7 +51,7 @@ impl Nats {
             _ => incurable(format!("{error}; check --nats-credentials and the TLS options")),
         })?;
         let mut jetstream = jetstream::new(client.clone());
-        jetstream.set_timeout(PATIENCE);
+        jetstream.set_timeout(TIMEOUT);
         let (name, replicas) = (options.name.as_str().into(), options.replicas);
         let nats = Self { client, jetstream, name, replicas, findings: Default::default() };
         nats.check_servers().map(|()| nats)

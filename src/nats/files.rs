@@ -16,7 +16,7 @@ use tokio::time::timeout;
 use tokio_util::io::StreamReader;
 
 use super::create::Share;
-use super::{Nats, PATIENCE, patiently, timed_out};
+use super::{Nats, TIMEOUT, timed_out, with_timeout};
 
 pub struct Files {
     nats: Nats,
@@ -31,7 +31,7 @@ pub struct Download(Object, Handle);
 
 impl Read for Download {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.1.block_on(async { timeout(PATIENCE, self.0.read(buffer)).await.map_err(|_| timed_out())? })
+        self.1.block_on(async { timeout(TIMEOUT, self.0.read(buffer)).await.map_err(|_| timed_out())? })
     }
 }
 
@@ -42,14 +42,14 @@ impl Nats {
         let subjects = ["C", "M"].map(|part| format!("$O.{bucket}.{part}.>")).into();
         let config = Config { name: self.files_stream(), subjects, allow_rollup: true, ..Config::default() };
         let stream = self.get_or_create(config, Share::Half).await?;
-        let store = patiently(self.jetstream.get_object_store(&bucket)).await?;
+        let store = with_timeout(self.jetstream.get_object_store(&bucket)).await?;
         Ok(Files { nats: self.clone(), store, stream, bucket, runtime: Handle::current() })
     }
 }
 
 impl Files {
     pub(super) async fn info(&self) -> io::Result<stream::Info> {
-        patiently(self.stream.get_info()).await
+        with_timeout(self.stream.get_info()).await
     }
 
     /// Returns its name, which begins with `prefix` and is new.
@@ -92,9 +92,9 @@ impl Files {
                     found => found.map(Some),
                 }
             };
-            let Some(file) = patiently(asking).await? else { return Ok(()) };
+            let Some(file) = with_timeout(asking).await? else { return Ok(()) };
             for subject in [format!("M.{}", URL_SAFE.encode(name)), format!("C.{}", file.nuid)] {
-                patiently(self.stream.purge().filter(format!("$O.{}.{subject}", self.bucket))).await?;
+                with_timeout(self.stream.purge().filter(format!("$O.{}.{subject}", self.bucket))).await?;
             }
             Ok(())
         };
@@ -106,10 +106,11 @@ impl Files {
     pub fn tidy(&self, age: Duration, needed: &HashSet<String>) -> io::Result<()> {
         let is_old = |time: SystemTime| time.elapsed().is_ok_and(|elapsed| elapsed > age);
         let listing = async {
-            let parts = patiently(self.stream.info_with_subjects(format!("$O.{}.C.>", self.bucket))).await?;
-            let parts: Vec<_> = patiently(parts.try_collect()).await?;
-            let (mut listed, mut files) = (patiently(self.store.list()).await?, Vec::new());
-            while let Some(file) = patiently(async { listed.next().await.transpose() }).await? {
+            let parts =
+                with_timeout(self.stream.info_with_subjects(format!("$O.{}.C.>", self.bucket))).await?;
+            let parts: Vec<_> = with_timeout(parts.try_collect()).await?;
+            let (mut listed, mut files) = (with_timeout(self.store.list()).await?, Vec::new());
+            while let Some(file) = with_timeout(async { listed.next().await.transpose() }).await? {
                 files.push(file);
             }
             io::Result::Ok((parts, files))
@@ -128,9 +129,9 @@ impl Files {
             files.iter().map(|file| format!("$O.{}.C.{}", self.bucket, file.nuid)).collect();
         for (subject, _) in parts.into_iter().filter(|(subject, _)| !whole.contains(subject)) {
             let last =
-                self.runtime.block_on(patiently(self.stream.get_last_raw_message_by_subject(&subject)))?;
+                self.runtime.block_on(with_timeout(self.stream.get_last_raw_message_by_subject(&subject)))?;
             if is_old(last.time.into()) {
-                self.runtime.block_on(patiently(self.stream.purge().filter(subject)))?;
+                self.runtime.block_on(with_timeout(self.stream.purge().filter(subject)))?;
             }
         }
         Ok(())

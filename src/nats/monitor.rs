@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use serde_json::Value;
 
-use super::PATIENCE;
+use super::TIMEOUT;
 
 const MAX_PAGE_BYTES: usize = 1 << 20;
 
@@ -37,7 +37,7 @@ impl Monitor {
     pub fn new(pages: Vec<reqwest::Url>) -> Self {
         let with_client = |address: reqwest::Url| {
             let mut client = reqwest::Client::builder()
-                .timeout(PATIENCE)
+                .timeout(TIMEOUT)
                 .no_proxy()
                 .redirect(reqwest::redirect::Policy::none());
             if address.scheme() == "http" {

@@ -1,4 +1,4 @@
-//! A JetStream stream: a shard's log, or the catalogue's key-value bucket.
+//! A JetStream stream: a shard's log, or the metadata store's key-value bucket.
 //!
 //! It is read by direct gets, which any of its replicas answers. A consumer would live on one NATS server, and
 //! take many seconds to be missed and replaced. Nothing is ever published twice, so nothing rests on JetStream's
@@ -19,7 +19,7 @@ use tokio::time::timeout;
 use super::barrier::{Barriers, End, last_position};
 use super::create::Share;
 use super::hedge::Hedge;
-use super::{Nats, incurable, patiently, timed_out};
+use super::{Nats, incurable, timed_out, with_timeout};
 
 /// A message's place in its stream, from 1.
 pub type Position = u64;
@@ -64,9 +64,9 @@ impl Nats {
     }
 
     /// Created if missing, and then marked if that is `for_restore`.
-    pub async fn catalogue(&self, for_restore: Option<&str>) -> io::Result<Stream> {
+    pub async fn metadata_bucket(&self, for_restore: Option<&str>) -> io::Result<Stream> {
         let config = Config {
-            name: self.catalogue_stream(),
+            name: self.metadata_stream(),
             max_messages_per_subject: 1,
             allow_rollup: true,
             allow_message_ttl: true,
@@ -110,7 +110,7 @@ impl Nats {
                 },
             }
         };
-        patiently(publishing).await?
+        with_timeout(publishing).await?
     }
 }
 
@@ -136,11 +136,11 @@ impl Stream {
     pub async fn finish_restore(&self) -> io::Result<()> {
         let mut config = self.stream.cached_info().config.clone();
         config.metadata.remove(RESTORING);
-        patiently(self.nats.jetstream.update_stream(config)).await.map(drop)
+        with_timeout(self.nats.jetstream.update_stream(config)).await.map(drop)
     }
 
     pub(super) async fn info(&self) -> io::Result<stream::Info> {
-        patiently(self.stream.get_info()).await
+        with_timeout(self.stream.get_info()).await
     }
 
     /// An end that is after all that was acknowledged before this call. The work begins at once.
@@ -186,12 +186,12 @@ impl Stream {
         from: Position,
     ) -> io::Result<impl futures_util::Stream<Item = async_nats::Message> + use<>> {
         let (client, inbox) = (&self.nats.client, self.nats.client.new_inbox());
-        let mut replies = patiently(client.subscribe(inbox.clone())).await?;
+        let mut replies = with_timeout(client.subscribe(inbox.clone())).await?;
         let request = serde_json::json!({
             "seq": from, "batch": PAGE_MESSAGES, "max_bytes": PAGE_BYTES, "next_by_subj": format!("{}.>", self.prefix),
         });
         let subject = format!("$JS.API.DIRECT.GET.{}", self.name());
-        patiently(client.publish_with_reply(subject, inbox, request.to_string().into())).await?;
+        with_timeout(client.publish_with_reply(subject, inbox, request.to_string().into())).await?;
         Ok(futures_util::stream::iter(replies.next().await).chain(replies))
     }
 
@@ -239,6 +239,6 @@ impl Stream {
         if first_kept <= 1 {
             return Ok(());
         }
-        patiently(self.stream.purge().sequence(first_kept)).await.map(drop)
+        with_timeout(self.stream.purge().sequence(first_kept)).await.map(drop)
     }
 }

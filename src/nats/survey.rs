@@ -4,17 +4,17 @@ use std::io;
 
 use async_nats::jetstream::stream::Info;
 
-use super::{Files, Monitor, Nats, Stream, patiently, version};
+use super::{Files, Monitor, Nats, Stream, version, with_timeout};
 
 #[derive(Clone, Default)]
 pub struct Survey {
-    /// Why what the log and the catalogue acknowledge may not be on disk.
+    /// Why what the log and the metadata store acknowledge may not be on disk.
     pub sync_doubt: Option<String>,
     /// All that can be found. Without monitors the servers' own are not among them.
     pub limits: Vec<Limit>,
     pub log_bytes: u64,
     pub files_bytes: u64,
-    /// Of the log, the files and the catalogue together.
+    /// Of the log, the files and the metadata store together.
     pub bytes: u64,
 }
 
@@ -40,7 +40,7 @@ pub(super) struct Account {
 
 impl Nats {
     pub(super) async fn account(&self) -> io::Result<Account> {
-        let (account, replicas) = (patiently(self.jetstream.query_account()).await?, self.replicas as u64);
+        let (account, replicas) = (with_timeout(self.jetstream.query_account()).await?, self.replicas as u64);
         let positive = |limit: Option<i64>| limit.filter(|&limit| limit > 0).map(|limit| limit as u64);
         // Use is always summed over the replicas. The limit of a tier is for one of them, and an account's for all.
         let (limits, used, copies) = match account.tiers.get(&format!("R{replicas}")) {
@@ -59,23 +59,23 @@ impl Nats {
         &self,
         monitor: &Monitor,
         log: &Stream,
-        catalogue: &Stream,
+        metadata: &Stream,
         files: &Files,
     ) -> io::Result<Survey> {
-        let (seen, account, log, catalogue, files) =
-            tokio::join!(monitor.look(), self.account(), log.info(), catalogue.info(), files.info());
-        let (log, catalogue, files) = (log?, catalogue?, files?);
-        let [of_log, of_catalogue, of_files] = [&log, &catalogue, &files].map(|info| self.holders(info));
+        let (seen, account, log, metadata, files) =
+            tokio::join!(monitor.look(), self.account(), log.info(), metadata.info(), files.info());
+        let (log, metadata, files) = (log?, metadata?, files?);
+        let [of_log, of_catalogue, of_files] = [&log, &metadata, &files].map(|info| self.holders(info));
         let holds =
             |name: &String| [&of_log, &of_catalogue, &of_files].iter().any(|names| names.contains(name));
         let holders = || seen.servers.iter().filter(|server| holds(&server.name));
 
-        let leaders = [&log, &catalogue, &files].into_iter().map(|info| self.check_leader(info));
+        let leaders = [&log, &metadata, &files].into_iter().map(|info| self.check_leader(info));
         let mut verdicts =
             holders().map(|server| version::check(&server.name, &server.version)).chain(leaders);
         *self.findings.refused_server.lock() = verdicts.find_map(Result::err).map(|error| error.to_string());
 
-        let bytes = log.state.bytes + catalogue.state.bytes + files.state.bytes;
+        let bytes = log.state.bytes + metadata.state.bytes + files.state.bytes;
         // An account that cannot be asked is treated as one without a limit.
         let of_account = account.ok().and_then(|Account { limit, used, .. }| {
             // What other NATS servers store reaches the account's figure a moment late.
@@ -88,7 +88,7 @@ impl Nats {
             let (has_log, has_files) = (of_log.contains(&server.name), of_files.contains(&server.name));
             Some(Limit { what, bytes, used, has_log, has_files })
         });
-        let streams = [(&log, true, false), (&files, false, true), (&catalogue, false, false)];
+        let streams = [(&log, true, false), (&files, false, true), (&metadata, false, false)];
         let of_streams = streams.into_iter().filter(|(info, ..)| info.config.max_bytes > 0).map(
             |(info, has_log, has_files)| Limit {
                 what: format!("the max_bytes of the stream {}", info.config.name),

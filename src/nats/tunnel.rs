@@ -12,7 +12,7 @@ use futures_util::{Stream, StreamExt, stream};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 use tokio_util::sync::CancellationToken;
 
-use super::{Nats, patiently};
+use super::{Nats, with_timeout};
 
 pub type Tunnel = DuplexStream;
 
@@ -28,7 +28,7 @@ impl Nats {
 
     async fn new_end(&self) -> io::Result<(Subject, Subscriber)> {
         let subject = Subject::from(format!("{}.tunnel.{:032x}", self.name, rand::random::<u128>()));
-        Ok((subject.clone(), patiently(self.client.subscribe(subject)).await?))
+        Ok((subject.clone(), with_timeout(self.client.subscribe(subject)).await?))
     }
 
     pub async fn open_tunnel(&self, shard: u32) -> io::Result<Tunnel> {
@@ -37,7 +37,7 @@ impl Nats {
             let (ours, incoming) = self.new_end().await?;
             let knock = Request::new().payload(ours.to_string().into()).timeout(Some(ANSWER_TIMEOUT));
             attempts += 1;
-            match patiently(self.client.send_request(self.door(shard), knock)).await {
+            match with_timeout(self.client.send_request(self.door(shard), knock)).await {
                 Ok(answer) => {
                     return Ok(self.carry(ours, incoming, &answer.payload, CancellationToken::new()));
                 }
@@ -54,7 +54,7 @@ impl Nats {
         draining: CancellationToken,
         closed: CancellationToken,
     ) -> io::Result<impl Stream<Item = Tunnel> + use<>> {
-        let knocks = patiently(self.client.queue_subscribe(self.door(shard), "servers".into())).await?;
+        let knocks = with_timeout(self.client.queue_subscribe(self.door(shard), "servers".into())).await?;
         let (nats, closing) =
             (self.clone(), closed.clone().run_until_cancelled_owned(draining.cancelled_owned()));
         // The subscription must end with it, or else NATS would go on sending this server its share.
@@ -63,7 +63,7 @@ impl Nats {
             let (nats, closed) = (nats.clone(), closed.clone());
             async move {
                 let (ours, incoming) = nats.new_end().await.ok()?;
-                patiently(nats.client.publish(knock.reply?, ours.to_string().into())).await.ok()?;
+                with_timeout(nats.client.publish(knock.reply?, ours.to_string().into())).await.ok()?;
                 Some(nats.carry(ours, incoming, &knock.payload, closed))
             }
         }))
@@ -102,7 +102,7 @@ impl Nats {
             };
             tokio::select! { _ = sending => {}, _ = receiving => {}, () = closed.cancelled() => {} }
             drop((reader, writer));
-            let _ = patiently(client.publish(theirs, Bytes::new())).await;
+            let _ = with_timeout(client.publish(theirs, Bytes::new())).await;
         });
         tunnel
     }

@@ -7,8 +7,8 @@ use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Request, Status};
 
 use super::{Digest, Error};
-use crate::api::pb::{self, oracle_service_client::OracleServiceClient};
 use crate::sketch::Batch;
+use crate::wire::pb::{self, oracle_service_client::OracleServiceClient};
 
 const KEEPALIVE: Duration = Duration::from_secs(10);
 

@@ -10,9 +10,9 @@ use tower::limit::GlobalConcurrencyLimitLayer;
 
 use super::remote::status;
 use super::{MAX_CALL_KEYS, MAX_TIMEOUT, Runner};
-use crate::api::pb::oracle_service_server::{OracleService, OracleServiceServer};
-use crate::api::{DESCRIPTORS, pb};
 use crate::resource::MAX_MODEL_BYTES;
+use crate::wire::pb::oracle_service_server::{OracleService, OracleServiceServer};
+use crate::wire::{DESCRIPTORS, pb};
 
 /// Others wait, so messages in memory are bounded.
 const MAX_CALLS: usize = 32;

@@ -7,8 +7,8 @@ use super::auth::open;
 use super::cluster::Onward;
 use super::outbox::Replies;
 use super::{Services, download};
-use crate::api::pb::{self, admin_service_server::AdminService};
 use crate::engine::backup::{self, Part};
+use crate::wire::pb::{self, admin_service_server::AdminService};
 
 #[tonic::async_trait]
 impl AdminService for Services {

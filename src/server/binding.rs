@@ -2,9 +2,9 @@
 
 use tonic::Status;
 
-use crate::api::{self, Invalid};
 use crate::engine::Engine;
 use crate::engine::access::{Caller, OpenStream, Pass, Right};
+use crate::wire::{self, Invalid};
 
 pub struct Binding<R> {
     caller: Caller,
@@ -25,7 +25,7 @@ impl<R: Right> Binding<R> {
         match &mut self.bound_to {
             Some((_, pass)) => Ok(pass),
             unbound @ None => {
-                let pass = engine.permit(&self.caller, api::sketch_name("name", &resource)?)?;
+                let pass = engine.permit(&self.caller, wire::sketch_name("name", &resource)?)?;
                 self.stream.bind(&pass)?;
                 Ok(&unbound.insert((resource, pass)).1)
             }

@@ -18,10 +18,10 @@ pub use onward::Onward;
 pub use route::Route;
 pub use tunnels::Tunnels;
 
-use crate::api::Invalid;
 use crate::engine::Error;
 use crate::engine::cluster::{Cluster, Freshness};
 use crate::resource::STALE_READS;
+use crate::wire::Invalid;
 
 const OUR_SERVICES: &str = "/oftener.v1.";
 /// How the names of the methods that change nothing begin.

@@ -17,7 +17,6 @@ use tonic::{Code, Status};
 
 use super::admin_port::Origin;
 use super::auth;
-use crate::api::Invalid;
 use crate::engine::access::{Caller, Pass, Read};
 use crate::engine::cluster::Freshness;
 use crate::engine::{Engine, Urgency};
@@ -25,6 +24,7 @@ use crate::json::{count_json, sketch_json};
 use crate::resource::{Name, SketchInfo};
 use crate::sketch::{Batch, Estimate, Period, TopQuery};
 use crate::text::escape;
+use crate::wire::Invalid;
 
 const PAGE_SKETCHES: usize = 100;
 const TOP_KEYS: usize = 25;

@@ -13,10 +13,10 @@ use super::binding::Binding;
 use super::outbox::{self, Outbox, Replies};
 use super::sketch_service::parse_insert;
 use super::{Reply, Services};
-use crate::api::pb;
 use crate::engine::access::{Caller, Write};
 use crate::engine::{Error, Insert};
 use crate::resource::{Inserted, MAX_BATCH_KEYS};
+use crate::wire::pb;
 
 /// Reading pauses while this many batches are unacknowledged, or a full batch of estimates is.
 const MAX_UNACKNOWLEDGED: usize = 256;

@@ -4,9 +4,9 @@ use tonic::{Request, Streaming};
 
 use super::auth::open;
 use super::{Reply, Services, reply};
-use crate::api::pb::{self, model_service_server::ModelService};
-use crate::api::{model_name, tenant_name};
 use crate::engine::{Change, RequestId};
+use crate::wire::pb::{self, model_service_server::ModelService};
+use crate::wire::{model_name, tenant_name};
 
 #[tonic::async_trait]
 impl ModelService for Services {

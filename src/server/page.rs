@@ -3,8 +3,8 @@
 use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
-use crate::api::Invalid;
 use crate::resource::Name;
+use crate::wire::Invalid;
 
 const DEFAULT_SIZE: usize = 100;
 const MAX_SIZE: usize = 1000;

@@ -8,10 +8,10 @@ use tonic::{Status, Streaming};
 use super::binding::Binding;
 use super::outbox::{self, Outbox, Replies};
 use super::{Reply, Services};
-use crate::api::{self, pb};
 use crate::engine::access::{Caller, Read};
 use crate::engine::cluster::Freshness;
 use crate::engine::{Engine, Error, Urgency};
+use crate::wire::{self, pb};
 
 /// Answers are sent once they are for this many keys, counting one more for each batch.
 const MAX_HELD_KEYS: usize = 8192;
@@ -67,7 +67,7 @@ async fn pump(
             let (pass, batch) = (binding.pass(&engine, name)?, batch.unwrap_or_default().into_batch()?);
             Ok(Some((
                 batch.len(),
-                engine.query::<api::Packer>(pass, batch, api::period(period)?, Urgency::Stream).await?,
+                engine.query::<wire::Packer>(pass, batch, wire::period(period)?, Urgency::Stream).await?,
             )))
         };
         let mut answering = std::pin::pin!(answering);

@@ -6,13 +6,13 @@ use super::auth::open;
 use super::cluster::Onward;
 use super::outbox::Replies;
 use super::{Reply, Services, download, insert_stream, page, query_stream, reply, watch};
-use crate::api::pb::{self, sketch_service_server::SketchService};
-use crate::api::{self, Invalid, sketch_name};
 use crate::engine::access::{Caller, Pass, Right, Write};
 use crate::engine::cluster::Freshness;
 use crate::engine::{Change, Error, Insert, Merge, RequestId, Urgency};
 use crate::resource::Name;
 use crate::sketch::CONFIDENCE;
+use crate::wire::pb::{self, sketch_service_server::SketchService};
+use crate::wire::{self, Invalid, sketch_name};
 
 pub fn parse_insert(request: pb::InsertRequest) -> Result<Insert, Status> {
     Ok(Insert {
@@ -57,11 +57,11 @@ impl SketchService for Services {
         request: Request<pb::CreateSketchRequest>,
     ) -> Reply<pb::CreateSketchResponse> {
         let (caller, request) = open(request)?;
-        let (name, request_id) = (api::new_sketch_name(&request)?, RequestId::new(&request.request_id, 0)?);
+        let (name, request_id) = (wire::new_sketch_name(&request)?, RequestId::new(&request.request_id, 0)?);
         let pass = self.engine.permit(&caller, name.clone())?;
         let info = self
             .engine
-            .create(&pass, api::new_sketch(&name, request)?, request_id)
+            .create(&pass, wire::new_sketch(&name, request)?, request_id)
             .await?
             .ok_or(Error::NotFound(name))?;
         reply(pb::CreateSketchResponse { sketch: Some(info.into()) })
@@ -79,7 +79,7 @@ impl SketchService for Services {
     ) -> Reply<pb::ListSketchesResponse> {
         let onward = Onward::of(&self.engine, &request).filter(|onward| !onward.is_second_hand);
         let (caller, request) = open(request)?;
-        let tenant = api::tenant_name("parent", &request.parent)?;
+        let tenant = wire::tenant_name("parent", &request.parent)?;
         let pass = self.engine.permit(&caller, tenant.clone())?;
         let after = page::read_token(&request.page_token, |name| {
             name.tenant() == tenant.tenant() && name.is_sketch()
@@ -108,7 +108,7 @@ impl SketchService for Services {
     ) -> Reply<pb::UpdateSketchResponse> {
         let (caller, pb::UpdateSketchRequest { sketch, update_mask, request_id }) = open(request)?;
         let sketch = sketch.unwrap_or_default();
-        let update = Change::Update(api::update(&sketch, &update_mask.unwrap_or_default().paths)?);
+        let update = Change::Update(wire::update(&sketch, &update_mask.unwrap_or_default().paths)?);
         reply(pb::UpdateSketchResponse {
             sketch: self
                 .change(self.permit(&caller, "sketch.name", &sketch.name)?, update, &request_id)
@@ -154,8 +154,8 @@ impl SketchService for Services {
     async fn query(&self, request: Request<pb::QueryRequest>) -> Reply<pb::QueryResponse> {
         let (caller, pb::QueryRequest { name, batch, period }) = open(request)?;
         let (pass, batch) = (self.permit(&caller, "name", &name)?, batch.unwrap_or_default().into_batch()?);
-        let estimates: api::Packer =
-            self.engine.query(&pass, batch, api::period(period)?, Urgency::Call).await?;
+        let estimates: wire::Packer =
+            self.engine.query(&pass, batch, wire::period(period)?, Urgency::Call).await?;
         reply(pb::QueryResponse { estimates: Some(estimates.into()) })
     }
 
@@ -172,7 +172,7 @@ impl SketchService for Services {
 
     async fn top_k(&self, request: Request<pb::TopKRequest>) -> Reply<pb::TopKResponse> {
         let (caller, request) = open(request)?;
-        let (name, query) = api::top_query(request)?;
+        let (name, query) = wire::top_query(request)?;
         reply(self.engine.top(&self.engine.permit(&caller, name)?, query).await?.into())
     }
 
@@ -240,7 +240,7 @@ impl SketchService for Services {
         let (caller, mut pieces) = open(request)?;
         let mut stream = caller.open_stream()?;
         let first = self.next_piece(&mut pieces, &stream).await?.unwrap_or_default();
-        let (pass, mode) = (self.permit(&caller, "name", &first.name)?, api::import_mode(first.mode)?);
+        let (pass, mode) = (self.permit(&caller, "name", &first.name)?, wire::import_mode(first.mode)?);
         stream.bind(&pass)?;
         let mut import = self.engine.begin_import(&pass);
         import.push(&{ first.data })?;

@@ -6,8 +6,8 @@ use std::time::Duration;
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
-use crate::api::Invalid;
-use crate::api::pb::ErrorReason as Reason;
+use crate::wire::Invalid;
+use crate::wire::pb::ErrorReason as Reason;
 use crate::{engine, oracle, sketch};
 
 const RETRY_DELAY: Duration = Duration::from_millis(100);

@@ -4,10 +4,10 @@ use tonic::Request;
 
 use super::auth::open;
 use super::{Reply, Services, page, reply};
-use crate::api::pb::{self, tenant_service_server::TenantService};
-use crate::api::{self, Invalid, tenant_name};
 use crate::engine::RequestId;
 use crate::resource::Name;
+use crate::wire::pb::{self, tenant_service_server::TenantService};
+use crate::wire::{self, Invalid, tenant_name};
 
 #[tonic::async_trait]
 impl TenantService for Services {
@@ -49,7 +49,7 @@ impl TenantService for Services {
         let (caller, pb::UpdateTenantRequest { tenant, update_mask, request_id }) = open(request)?;
         let (pass, tenant) = (caller.as_server_admin()?, tenant.unwrap_or_default());
         let name = tenant_name("tenant.name", &tenant.name)?;
-        let changes = api::quota_changes(
+        let changes = wire::quota_changes(
             tenant.quotas.unwrap_or_default().into(),
             &update_mask.unwrap_or_default().paths,
         )?;
@@ -73,7 +73,7 @@ impl TenantService for Services {
         let (caller, pb::CreateTokenRequest { parent, token, request_id }) = open(request)?;
         let (pass, token) =
             (self.engine.permit(&caller, tenant_name("parent", &parent)?)?, token.unwrap_or_default());
-        let (role, request_id) = (api::role(token.role)?, RequestId::new(&request_id, 0)?);
+        let (role, request_id) = (wire::role(token.role)?, RequestId::new(&request_id, 0)?);
         reply(self.engine.create_token(&pass, role, token.description, request_id).await?.into())
     }
 
@@ -86,7 +86,7 @@ impl TenantService for Services {
 
     async fn revoke_token(&self, request: Request<pb::RevokeTokenRequest>) -> Reply<pb::RevokeTokenResponse> {
         let (caller, pb::RevokeTokenRequest { name, request_id }) = open(request)?;
-        let (tenant, id) = api::token_name(&name)?;
+        let (tenant, id) = wire::token_name(&name)?;
         self.engine
             .revoke_token(&self.engine.permit(&caller, tenant)?, id, RequestId::new(&request_id, 0)?)
             .await?;

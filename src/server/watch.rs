@@ -9,10 +9,10 @@ use tonic::{Response, Status};
 
 use super::Services;
 use super::outbox::{self, Replies};
-use crate::api::{self, Invalid, pb};
 use crate::engine::Error;
 use crate::engine::access::Caller;
 use crate::engine::cluster::Freshness;
+use crate::wire::{self, Invalid, pb};
 
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(1);
 const MIN_INTERVAL: Duration = Duration::from_millis(50);
@@ -24,9 +24,9 @@ pub async fn run(
     freshness: Freshness,
     request: pb::WatchTopKRequest,
 ) -> Result<Response<Replies<pb::WatchTopKResponse>>, Status> {
-    let (name, query) = api::top_query(request.top.unwrap_or_default())?;
+    let (name, query) = wire::top_query(request.top.unwrap_or_default())?;
     let pass = engine.permit(&caller, name)?;
-    let interval = api::duration("interval", request.interval)?.unwrap_or(DEFAULT_INTERVAL);
+    let interval = wire::duration("interval", request.interval)?.unwrap_or(DEFAULT_INTERVAL);
     if !(MIN_INTERVAL..=MAX_INTERVAL).contains(&interval) {
         return Err(Invalid::new("interval", "it must be from 50 ms to 1 hour").into());
     }

@@ -19,8 +19,8 @@ use tracing::field::Empty;
 use tracing::{Instrument, Span};
 
 use super::metrics;
-use crate::api::{DESCRIPTORS, code_name};
 use crate::trace_context;
+use crate::wire::{DESCRIPTORS, code_name};
 
 /// By path. Any other is `other`, since callers choose their paths.
 static METHODS: LazyLock<HashMap<String, String>> = LazyLock::new(|| {

@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use bytesize::ByteSize;
 use serde_json::{Value, json};
 
-use crate::cli::input::Format;
 use crate::eval::report::Findings;
 use crate::eval::{Advice, Evaluation, Job, Score, Window};
+use crate::input::Format;
 use crate::sketch::{Kind, Queries};
 use crate::text::{escape, grouped, rounded};
 

@@ -9,8 +9,9 @@ use serde_json::{Map, Value, json};
 
 use super::LocalModel;
 use crate::cli::Globals;
-use crate::cli::input::{Format, Input};
-use crate::cli::output::{note, print_json, print_table};
+use crate::cli::output::{print_json, print_table};
+use crate::input::{Format, Input};
+use crate::progress::note;
 use crate::resource::Task;
 use crate::sketch::{Batch, Tally};
 use crate::text::grouped;

@@ -19,7 +19,7 @@ use crate::engine::transfer::Capture;
 use crate::nats::{Files, Message, Position, Stream};
 use crate::resource::{Name, Shard};
 use crate::sketch::{Millis, ModelId, Spec};
-use crate::store::invalid_data;
+use crate::storage::invalid_data;
 
 /// How long the note of something deleted is kept.
 pub const VACANCY_LIFETIME: Duration = Duration::from_secs(3600);

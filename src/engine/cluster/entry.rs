@@ -10,7 +10,7 @@ use crate::engine::history::Receipt;
 use crate::engine::state::Attributes;
 use crate::nats::{Message, Position};
 use crate::sketch::Millis;
-use crate::store::invalid_data;
+use crate::storage::invalid_data;
 
 /// Of entries and of the catalogue's values. It rises with anything that an older server would not apply alike.
 pub const VERSION: u8 = 1;

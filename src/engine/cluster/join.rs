@@ -17,7 +17,7 @@ use crate::nats::tunnel::Tunnel;
 use crate::nats::{self, Files, Monitor, Nats, Position, Stream};
 use crate::oracle::Oracle;
 use crate::resource::Shard;
-use crate::store::{Disk, Store};
+use crate::storage::{Disk, Store};
 use crate::telemetry::metrics;
 
 const RETRY_DELAY: Duration = Duration::from_millis(250);
@@ -63,7 +63,7 @@ async fn reach(membership: &Membership) -> anyhow::Result<(Nats, Stream, Stream,
     let hosts = membership.nats.servers.iter().map(|server| format!("{}:{}", server.host(), server.port()));
     let connect = format!("connect to {}", Vec::from_iter(hosts).join(" or "));
     let nats = persistently(&connect, waiting, || Nats::connect(&membership.nats)).await?;
-    let catalogue = persistently("open the catalogue", waiting, || nats.catalogue(None)).await?;
+    let catalogue = persistently("open the catalogue", waiting, || nats.metadata_bucket(None)).await?;
     ensure!(
         catalogue.restore_mark().is_none(),
         "a restore into the cluster has not finished; wait for it, or run it again"

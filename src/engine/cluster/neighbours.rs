@@ -63,13 +63,13 @@ impl Cluster {
                 tokio::select! { _ = ticks.tick() => {}, _ = readiness.changed() => {} }
                 self.neighbours.lock().0.retain(|_, neighbour| neighbour.heard.elapsed() < SILENCE);
                 if self.readiness.is_ready() {
-                    self.nats.announce(self.news(&engine, server).into()).await;
+                    self.nats.send_heartbeat(self.news(&engine, server).into()).await;
                 }
             }
         };
         let listening = async {
             loop {
-                if let Ok(announcements) = self.nats.announcements().await {
+                if let Ok(announcements) = self.nats.heartbeats().await {
                     announcements.for_each(async |bytes| drop(self.hear(&engine, &bytes))).await;
                 }
                 tokio::time::sleep(INTERVAL).await;

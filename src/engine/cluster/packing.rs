@@ -4,7 +4,7 @@ use std::io;
 
 use bytes::Bytes;
 
-use crate::store::invalid_data;
+use crate::storage::invalid_data;
 
 const LEVEL: i32 = 1;
 /// Less gains nothing beside the cost of a message. More than this is never queued for a sketch.

@@ -20,7 +20,7 @@ use crate::engine::{Engine, Error, Insert};
 use crate::nats::{Message, Position};
 use crate::resource::{Inserted, Name};
 use crate::sketch::{self, InsertContext, Millis, Route, Sketch, Spec};
-use crate::store::invalid_data;
+use crate::storage::invalid_data;
 
 const SWEEP_INTERVAL: Millis = 60_000;
 /// Counted for each message on top of its payload.

@@ -63,7 +63,7 @@ pub fn restore(options: &nats::Options, shards: Shard, input: &mut dyn Read) -> 
 async fn take_over(nats: &Nats) -> anyhow::Result<Stream> {
     let mark = format!("{:016x}", rand::random::<u64>());
     for _ in 0..2 {
-        let catalogue = persistently("open the catalogue", || nats.catalogue(Some(&mark))).await?;
+        let catalogue = persistently("open the catalogue", || nats.metadata_bucket(Some(&mark))).await?;
         match catalogue.restore_mark() {
             Some(found) if found == mark => return Ok(catalogue),
             Some(_) => nats.erase().await?,

@@ -22,7 +22,7 @@ use crate::engine::{Accounts, Engine, Error};
 use crate::nats::Position;
 use crate::resource::Name;
 use crate::sketch::Millis;
-use crate::store::{Damage, Lsn, Replay, frame, invalid_data};
+use crate::storage::{Damage, Lsn, Replay, frame, invalid_data};
 use crate::telemetry::metrics;
 
 const MAX_PROGRESS_BYTES: u32 = 256 << 20;

@@ -4,8 +4,8 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::engine::{Accounts, backup, offline, transfer};
-use crate::store::frame;
-use crate::store::simulated::Fault;
+use crate::storage::frame;
+use crate::storage::simulated::Fault;
 use crate::testing;
 
 fn restore(disk: &SimulatedDisk, mut bytes: &[u8]) -> Result<backup::Summary, OpenError> {

@@ -1,7 +1,7 @@
 //! A crash, a failed operation or a full disk at every step: nothing acknowledged is lost or doubled.
 
 use super::*;
-use crate::store::simulated::Fault;
+use crate::storage::simulated::Fault;
 use crate::testing::scale;
 
 /// A sketch too large for sled, and for one write to the log.

@@ -6,7 +6,7 @@ use super::*;
 use crate::engine::record::Record;
 use crate::engine::recovery::Recovery;
 use crate::engine::{Accounts, offline};
-use crate::store::{Disk, Replay};
+use crate::storage::{Disk, Replay};
 use crate::testing::{self, scale};
 
 /// Opens a spoiled disk, checks that each sketch is right or reported, and returns those reported.

@@ -7,7 +7,7 @@ use crate::engine::offline;
 use crate::engine::record::{Action, Record};
 use crate::engine::state::Attributes;
 use crate::engine::transfer::Capture;
-use crate::store::{Records, frame};
+use crate::storage::{Records, frame};
 
 const ATTRIBUTES: Attributes = Attributes { durability: Durability::Sync, created: 1, expires: None };
 

@@ -4,8 +4,8 @@ use std::io::{self, Read};
 
 use super::*;
 use crate::engine::offline;
-use crate::store::Disk;
-use crate::store::simulated::ReadFault;
+use crate::storage::Disk;
+use crate::storage::simulated::ReadFault;
 
 /// Disks with snapshots of both sorts, models, and a log in one or two segments; and what each holds.
 async fn disks() -> Vec<(SimulatedDisk, Contents)> {

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::engine::offline;
-use crate::store::Disk;
+use crate::storage::Disk;
 
 fn log_files(disk: &SimulatedDisk) -> usize {
     disk.files().iter().filter(|(path, _)| path.starts_with("log/")).count()

@@ -3,7 +3,7 @@
 use super::*;
 use crate::engine::offline;
 use crate::resource::{Quota, Quotas, Role};
-use crate::store::simulated::Fault;
+use crate::storage::simulated::Fault;
 
 /// Makes two tokens, with a checkpoint between them, and revokes the first. Each secret is noted once it is given.
 async fn make_and_revoke(engine: &Arc<Engine>, secrets: &mut Vec<String>) -> Result<(), Error> {

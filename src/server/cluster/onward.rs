@@ -11,15 +11,15 @@ use tonic::transport::Channel;
 use tonic::{Code, Request, Status};
 
 use super::Tunnels;
-use crate::api::pb;
-use crate::api::pb::admin_service_client::AdminServiceClient;
-use crate::api::pb::list_sketches_response::Damaged;
-use crate::api::pb::sketch_service_client::SketchServiceClient;
 use crate::engine::cluster::Cluster;
 use crate::engine::{Elsewhere, Engine, Error, Import, OtherShards};
 use crate::resource::{MAX_MESSAGE_BYTES, Name, Shard, SketchInfo};
 use crate::server::connection::Peer;
 use crate::server::page;
+use crate::wire::pb;
+use crate::wire::pb::admin_service_client::AdminServiceClient;
+use crate::wire::pb::list_sketches_response::Damaged;
+use crate::wire::pb::sketch_service_client::SketchServiceClient;
 
 /// A call's way to the other shards, with its caller's token.
 pub struct Onward {

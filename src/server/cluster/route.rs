@@ -17,14 +17,14 @@ use tower::{Service, ServiceExt};
 use tracing::Instrument;
 
 use super::{CaughtUp, Request, Response, tunnels};
-use crate::api;
-use crate::api::pb::sketch_service_server::SERVICE_NAME;
 use crate::engine::Engine;
 use crate::engine::access::{Caller, Read};
 use crate::engine::cluster::{Cluster, Intent};
 use crate::resource::{Name, Shard};
 use crate::server::connection::Peer;
 use crate::server::gate::PREFIX_BYTES;
+use crate::wire;
+use crate::wire::pb::sketch_service_server::SERVICE_NAME;
 
 /// The first field of a request: a sketch's name, or a message that begins with one.
 #[derive(Message)]
@@ -56,7 +56,7 @@ fn subject(method: &str, message: Bytes) -> Option<(Name, Intent)> {
     let (name, intent) = match method {
         "CreateSketch" => {
             let Creation { parent, sketch_id, sketch } = Creation::decode(message).ok()?;
-            let name = Name::new(api::tenant_name("parent", &parent).ok()?.tenant(), &sketch_id).ok()?;
+            let name = Name::new(wire::tenant_name("parent", &parent).ok()?.tenant(), &sketch_id).ok()?;
             return Some((name, Intent::Create(sketch.and_then(|sketch| sketch.shard))));
         }
         "ImportSketch" | "MergeSketches" => (first(message)?, Intent::Create(None)),

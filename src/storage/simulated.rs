@@ -9,7 +9,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::disk::{Disk, File};
-use super::shelf::{ShelfReader, ShelfWriter};
+use super::pack::{PackReader, PackWriter};
 use super::{Lock, OpenError};
 
 /// A write reaches the platter sector by sector, in any order.
@@ -338,16 +338,16 @@ impl Disk for SimulatedDisk {
     }
 
     /// Not sled, which cannot run on this disk: a file of the pieces, which recovery finds by searching.
-    fn create_shelf(&self, dir: &str) -> io::Result<Box<dyn ShelfWriter>> {
+    fn create_pack(&self, dir: &str) -> io::Result<Box<dyn PackWriter>> {
         self.create_dir(dir)?;
-        Ok(Box::new(SimulatedShelf {
+        Ok(Box::new(SimulatedPack {
             disk: self.clone(),
             dir: dir.into(),
             file: self.create(&format!("{dir}/db"))?,
         }))
     }
 
-    fn open_shelf(&self, _dir: &str, _seal: u32) -> io::Result<Box<dyn ShelfReader>> {
+    fn open_pack(&self, _dir: &str, _seal: u32) -> io::Result<Box<dyn PackReader>> {
         Err(ErrorKind::Unsupported.into())
     }
 }
@@ -409,13 +409,13 @@ impl File for SimulatedFile {
     }
 }
 
-struct SimulatedShelf {
+struct SimulatedPack {
     disk: SimulatedDisk,
     dir: String,
     file: Box<dyn File>,
 }
 
-impl ShelfWriter for SimulatedShelf {
+impl PackWriter for SimulatedPack {
     fn put(&mut self, _key: u64, value: &[u8]) -> io::Result<()> {
         self.file.write_at(value, self.file.size()?)
     }

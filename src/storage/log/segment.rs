@@ -4,8 +4,8 @@ use bstr::ByteSlice;
 
 use super::header::{self, Header, STAMP_BYTES};
 use super::segment_path;
-use crate::store::disk::File;
-use crate::store::{Disk, OpenError, unreadable};
+use crate::storage::disk::File;
+use crate::storage::{Disk, OpenError, unreadable};
 
 const READ_BYTES: usize = 1 << 20;
 

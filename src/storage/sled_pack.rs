@@ -1,4 +1,4 @@
-//! Shelves in sled.
+//! Packs in sled.
 //!
 //! sled moves old data around without fsync, and skips damage when it opens. So a database is filled once,
 //! closed, and synced file by file, and later only a checked copy of it is opened.
@@ -12,9 +12,9 @@ use bytes::Bytes;
 use tempfile::TempDir;
 
 use super::invalid_data;
-use super::shelf::{ShelfReader, ShelfWriter};
+use super::pack::{PackReader, PackWriter};
 
-/// Begins the name of a shelf's working copy.
+/// Begins the name of a pack's working copy.
 pub const COPY_PREFIX: &str = "copy-";
 
 fn open_sled(dir: &Path) -> io::Result<sled::Db> {
@@ -66,7 +66,7 @@ impl Writer {
     }
 }
 
-impl ShelfWriter for Writer {
+impl PackWriter for Writer {
     fn put(&mut self, key: u64, value: &[u8]) -> io::Result<()> {
         Ok(self.db.insert(key.to_be_bytes(), value).map(drop)?)
     }
@@ -85,7 +85,7 @@ impl ShelfWriter for Writer {
 #[cfg(target_os = "linux")]
 fn link_to_memory(path: &Path) -> io::Result<fs::File> {
     use std::os::fd::AsRawFd;
-    let file = fs::File::from(rustix::fs::memfd_create("shelf", rustix::fs::MemfdFlags::CLOEXEC)?);
+    let file = fs::File::from(rustix::fs::memfd_create("pack", rustix::fs::MemfdFlags::CLOEXEC)?);
     let name = format!("/proc/self/fd/{}", file.as_raw_fd());
     // /proc may be missing or guarded.
     fs::File::options().read(true).write(true).open(&name)?;
@@ -117,7 +117,7 @@ impl Reader {
     }
 }
 
-impl ShelfReader for Reader {
+impl PackReader for Reader {
     fn get(&self, key: u64) -> io::Result<Option<Bytes>> {
         Ok(self.db.get(key.to_be_bytes())?.map(Bytes::from_owner))
     }
@@ -129,9 +129,9 @@ mod tests {
 
     /// Recovery would hide a failure here, by searching the files instead.
     #[test]
-    fn a_sealed_shelf_opens_in_sled_and_is_left_unchanged() {
+    fn a_sealed_pack_opens_in_sled_and_is_left_unchanged() {
         let root = TempDir::new().unwrap();
-        let dir = root.path().join("shelf");
+        let dir = root.path().join("pack");
         let value = |key: u64| key.to_le_bytes().repeat(500);
         let mut writer = Box::new(Writer::create(dir.clone()).unwrap());
         (0..1500).for_each(|key| writer.put(key, &value(key)).unwrap());

@@ -1,4 +1,4 @@
-//! The data directory: a log of records, snapshots in sled, and a catalogue that ties them together.
+//! The data directory: a log of records, snapshots in sled, and a manifest that ties them together.
 //!
 //! ```text
 //! FORMAT                     the format version, kept by `migrations/`
@@ -6,11 +6,11 @@
 //! REPLICA                    only in a cluster: the shared log that it follows
 //! catalogue-a, catalogue-b   where each subject's snapshot is and where the log begins; two copies
 //! log/                       records since the last checkpoint, and older ones that a damaged subject needs
-//! snapshots/                 shelves (sled databases), and a plain file for each large snapshot
+//! snapshots/                 packs (sled databases), and a plain file for each large snapshot
 //! ```
 //!
 //! Records and snapshots belong to named subjects and are only bytes here. Neither is ever changed once synced:
-//! a checkpoint writes new files, commits by replacing the catalogue, and only then deletes the old ones.
+//! a checkpoint writes new files, commits by replacing the manifest, and only then deletes the old ones.
 //!
 //! Reading can go wrong in three ways, which must never be taken for one another:
 //!
@@ -19,18 +19,18 @@
 //! - A checksum is wrong, or a snapshot is gone. That is damage. The subject is reported, and its files are kept
 //!   as they are, so that it is whole again if they are repaired.
 
-mod catalogue;
 mod checkpoint;
 mod disk;
 mod error;
 pub mod frame;
 mod lock;
 mod log;
+mod manifest;
 mod migrate;
-mod shelf;
+mod pack;
 #[cfg(test)]
 pub mod simulated;
-mod sled_shelf;
+mod sled_pack;
 mod snapshot;
 
 use std::io::{self, Read};
@@ -38,13 +38,13 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use catalogue::Catalogue;
 pub use checkpoint::Checkpoint;
 pub use disk::{Disk, RealDisk};
 pub use error::{OpenError, invalid_data};
 use error::{is_damage, unknown, unreadable};
 use lock::Lock;
 pub use log::{Log, Records};
+use manifest::Manifest;
 
 /// A log sequence number: a record's place in the order of all records, from 1.
 pub type Lsn = u64;
@@ -90,7 +90,7 @@ pub struct Store {
     disk: Arc<dyn Disk>,
     log: Log,
     /// Held for the whole of a checkpoint.
-    catalogue: Mutex<Catalogue>,
+    manifest: Mutex<Manifest>,
     _lock: Lock,
 }
 
@@ -147,14 +147,14 @@ impl Store {
         // A killed process may have left renames that are visible but not yet durable.
         disk.sync_dir("")?;
         migrate::run(&*disk)?;
-        let (mut catalogue, end) = read(&*disk, missing_log, replay)?;
-        catalogue.replayed = Some(end.extent(catalogue.log_start));
-        let log = Log::resume(disk.clone(), &catalogue, end)?;
+        let (mut manifest, end) = read(&*disk, missing_log, replay)?;
+        manifest.replayed = Some(end.extent(manifest.log_start));
+        let log = Log::resume(disk.clone(), &manifest, end)?;
         // Failing is no reason to stay down: a full disk can still be read.
-        if let Err(error) = catalogue.align_copies(&*disk).and_then(|()| catalogue.remove_unused(&*disk)) {
+        if let Err(error) = manifest.align_copies(&*disk).and_then(|()| manifest.remove_unused(&*disk)) {
             tracing::warn!(%error, "could not tidy the data directory");
         }
-        Ok(Self { disk, log, catalogue: Mutex::new(catalogue), _lock: Lock::default() })
+        Ok(Self { disk, log, manifest: Mutex::new(manifest), _lock: Lock::default() })
     }
 
     pub fn require_current(disk: &dyn Disk) -> Result<(), OpenError> {
@@ -202,7 +202,7 @@ impl Store {
 
     /// Starts a new log segment. The checkpoint must then be given every subject that is to outlive the old ones.
     pub fn checkpoint(&self) -> io::Result<Checkpoint<'_>> {
-        Checkpoint::begin(&*self.disk, &self.log, self.catalogue.lock())
+        Checkpoint::begin(&*self.disk, &self.log, self.manifest.lock())
     }
 }
 
@@ -222,10 +222,10 @@ fn read(
     disk: &dyn Disk,
     missing_log: MissingLog,
     replay: &mut dyn Replay,
-) -> Result<(Catalogue, log::End), OpenError> {
-    let mut catalogue = Catalogue::load(disk, replay)?;
-    snapshot::replay_all(disk, &mut catalogue, replay)?;
-    log::replay_held(disk, &catalogue, replay)?;
-    let end = log::replay(disk, &catalogue, missing_log, replay)?;
-    Ok((catalogue, end))
+) -> Result<(Manifest, log::End), OpenError> {
+    let mut manifest = Manifest::load(disk, replay)?;
+    snapshot::replay_all(disk, &mut manifest, replay)?;
+    log::replay_held(disk, &manifest, replay)?;
+    let end = log::replay(disk, &manifest, missing_log, replay)?;
+    Ok((manifest, end))
 }

@@ -53,11 +53,11 @@ pub fn read(mut text: impl BufRead, column: &str, format: &Format, sink: &RefCel
         );
         let line = if has_bare_returns { line } else { (end + lag - 1).max(1) };
         if std::mem::take(&mut awaits_header) {
-            sink.borrow_mut().oddities.took_headings(line, layout.is_by_number);
+            sink.borrow_mut().warnings.took_headings(line, layout.is_by_number);
         } else if is_blank(&row) {
             continue;
         } else if !format.no_header && fields > 1 && repeats(&row, &layout.first_row) {
-            sink.borrow_mut().oddities.repeated_headings += 1;
+            sink.borrow_mut().warnings.repeated_headings += 1;
         } else if row.len() <= last_column || row.iter().skip(fields).any(|field| !field.is_empty()) {
             sink.borrow_mut()
                 .bad_row(line, format!("it has {} fields where the first row has {fields}", row.len()))?;

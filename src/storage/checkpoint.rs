@@ -6,18 +6,18 @@ use std::io;
 use bytes::{Bytes, BytesMut};
 use parking_lot::MutexGuard;
 
-use super::catalogue::{Catalogue, Entry, Location, Shelf};
-use super::shelf::{self, PIECE_BYTES, ShelfWriter};
+use super::manifest::{Entry, Location, Manifest, Pack};
+use super::pack::{self, PIECE_BYTES, PackWriter};
 use super::{Disk, Log, Lsn, snapshot};
 
 /// Larger snapshots get a plain file, which is several times faster to write than sled and half the size.
-pub(super) const MAX_SHELVED_BYTES: u64 = 2 << 20;
+pub(super) const MAX_PACKED_BYTES: u64 = 2 << 20;
 /// sled's memory grows with the database that it has open.
-const SHELF_BYTES: u64 = 8 << 20;
+const PACK_BYTES: u64 = 8 << 20;
 /// Stale snapshots may always take this much.
 const TOLERATED_WASTE_BYTES: u64 = 32 << 20;
-/// Shelves under a quarter full are gathered up once there are more of them than this.
-const MAX_SMALL_SHELVES: usize = 32;
+/// Packs under a quarter full are gathered up once there are more of them than this.
+const MAX_SMALL_PACKS: usize = 32;
 /// A large snapshot is synced in steps of this size, so that the log's fsyncs never queue behind much.
 const SYNC_BYTES: u64 = 4 << 20;
 
@@ -25,9 +25,9 @@ const SYNC_BYTES: u64 = 4 << 20;
 pub struct Checkpoint<'a> {
     disk: &'a dyn Disk,
     log: &'a Log,
-    current: MutexGuard<'a, Catalogue>,
-    next: Catalogue,
-    /// Shelves whose snapshots should be written again, so that the shelves can go.
+    current: MutexGuard<'a, Manifest>,
+    next: Manifest,
+    /// Packs whose snapshots should be written again, so that the packs can go.
     retiring: BTreeSet<u64>,
     filling: Option<Filling>,
     /// To delete if it is abandoned.
@@ -35,7 +35,7 @@ pub struct Checkpoint<'a> {
 }
 
 struct Filling {
-    writer: Box<dyn ShelfWriter>,
+    writer: Box<dyn PackWriter>,
     number: u64,
     items: u32,
     bytes: u64,
@@ -45,18 +45,18 @@ impl<'a> Checkpoint<'a> {
     pub(super) fn begin(
         disk: &'a dyn Disk,
         log: &'a Log,
-        current: MutexGuard<'a, Catalogue>,
+        current: MutexGuard<'a, Manifest>,
     ) -> io::Result<Self> {
-        let next = Catalogue {
+        let next = Manifest {
             serial: current.serial,
             salt: current.salt,
             log_start: log.start_segment()?,
-            ..Catalogue::default()
+            ..Manifest::default()
         };
         Ok(Self {
             disk,
             log,
-            retiring: shelves_to_retire(&current),
+            retiring: packs_to_retire(&current),
             current,
             next,
             filling: None,
@@ -70,7 +70,7 @@ impl<'a> Checkpoint<'a> {
         let is_current = self.current.entries.get(subject).is_some_and(|entry| {
             entry.lsn == lsn
                 && entry.damage.is_none()
-                && !matches!(entry.location, Location::Shelf { shelf, .. } if self.retiring.contains(&shelf))
+                && !matches!(entry.location, Location::Pack { pack, .. } if self.retiring.contains(&pack))
         });
         if is_current {
             self.keep_snapshot(subject);
@@ -92,8 +92,8 @@ impl<'a> Checkpoint<'a> {
 
     fn keep_snapshot(&mut self, subject: &str) {
         let Some(entry) = self.current.entries.get(subject) else { return };
-        if let Location::Shelf { shelf, .. } = entry.location {
-            self.next.shelves.extend(self.current.shelves.get(&shelf).map(|kept| (shelf, kept.clone())));
+        if let Location::Pack { pack, .. } = entry.location {
+            self.next.packs.extend(self.current.packs.get(&pack).map(|kept| (pack, kept.clone())));
         }
         self.next.entries.insert(subject.to_owned(), entry.clone());
     }
@@ -109,8 +109,11 @@ impl<'a> Checkpoint<'a> {
     ) -> io::Result<()> {
         let mut checksum = crc32fast::Hasher::new();
         let chunks = chunks.inspect(|chunk| checksum.update(chunk));
-        let location =
-            if bytes > MAX_SHELVED_BYTES { self.write_file(chunks)? } else { self.shelve(bytes, chunks)? };
+        let location = if bytes > MAX_PACKED_BYTES {
+            self.write_file(chunks)?
+        } else {
+            self.add_to_pack(bytes, chunks)?
+        };
         self.next.entries.insert(
             subject.to_owned(),
             Entry { lsn, location, bytes, checksum: checksum.finalize(), damage },
@@ -118,7 +121,7 @@ impl<'a> Checkpoint<'a> {
         Ok(())
     }
 
-    /// Numbers are used up even by a checkpoint that fails, since its catalogue may have reached the disk.
+    /// Numbers are used up even by a checkpoint that fails, since its manifest may have reached the disk.
     fn next_serial(&mut self) -> u64 {
         self.current.serial += 1;
         self.current.serial
@@ -141,26 +144,26 @@ impl<'a> Checkpoint<'a> {
         Ok(location)
     }
 
-    fn shelve(&mut self, bytes: u64, chunks: impl Iterator<Item = Bytes>) -> io::Result<Location> {
+    fn add_to_pack(&mut self, bytes: u64, chunks: impl Iterator<Item = Bytes>) -> io::Result<Location> {
         let mut filling = match self.filling.take() {
             Some(filling) => filling,
             None => {
                 let number = self.next_serial();
-                let path = snapshot::path(Location::Shelf { shelf: number, item: 0 });
+                let path = snapshot::path(Location::Pack { pack: number, item: 0 });
                 self.written.push(path.clone());
-                Filling { writer: self.disk.create_shelf(&path)?, number, items: 0, bytes: 0 }
+                Filling { writer: self.disk.create_pack(&path)?, number, items: 0, bytes: 0 }
             }
         };
         let mut whole = BytesMut::with_capacity(bytes as usize);
         whole.extend(chunks);
         for (index, piece) in (0..).zip(whole.chunks(PIECE_BYTES)) {
-            let key = shelf::piece_key(filling.items, index);
-            filling.writer.put(key, &shelf::wrap(self.next.salt ^ filling.number, key, piece))?;
+            let key = pack::piece_key(filling.items, index);
+            filling.writer.put(key, &pack::wrap(self.next.salt ^ filling.number, key, piece))?;
         }
-        let location = Location::Shelf { shelf: filling.number, item: filling.items };
+        let location = Location::Pack { pack: filling.number, item: filling.items };
         filling.items += 1;
         filling.bytes += bytes;
-        if filling.bytes >= SHELF_BYTES {
+        if filling.bytes >= PACK_BYTES {
             self.seal(filling)?;
         } else {
             self.filling = Some(filling);
@@ -169,7 +172,7 @@ impl<'a> Checkpoint<'a> {
     }
 
     fn seal(&mut self, Filling { writer, number, bytes, .. }: Filling) -> io::Result<()> {
-        self.next.shelves.insert(number, Shelf { seal: writer.seal()?, bytes, is_worn: false });
+        self.next.packs.insert(number, Pack { seal: writer.seal()?, bytes, is_corrupt: false });
         Ok(())
     }
 
@@ -198,25 +201,24 @@ impl Drop for Checkpoint<'_> {
     }
 }
 
-/// Idle snapshots are moved only when their shelves waste more space than they use, or grow too many.
-fn shelves_to_retire(catalogue: &Catalogue) -> BTreeSet<u64> {
+/// Idle snapshots are moved only when their packs waste more space than they use, or grow too many.
+fn packs_to_retire(manifest: &Manifest) -> BTreeSet<u64> {
     let mut used: BTreeMap<u64, u64> = BTreeMap::new();
-    for entry in catalogue.entries.values() {
-        if let Location::Shelf { shelf, .. } = entry.location {
-            *used.entry(shelf).or_default() += entry.bytes;
+    for entry in manifest.entries.values() {
+        if let Location::Pack { pack, .. } = entry.location {
+            *used.entry(pack).or_default() += entry.bytes;
         }
     }
     let in_use: u64 = used.values().sum();
-    let wasted = catalogue.shelves.values().map(|shelf| shelf.bytes).sum::<u64>().saturating_sub(in_use);
-    let is_small = |used: u64| used < SHELF_BYTES / 4;
-    let too_many = used.values().filter(|&&used| is_small(used)).count() > MAX_SMALL_SHELVES;
+    let wasted = manifest.packs.values().map(|pack| pack.bytes).sum::<u64>().saturating_sub(in_use);
+    let is_small = |used: u64| used < PACK_BYTES / 4;
+    let too_many = used.values().filter(|&&used| is_small(used)).count() > MAX_SMALL_PACKS;
     let too_wasteful = wasted > in_use.max(TOLERATED_WASTE_BYTES);
 
-    let retires = |shelf: &Shelf, used: u64| {
-        shelf.is_worn || (too_many && is_small(used)) || (too_wasteful && 2 * used < shelf.bytes)
+    let retires = |pack: &Pack, used: u64| {
+        pack.is_corrupt || (too_many && is_small(used)) || (too_wasteful && 2 * used < pack.bytes)
     };
-    let is_retiring = |(number, used): &(u64, u64)| {
-        catalogue.shelves.get(number).is_some_and(|shelf| retires(shelf, *used))
-    };
+    let is_retiring =
+        |(number, used): &(u64, u64)| manifest.packs.get(number).is_some_and(|pack| retires(pack, *used));
     used.into_iter().filter(is_retiring).map(|(number, _)| number).collect()
 }

@@ -9,7 +9,7 @@ use super::Format;
 use super::numbers::Numbers;
 use super::sink::Sink;
 use super::times::Times;
-use crate::cli::output::quote;
+use crate::text::quote;
 
 /// What is wrong with a value, as the rest of a sentence about it.
 pub enum Fault {

@@ -5,10 +5,10 @@ use std::io::{self, Read};
 
 use bytes::{Buf, Bytes};
 
-use super::catalogue::{Catalogue, Entry, Location, Shelf};
-use super::shelf::{self, Salvaged, ShelfReader};
+use super::manifest::{Entry, Location, Manifest, Pack};
+use super::pack::{self, PackReader, Salvaged};
 use super::{
-    Damage, Disk, OpenError, Replay, frame, invalid_data, is_damage, sled_shelf, unknown, unreadable,
+    Damage, Disk, OpenError, Replay, frame, invalid_data, is_damage, sled_pack, unknown, unreadable,
 };
 
 pub const DIR: &str = "snapshots";
@@ -16,7 +16,7 @@ const READ_BYTES: u64 = 256 << 10;
 
 pub fn path(location: Location) -> String {
     match location {
-        Location::Shelf { shelf, .. } => format!("{DIR}/{shelf:016}.sled"),
+        Location::Pack { pack, .. } => format!("{DIR}/{pack:016}.sled"),
         Location::File(number) => format!("{DIR}/{number:016}.snapshot"),
     }
 }
@@ -24,31 +24,31 @@ pub fn path(location: Location) -> String {
 /// Everything that the store may have put among the snapshots.
 pub fn paths(disk: &dyn Disk) -> io::Result<Vec<String>> {
     let is_ours = |name: &String| {
-        name.ends_with(".sled") || name.ends_with(".snapshot") || name.starts_with(sled_shelf::COPY_PREFIX)
+        name.ends_with(".sled") || name.ends_with(".snapshot") || name.starts_with(sled_pack::COPY_PREFIX)
     };
     Ok(disk.list(DIR)?.into_iter().filter(is_ours).map(|name| format!("{DIR}/{name}")).collect())
 }
 
 pub fn replay_all(
     disk: &dyn Disk,
-    catalogue: &mut Catalogue,
+    manifest: &mut Manifest,
     replay: &mut dyn Replay,
 ) -> Result<(), OpenError> {
-    let Catalogue { entries, shelves, salt, .. } = catalogue;
+    let Manifest { entries, packs, salt, .. } = manifest;
     let mut entries: Vec<_> = entries.iter().collect();
     entries.sort_unstable_by_key(|(_, entry)| entry.location);
     let places = entries.chunk_by(|a, b| path(a.1.location) == path(b.1.location));
     std::thread::scope(|scope| {
-        // Opening a shelf takes about as long as reading it, so the next is opened meanwhile.
+        // Opening a pack takes about as long as reading it, so the next is opened meanwhile.
         let (sender, opened) = std::sync::mpsc::sync_channel(0);
-        let mut openings = places.clone().map(|entries| open(disk, entries[0].1.location, shelves, *salt));
+        let mut openings = places.clone().map(|entries| open(disk, entries[0].1.location, packs, *salt));
         scope.spawn(move || openings.try_for_each(|opening| sender.send(opening).ok()));
         for (entries, opening) in places.zip(opened) {
             let place = path(entries[0].1.location);
-            let Opened { shelf, wear } = opening.map_err(unreadable(&place))?;
-            wear.into_iter().for_each(|wear| replay.damage(Damage::Harmless, wear));
+            let Opened { pack, corruption } = opening.map_err(unreadable(&place))?;
+            corruption.into_iter().for_each(|corruption| replay.damage(Damage::Harmless, corruption));
             for &(subject, entry) in entries {
-                match replay_one(disk, shelf.as_deref(), subject, entry, replay) {
+                match replay_one(disk, pack.as_deref(), subject, entry, replay) {
                     Ok(decoded) => decoded
                         .map_err(|error| unknown(format!("the snapshot of {subject:?} in {place}"), error))?,
                     Err(error) if is_damage(&error) => {
@@ -68,26 +68,27 @@ pub fn replay_all(
 
 #[derive(Default)]
 struct Opened {
-    shelf: Option<Box<dyn ShelfReader>>,
-    wear: Option<String>,
+    pack: Option<Box<dyn PackReader>>,
+    corruption: Option<String>,
 }
 
 fn open(
     disk: &dyn Disk,
     location: Location,
-    shelves: &mut BTreeMap<u64, Shelf>,
+    packs: &mut BTreeMap<u64, Pack>,
     salt: u64,
 ) -> io::Result<Opened> {
-    let Location::Shelf { shelf: number, .. } = location else { return Ok(Opened::default()) };
-    let shelf = shelves.get_mut(&number).ok_or_else(|| invalid_data("the catalogue lacks a shelf"))?;
+    let Location::Pack { pack: number, .. } = location else { return Ok(Opened::default()) };
+    let pack = packs.get_mut(&number).ok_or_else(|| invalid_data("the manifest lacks a pack"))?;
     let place = path(location);
-    match disk.open_shelf(&place, shelf.seal) {
-        Ok(reader) => Ok(Opened { shelf: Some(reader), wear: None }),
+    match disk.open_pack(&place, pack.seal) {
+        Ok(reader) => Ok(Opened { pack: Some(reader), corruption: None }),
         // The search needs no space, so it also serves on a full disk.
         Err(error) => {
-            shelf.is_worn = is_damage(&error);
-            let wear = shelf.is_worn.then(|| format!("{place} is damaged ({error}); reading what is whole"));
-            Ok(Opened { shelf: Some(Box::new(Salvaged::search(disk, &place, salt ^ number)?)), wear })
+            pack.is_corrupt = is_damage(&error);
+            let corruption =
+                pack.is_corrupt.then(|| format!("{place} is damaged ({error}); reading what is whole"));
+            Ok(Opened { pack: Some(Box::new(Salvaged::search(disk, &place, salt ^ number)?)), corruption })
         }
     }
 }
@@ -95,16 +96,16 @@ fn open(
 /// The outer error is one of reading the snapshot. The inner one is of decoding bytes that are as they were written.
 fn replay_one(
     disk: &dyn Disk,
-    shelf: Option<&dyn ShelfReader>,
+    pack: Option<&dyn PackReader>,
     subject: &str,
     entry: &Entry,
     replay: &mut dyn Replay,
 ) -> io::Result<io::Result<()>> {
-    let piece_at: Box<dyn Fn(u64) -> io::Result<Bytes>> = match (entry.location, shelf) {
-        (Location::Shelf { item, .. }, Some(reader)) => Box::new(move |offset| {
-            let piece = reader.get(shelf::piece_key(item, (offset / shelf::PIECE_BYTES as u64) as u32))?;
+    let piece_at: Box<dyn Fn(u64) -> io::Result<Bytes>> = match (entry.location, pack) {
+        (Location::Pack { item, .. }, Some(reader)) => Box::new(move |offset| {
+            let piece = reader.get(pack::piece_key(item, (offset / pack::PIECE_BYTES as u64) as u32))?;
             let (_, contents) =
-                piece.as_ref().and_then(shelf::unwrap).ok_or_else(|| invalid_data("a piece is lost"))?;
+                piece.as_ref().and_then(pack::unwrap).ok_or_else(|| invalid_data("a piece is lost"))?;
             Ok(contents)
         }),
         (location, _) => {

@@ -7,9 +7,9 @@ use anyhow::{Result, anyhow, ensure};
 use tokio::sync::mpsc;
 
 use super::Format;
-use super::oddities::{self, Oddities};
-use crate::cli::output::quote;
+use super::warnings::{self, InputWarnings};
 use crate::sketch::Batch;
+use crate::text::quote;
 
 const CHUNK_KEYS: usize = 8192;
 const CHUNK_BYTES: usize = 256 << 10;
@@ -44,7 +44,7 @@ pub struct Sink {
     takes_any_bytes: bool,
     ignores_bad_rows: bool,
     trims: bool,
-    pub oddities: Oddities,
+    pub warnings: InputWarnings,
 }
 
 impl Sink {
@@ -57,13 +57,13 @@ impl Sink {
             takes_any_bytes: format.raw || format.encoding.is_some(),
             trims: format.trim,
             ignores_bad_rows: format.ignore_bad_rows,
-            oddities: Oddities::default(),
+            warnings: InputWarnings::default(),
         }
     }
 
     pub fn begin_file(&mut self, name: &str) {
         self.chunk.origin.files.push((self.chunk.batch.len(), name.into()));
-        self.oddities.file = name.into();
+        self.warnings.file = name.into();
     }
 
     #[inline]
@@ -74,7 +74,7 @@ impl Sink {
     /// An error, unless such rows are to be passed over.
     pub fn bad_row(&mut self, line: u64, fault: String) -> Result<()> {
         ensure!(self.ignores_bad_rows, "line {line}: {fault}");
-        self.oddities.passed_over(line, fault);
+        self.warnings.passed_over(line, fault);
         Ok(())
     }
 
@@ -94,7 +94,7 @@ impl Sink {
             return Ok(());
         }
         ensure!(
-            self.takes_any_bytes || key.is_ascii() || !oddities::is_in_a_code_page(key),
+            self.takes_any_bytes || key.is_ascii() || !warnings::is_in_a_code_page(key),
             "line {line}: {} is not UTF-8; name its encoding, such as --encoding windows-1252, or take its bytes as they are \
              with --raw or --encoding utf-8",
             quote(key)
@@ -108,12 +108,12 @@ impl Sink {
             None => batch.push(key, weight),
         }?;
         origin.lines.push(line);
-        self.oddities.look_at(key);
+        self.warnings.look_at(key);
         if batch.len() >= CHUNK_KEYS || batch.text.len() >= CHUNK_BYTES { self.flush() } else { Ok(()) }
     }
 
     /// How much longer the keys in hand may wait, if there are any.
-    pub fn patience(&self) -> Option<Duration> {
+    pub fn flush_timeout(&self) -> Option<Duration> {
         (!self.chunk.batch.is_empty()).then(|| LINGER.saturating_sub(self.begun.elapsed()))
     }
 

@@ -8,8 +8,8 @@ use std::io::{self, Read};
 
 use super::segment::{Found, Segment};
 use super::{DIR, Extent, Start, segment_path, segments};
-use crate::store::catalogue::Catalogue;
-use crate::store::{Damage, Disk, Lsn, MissingLog, OpenError, Replay, unknown, unreadable};
+use crate::storage::manifest::Manifest;
+use crate::storage::{Damage, Disk, Lsn, MissingLog, OpenError, Replay, unknown, unreadable};
 
 /// Where the log goes on.
 pub struct End {
@@ -33,11 +33,11 @@ impl End {
 /// Replays the log since the last checkpoint.
 pub fn replay(
     disk: &dyn Disk,
-    catalogue: &Catalogue,
+    manifest: &Manifest,
     missing_log: MissingLog,
     replay: &mut dyn Replay,
 ) -> Result<End, OpenError> {
-    let &Catalogue { log_start: start, salt, synced, .. } = catalogue;
+    let &Manifest { log_start: start, salt, synced, .. } = manifest;
     let mut numbers = segments(disk).map_err(unreadable(DIR))?;
     numbers.retain(|&number| number >= start.segment);
     let last = numbers.last().copied().unwrap_or(start.segment);
@@ -54,9 +54,9 @@ pub fn replay(
 }
 
 /// Replays the older records that are held for subjects which were damaged at the last checkpoint.
-pub fn replay_held(disk: &dyn Disk, catalogue: &Catalogue, replay: &mut dyn Replay) -> Result<(), OpenError> {
+pub fn replay_held(disk: &dyn Disk, manifest: &Manifest, replay: &mut dyn Replay) -> Result<(), OpenError> {
     let mut by_extent: BTreeMap<Extent, BTreeSet<&str>> = BTreeMap::new();
-    for (subject, extents) in &catalogue.held {
+    for (subject, extents) in &manifest.held {
         for &extent in extents {
             by_extent.entry(extent).or_default().insert(subject);
         }
@@ -65,7 +65,7 @@ pub fn replay_held(disk: &dyn Disk, catalogue: &Catalogue, replay: &mut dyn Repl
         let mut numbers = segments(disk).map_err(unreadable(DIR))?;
         numbers.retain(|&number| extent.has(number));
         let Extent { start, last_lsn, .. } = extent;
-        let reader = Reader { disk, salt: catalogue.salt, numbers, start, synced: last_lsn, last_lsn };
+        let reader = Reader { disk, salt: manifest.salt, numbers, start, synced: last_lsn, last_lsn };
         reader.replay(&mut Only { subjects, replay })?;
     }
     Ok(())

@@ -6,8 +6,8 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::shelf::{ShelfReader, ShelfWriter};
-use super::{Lock, OpenError, sled_shelf};
+use super::pack::{PackReader, PackWriter};
+use super::{Lock, OpenError, sled_pack};
 
 /// What a write past the page cache is aligned to, in the file and in memory.
 pub const BLOCK_BYTES: usize = if cfg!(test) { 128 } else { 4096 };
@@ -28,9 +28,9 @@ pub trait Disk: Send + Sync {
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     /// A file, or a directory with all that is in it.
     fn remove(&self, path: &str) -> io::Result<()>;
-    fn create_shelf(&self, dir: &str) -> io::Result<Box<dyn ShelfWriter>>;
-    /// Fails with `InvalidData` unless the shelf is as it was when it gave this seal.
-    fn open_shelf(&self, dir: &str, seal: u32) -> io::Result<Box<dyn ShelfReader>>;
+    fn create_pack(&self, dir: &str) -> io::Result<Box<dyn PackWriter>>;
+    /// Fails with `InvalidData` unless the pack is as it was when it gave this seal.
+    fn open_pack(&self, dir: &str, seal: u32) -> io::Result<Box<dyn PackReader>>;
 
     fn read(&self, path: &str) -> io::Result<Vec<u8>> {
         let file = self.open(path)?;
@@ -126,12 +126,12 @@ impl Disk for RealDisk {
         if path.is_dir() { fs::remove_dir_all(path) } else { remove_gently(&path) }
     }
 
-    fn create_shelf(&self, dir: &str) -> io::Result<Box<dyn ShelfWriter>> {
-        Ok(Box::new(sled_shelf::Writer::create(self.root.join(dir))?))
+    fn create_pack(&self, dir: &str) -> io::Result<Box<dyn PackWriter>> {
+        Ok(Box::new(sled_pack::Writer::create(self.root.join(dir))?))
     }
 
-    fn open_shelf(&self, dir: &str, seal: u32) -> io::Result<Box<dyn ShelfReader>> {
-        Ok(Box::new(sled_shelf::Reader::open(&self.root.join(dir), seal)?))
+    fn open_pack(&self, dir: &str, seal: u32) -> io::Result<Box<dyn PackReader>> {
+        Ok(Box::new(sled_pack::Reader::open(&self.root.join(dir), seal)?))
     }
 }
 

@@ -1,4 +1,4 @@
-//! A shelf is a key-value database of snapshots, written once by a checkpoint and then sealed.
+//! A pack is a key-value database of snapshots, written once by a checkpoint and then sealed.
 //!
 //! Snapshots are cut into pieces that say what they are. So when the database is too damaged to open, the
 //! pieces can still be found in its files, and only the snapshots that were hit are lost.
@@ -16,13 +16,13 @@ pub const PIECE_BYTES: usize = 4000;
 /// The stamp, the key, the length and the checksum.
 const PIECE_HEADER_BYTES: usize = 8 + 8 + 2 + 4;
 
-pub trait ShelfWriter {
+pub trait PackWriter {
     fn put(&mut self, key: u64, value: &[u8]) -> io::Result<()>;
     /// Makes all of it durable, and returns a checksum of its files.
     fn seal(self: Box<Self>) -> io::Result<u32>;
 }
 
-pub trait ShelfReader: Send {
+pub trait PackReader: Send {
     fn get(&self, key: u64) -> io::Result<Option<Bytes>>;
 }
 
@@ -49,7 +49,7 @@ pub fn unwrap(bytes: &Bytes) -> Option<(u64, Bytes)> {
         .then(|| (key, bytes.slice(checked.len() - len..checked.len())))
 }
 
-/// Where each whole piece begins, as a search of a shelf's files found it.
+/// Where each whole piece begins, as a search of a pack's files found it.
 pub struct Salvaged(HashMap<u64, Bytes>);
 
 impl Salvaged {
@@ -72,7 +72,7 @@ impl Salvaged {
     }
 }
 
-impl ShelfReader for Salvaged {
+impl PackReader for Salvaged {
     fn get(&self, key: u64) -> io::Result<Option<Bytes>> {
         Ok(self.0.get(&key).cloned())
     }

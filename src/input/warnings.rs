@@ -16,7 +16,7 @@ pub fn is_in_a_code_page(key: &[u8]) -> bool {
 }
 
 #[derive(Default)]
-pub struct Oddities {
+pub struct InputWarnings {
     /// The one that is being read.
     pub file: String,
     remarks: Vec<String>,
@@ -28,7 +28,7 @@ pub struct Oddities {
     binary_keys: u64,
 }
 
-impl Oddities {
+impl InputWarnings {
     #[inline]
     pub fn look_at(&mut self, key: &[u8]) {
         self.empty_keys += u64::from(key.is_empty());

@@ -1,5 +1,5 @@
-//! Numbered runs of inserts. A server remembers one id for a whole run, where it would have to remember an
-//! id for every call.
+//! Producer sessions: inserts that share one request id and are numbered from 1. A server then remembers one id for
+//! the whole session, where it would otherwise remember an id for every call.
 
 use std::collections::HashMap;
 use std::sync::{Mutex, PoisonError};
@@ -7,18 +7,18 @@ use std::time::{Duration, Instant};
 
 use super::random_id;
 
-/// After a pause this long a new run is begun, well before the server would forget the old one.
+/// After a pause this long a new session is begun, well before the server would forget the old one.
 const MAX_PAUSE: Duration = Duration::from_secs(5);
 /// At this many sketches the pool starts afresh, which costs only new ids.
 const MAX_POOLED_SKETCHES: usize = 10_000;
 
-pub struct Run {
+pub struct Session {
     id: String,
     sequence: u64,
     pub last_used: Instant,
 }
 
-impl Run {
+impl Session {
     pub fn new() -> Self {
         Self { id: random_id(), sequence: 0, last_used: Instant::now() }
     }
@@ -34,22 +34,22 @@ impl Run {
     }
 }
 
-/// The runs that no call is using, by sketch. Only a run whose last batch was acknowledged is put back.
+/// The sessions that no call is using, by sketch. Only a session whose last batch was acknowledged is put back.
 #[derive(Default)]
-pub struct Pool(Mutex<HashMap<String, Vec<Run>>>);
+pub struct Pool(Mutex<HashMap<String, Vec<Session>>>);
 
 impl Pool {
-    pub fn take(&self, sketch: &str) -> Option<Run> {
+    pub fn take(&self, sketch: &str) -> Option<Session> {
         let mut pool = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let runs = pool.get_mut(sketch)?;
-        std::iter::from_fn(|| runs.pop()).find(|run| !run.is_stale())
+        let sessions = pool.get_mut(sketch)?;
+        std::iter::from_fn(|| sessions.pop()).find(|session| !session.is_stale())
     }
 
-    pub fn put_back(&self, sketch: String, run: Run) {
+    pub fn put_back(&self, sketch: String, session: Session) {
         let mut pool = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         if pool.len() >= MAX_POOLED_SKETCHES {
             pool.clear();
         }
-        pool.entry(sketch).or_default().push(run);
+        pool.entry(sketch).or_default().push(session);
     }
 }

@@ -1,4 +1,4 @@
-//! The catalogue: the one file whose replacement commits a checkpoint.
+//! The manifest: the one file whose replacement commits a checkpoint.
 //!
 //! It is kept outside sled, because it is what shows that sled has lost something.
 
@@ -10,20 +10,20 @@ use serde::{Deserialize, Serialize};
 use super::{Damage, Disk, Lsn, OpenError, Replay, frame, is_damage, log, snapshot, unknown, unreadable};
 
 pub const COPIES: [&str; 2] = ["catalogue-a", "catalogue-b"];
-/// Begins a catalogue that holds old log. No catalogue of release 0.1.0 can begin so, and that release refuses it
+/// Begins a manifest that holds old log. No manifest of release 0.1.0 can begin so, and that release refuses it
 /// rather than serve the damaged subjects without their records.
 const HOLDS_LOG: [u8; 11] = [0xff; 11];
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Catalogue {
-    /// Rises with every checkpoint, and numbers the shelves and snapshot files.
+pub struct Manifest {
+    /// Rises with every checkpoint, and numbers the packs and snapshot files.
     pub serial: u64,
     /// Marks this directory's records, so that users' keys cannot pass for one during a search after damage.
     pub salt: u64,
     pub log_start: log::Start,
     /// The log is known to have reached this far.
     pub synced: Lsn,
-    pub shelves: BTreeMap<u64, Shelf>,
+    pub packs: BTreeMap<u64, Pack>,
     pub entries: BTreeMap<String, Entry>,
     /// For each damaged subject, the parts of the log before `log_start` that have records which its snapshot lacks.
     #[serde(skip)]
@@ -34,13 +34,13 @@ pub struct Catalogue {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Shelf {
+pub struct Pack {
     pub seal: u32,
     /// Of all the snapshots in it, current or not.
     pub bytes: u64,
     /// Its files have changed, so what is still readable should be moved.
     #[serde(skip)]
-    pub is_worn: bool,
+    pub is_corrupt: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -56,11 +56,11 @@ pub struct Entry {
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Location {
-    Shelf { shelf: u64, item: u32 },
+    Pack { pack: u64, item: u32 },
     File(u64),
 }
 
-impl Catalogue {
+impl Manifest {
     /// The newer of the copies that are whole.
     pub fn load(disk: &dyn Disk, replay: &mut dyn Replay) -> Result<Self, OpenError> {
         let (mut whole, mut faults) = (Vec::new(), Vec::new());
@@ -72,7 +72,7 @@ impl Catalogue {
                 Err(error) => return Err(unreadable(copy)(error)),
             }
         }
-        let newest = whole.into_iter().max_by_key(|catalogue| catalogue.serial);
+        let newest = whole.into_iter().max_by_key(|manifest| manifest.serial);
         let newest = newest.ok_or_else(|| OpenError::Damaged(faults.join(" and ")))?;
         faults.into_iter().for_each(|fault| replay.damage(Damage::Harmless, fault));
         Ok(newest)
@@ -84,18 +84,18 @@ impl Catalogue {
 
     fn decode(bytes: &[u8]) -> io::Result<Self> {
         let Some(rest) = bytes.strip_prefix(&HOLDS_LOG) else { return frame::decode(bytes) };
-        let (catalogue, held) = frame::decode(rest)?;
-        Ok(Self { held, ..catalogue })
+        let (manifest, held) = frame::decode(rest)?;
+        Ok(Self { held, ..manifest })
     }
 
-    /// Makes both copies hold this catalogue. If it fails, either this one or the last may be in force.
+    /// Makes both copies hold this manifest. If it fails, either this one or the last may be in force.
     pub fn align_copies(&self, disk: &dyn Disk) -> io::Result<()> {
         let bytes = self.encode();
         let stale = COPIES.into_iter().filter(|copy| !disk.read(copy).is_ok_and(|stored| stored == bytes));
         stale.into_iter().try_for_each(|copy| disk.replace(copy, &bytes))
     }
 
-    /// Deletes what this catalogue does not need. Both copies must hold it.
+    /// Deletes what this manifest does not need. Both copies must hold it.
     pub fn remove_unused(&self, disk: &dyn Disk) -> io::Result<()> {
         let is_needed = |segment| {
             segment >= self.log_start.segment

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::header::{self, FIXED_BYTES, Header, MAX_PAYLOAD_BYTES, MAX_SUBJECT_BYTES};
-use crate::store::disk::BLOCK_BYTES;
+use crate::storage::disk::BLOCK_BYTES;
 
 pub struct Records<'a> {
     pub(super) subject: &'a str,

@@ -98,10 +98,11 @@ fn decode(reader: Reader, format: &Format) -> io::Result<Reader> {
 impl BufRead for Text<'_> {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         while self.block.fill_buf()?.is_empty() {
-            let patience = self.sink.borrow().patience();
-            match patience
-                .map_or_else(|| Ok(self.blocks.recv()?), |patience| self.blocks.recv_timeout(patience))
-            {
+            let flush_timeout = self.sink.borrow().flush_timeout();
+            match flush_timeout.map_or_else(
+                || Ok(self.blocks.recv()?),
+                |flush_timeout| self.blocks.recv_timeout(flush_timeout),
+            ) {
                 Ok(block) => self.block = Cursor::new(block?),
                 Err(RecvTimeoutError::Timeout) => self.sink.borrow_mut().flush().map_err(io::Error::other)?,
                 Err(RecvTimeoutError::Disconnected) => break,

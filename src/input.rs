@@ -5,12 +5,12 @@ mod header;
 mod json;
 mod lines;
 mod numbers;
-mod oddities;
 mod rows;
 mod sink;
 mod source;
 mod table;
 mod times;
+mod warnings;
 mod words;
 
 use std::cell::RefCell;
@@ -29,7 +29,7 @@ use sink::Sink;
 pub use sink::{Chunk, Origin};
 pub use times::Times;
 
-use super::output::note;
+use crate::progress::note;
 use crate::sketch::Tally;
 
 const MAX_ROW_BYTES: u64 = 4 << 20;
@@ -83,7 +83,7 @@ impl Input {
             if let Err(error) = read.and_then(|()| sink.finish()) {
                 let _ = chunks.blocking_send(Err(error));
             } else if !self.format.raw {
-                progress.suspend(|| sink.oddities.notes().for_each(note));
+                progress.suspend(|| sink.warnings.notes().for_each(note));
             }
         });
         receiver
@@ -91,7 +91,7 @@ impl Input {
 
     /// Gives `visit` every key whose weight is not 0, with a progress bar. It may say what is wrong with one.
     pub async fn for_each(self, mut visit: impl FnMut(&[u8], i64) -> Result<(), String>) -> Result<()> {
-        let bar = super::progress::bytes(self.total_bytes);
+        let bar = crate::progress::bytes(self.total_bytes);
         let mut chunks = self.read(0, bar);
         while let Some(Chunk { batch, origin }) = chunks.recv().await.transpose()? {
             for (entry, (key, weight)) in batch.iter().enumerate().filter(|&(_, (_, weight))| weight != 0) {
@@ -120,7 +120,7 @@ impl Input {
             (Some(field), _) | (_, Some(field)) => json::read(&mut text, field, format, sink),
             _ if format.words => words::read(&mut text, sink),
             _ => {
-                sink.borrow_mut().oddities.reads_lines_of(path);
+                sink.borrow_mut().warnings.reads_lines_of(path);
                 lines::read(&mut text, format.raw, sink)
             }
         };

@@ -8,7 +8,7 @@ use csv::{ByteRecord, ReaderBuilder};
 
 use super::Format;
 use super::lines::next_line;
-use crate::cli::output::quote;
+use crate::text::quote;
 
 const DELIMITERS: &[u8] = b",;\t|";
 /// How far down the headings may be, below a title or comments.

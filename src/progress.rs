@@ -1,6 +1,16 @@
-//! Progress bars, which show only when standard error is a terminal.
+//! What commands show on standard error: notes, and on a terminal progress bars.
+
+use std::io::{self, Write};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use crate::text::is_hazard;
+
+/// A line on standard error. It may hold file names and a server's words.
+pub fn note(message: impl AsRef<str>) {
+    let message = message.as_ref().replace(|character| character != '\n' && is_hazard(character), "\u{fffd}");
+    let _ = writeln!(io::stderr(), "{message}");
+}
 
 /// Counts bytes, of `total` if that is known. It clears itself when dropped.
 pub fn bytes(total: Option<u64>) -> ProgressBar {
@@ -41,7 +51,7 @@ impl Steps {
         self.loss += (loss - self.loss) / step.min(50) as f32;
         self.bar.set_message(format!("loss {:.4}", self.loss));
         if self.bar.is_hidden() && step.is_multiple_of(self.total.div_ceil(10)) {
-            super::output::note(format!("step {step} of {}: loss {:.4}", self.total, self.loss));
+            note(format!("step {step} of {}: loss {:.4}", self.total, self.loss));
         }
     }
 }

@@ -12,7 +12,7 @@ use super::lines::next_line;
 use super::rows::Rows;
 use super::sink::Sink;
 use super::{Format, MAX_ROW_BYTES};
-use crate::cli::output::quote;
+use crate::text::quote;
 
 /// Values stay as they were written, so that a number is never rounded or respelled.
 type Object<'a> = BTreeMap<String, &'a RawValue>;

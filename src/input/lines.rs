@@ -24,7 +24,7 @@ pub fn read(mut text: impl BufRead, is_raw: bool, sink: &RefCell<Sink>) -> Resul
             }
             if !(follows_return && key.is_empty() && rest[end] == b'\n') {
                 if sink.trimmed(key).is_empty() && !is_raw {
-                    sink.oddities.empty_lines += 1;
+                    sink.warnings.empty_lines += 1;
                 } else {
                     sink.push(key, 1, line)?;
                 }

@@ -2,7 +2,7 @@
 
 use bytes::{Buf, BufMut};
 
-use crate::store::Lsn;
+use crate::storage::Lsn;
 
 pub const STAMP_BYTES: usize = 4;
 pub const MAX_SUBJECT_BYTES: usize = 254;

@@ -2,7 +2,7 @@
 
 use bytes::{Buf, BufMut};
 use prost::DecodeError;
-use prost::encoding::{self as wire, DecodeContext, WireType};
+use prost::encoding::{self, DecodeContext, WireType};
 
 use super::Invalid;
 use crate::resource::MAX_BATCH_KEYS;
@@ -94,7 +94,7 @@ impl KeyBatch {
             return Ok(());
         }
         while !packed.is_empty() {
-            self.push_length(wire::decode_varint(&mut packed)?);
+            self.push_length(encoding::decode_varint(&mut packed)?);
         }
         Ok(())
     }
@@ -104,7 +104,7 @@ impl KeyBatch {
         if lengths.iter().fold(0, |all, length| all | length) < 1 << 7 {
             return lengths.len();
         }
-        lengths.iter().map(|&length| wire::encoded_len_varint(length.into())).sum()
+        lengths.iter().map(|&length| encoding::encoded_len_varint(length.into())).sum()
     }
 }
 
@@ -116,10 +116,10 @@ fn delimited(
     context: DecodeContext,
     visit: impl FnOnce(&[u8]) -> Result<(), DecodeError>,
 ) -> Result<(), DecodeError> {
-    wire::check_wire_type(WireType::LengthDelimited, wire_type)?;
+    encoding::check_wire_type(WireType::LengthDelimited, wire_type)?;
     let mut rest = input.chunk();
     if let Some(contents) =
-        wire::decode_varint(&mut rest).ok().and_then(|len| rest.get(..usize::try_from(len).ok()?))
+        encoding::decode_varint(&mut rest).ok().and_then(|len| rest.get(..usize::try_from(len).ok()?))
     {
         let len = input.chunk().len() - rest.len() + contents.len();
         visit(contents)?;
@@ -128,7 +128,7 @@ fn delimited(
     }
     // It is cut short or lies in several chunks, and prost deals with both.
     let mut contents = Vec::new();
-    wire::bytes::merge(wire_type, &mut contents, input, context)?;
+    encoding::bytes::merge(wire_type, &mut contents, input, context)?;
     visit(&contents)
 }
 
@@ -140,11 +140,11 @@ fn numbers(
     mut visit: impl FnMut(u64),
 ) -> Result<(), DecodeError> {
     if wire_type == WireType::Varint {
-        return wire::decode_varint(input).map(visit);
+        return encoding::decode_varint(input).map(visit);
     }
     delimited(wire_type, input, context, |mut packed| {
         while !packed.is_empty() {
-            visit(wire::decode_varint(&mut packed)?);
+            visit(encoding::decode_varint(&mut packed)?);
         }
         Ok(())
     })
@@ -153,25 +153,27 @@ fn numbers(
 impl prost::Message for KeyBatch {
     fn encode_raw(&self, out: &mut impl BufMut) {
         let Batch { text, lengths, weights, times } = &self.batch;
-        wire::bytes::encode(PACKED_KEYS, text, out);
-        wire::encode_key(PACKED_LENGTHS, WireType::LengthDelimited, out);
+        encoding::bytes::encode(PACKED_KEYS, text, out);
+        encoding::encode_key(PACKED_LENGTHS, WireType::LengthDelimited, out);
         let lengths_len = self.lengths_len();
-        wire::encode_varint(lengths_len as u64, out);
+        encoding::encode_varint(lengths_len as u64, out);
         if lengths_len == lengths.len() {
             out.put_slice(&lengths.iter().map(|&length| length as u8).collect::<Vec<_>>());
         } else {
-            lengths.iter().for_each(|&length| wire::encode_varint(length.into(), out));
+            lengths.iter().for_each(|&length| encoding::encode_varint(length.into(), out));
         }
-        wire::sint64::encode_packed(WEIGHTS, weights, out);
-        wire::uint64::encode_packed(EVENT_TIMES, times, out);
+        encoding::sint64::encode_packed(WEIGHTS, weights, out);
+        encoding::uint64::encode_packed(EVENT_TIMES, times, out);
     }
 
     fn encoded_len(&self) -> usize {
         let lengths_len = self.lengths_len();
-        wire::bytes::encoded_len(PACKED_KEYS, &self.batch.text)
-            + (wire::key_len(PACKED_LENGTHS) + wire::encoded_len_varint(lengths_len as u64) + lengths_len)
-            + wire::sint64::encoded_len_packed(WEIGHTS, &self.batch.weights)
-            + wire::uint64::encoded_len_packed(EVENT_TIMES, &self.batch.times)
+        encoding::bytes::encoded_len(PACKED_KEYS, &self.batch.text)
+            + (encoding::key_len(PACKED_LENGTHS)
+                + encoding::encoded_len_varint(lengths_len as u64)
+                + lengths_len)
+            + encoding::sint64::encoded_len_packed(WEIGHTS, &self.batch.weights)
+            + encoding::uint64::encoded_len_packed(EVENT_TIMES, &self.batch.times)
     }
 
     fn merge_field(
@@ -198,7 +200,7 @@ impl prost::Message for KeyBatch {
             }),
             (PACKED_LENGTHS, WireType::Varint) => {
                 self.has_packed_keys = true;
-                wire::decode_varint(input).map(|length| self.push_length(length))
+                encoding::decode_varint(input).map(|length| self.push_length(length))
             }
             (PACKED_LENGTHS, _) => delimited(wire_type, input, context, |packed| {
                 self.has_packed_keys |= !packed.is_empty();
@@ -206,7 +208,7 @@ impl prost::Message for KeyBatch {
             }),
             (WEIGHTS, _) => numbers(wire_type, input, context, |weight| self.push_weight(weight)),
             (EVENT_TIMES, _) => numbers(wire_type, input, context, |time| self.push_time(time)),
-            _ => wire::skip_field(wire_type, tag, input, context),
+            _ => encoding::skip_field(wire_type, tag, input, context),
         }
     }
 

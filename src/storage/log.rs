@@ -15,8 +15,8 @@ use std::time::Instant;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
-use super::catalogue::Catalogue;
 use super::disk::{BLOCK_BYTES, File};
+use super::manifest::Manifest;
 use super::{Disk, Lsn};
 use crate::telemetry::metrics;
 use header::Header;
@@ -86,7 +86,7 @@ struct State {
     is_syncing: bool,
     previous: String,
     run: u32,
-    /// Where the catalogue says that the log begins, and the bytes of the segments before this one.
+    /// Where the manifest says that the log begins, and the bytes of the segments before this one.
     first_lsn: Lsn,
     earlier_bytes: u64,
     failure: Option<Failure>,
@@ -161,7 +161,7 @@ fn copy_of(error: &io::Error) -> io::Error {
 
 impl Log {
     /// Cuts off any torn end, and makes the rest durable.
-    pub(super) fn resume(disk: Arc<dyn Disk>, catalogue: &Catalogue, end: End) -> io::Result<Self> {
+    pub(super) fn resume(disk: Arc<dyn Disk>, manifest: &Manifest, end: End) -> io::Result<Self> {
         disk.create_dir(DIR)?;
         let (mut last, mut earlier_bytes) = (None, 0);
         for &(segment, len) in end.segments.iter().rev() {
@@ -177,8 +177,8 @@ impl Log {
             Some(last) => last,
             // The first segment stays missing, so that the loss is still seen after another restart.
             None => (
-                disk.create(&segment_path(catalogue.log_start.segment + 1))?,
-                catalogue.log_start.segment + 1,
+                disk.create(&segment_path(manifest.log_start.segment + 1))?,
+                manifest.log_start.segment + 1,
                 0,
             ),
         };
@@ -194,14 +194,14 @@ impl Log {
             is_syncing: false,
             previous: end.previous,
             run: end.run,
-            first_lsn: catalogue.log_start.lsn,
+            first_lsn: manifest.log_start.lsn,
             earlier_bytes,
             failure: None,
         };
         if end.proven < state.synced {
-            state.mark(catalogue.salt);
+            state.mark(manifest.salt);
         }
-        Ok(Self { disk, salt: catalogue.salt, state: Mutex::new(state), sync_ended: Condvar::new() })
+        Ok(Self { disk, salt: manifest.salt, state: Mutex::new(state), sync_ended: Condvar::new() })
     }
 
     /// Writes all the records, and returns their sequence numbers. With `sync` they are then durable.
