@@ -1,13 +1,12 @@
 //! Format 1: an empty log and an empty manifest. `docs/formats.md` describes them.
 
-use crate::storage::manifest::{COPIES, Manifest};
+use crate::storage::manifest::v1::{COPIES, Manifest};
 use crate::storage::{Disk, OpenError, log, snapshot, unreadable};
 
 pub fn run(disk: &dyn Disk) -> Result<(), OpenError> {
     disk.create_dir(log::DIR)?;
     disk.create_dir(snapshot::DIR)?;
-    let log_start = log::Start { segment: 1, lsn: 1 };
-    let first_segment = log::segment_path(log_start.segment);
+    let first_segment = log::segment_path(1);
 
     // A directory that has only lost its FORMAT file must not be taken for a new one.
     let has_records = match log::segments(disk).map_err(unreadable(log::DIR))?[..] {
@@ -25,5 +24,7 @@ pub fn run(disk: &dyn Disk) -> Result<(), OpenError> {
 
     disk.create(&first_segment)?.sync()?;
     disk.sync_dir(log::DIR)?;
-    Ok(Manifest { salt: rand::random(), log_start, ..Manifest::default() }.align_copies(disk)?)
+    let manifest =
+        Manifest { salt: rand::random(), first_segment: 1, first_lsn: 1, ..Manifest::default() }.encode();
+    Ok(COPIES.iter().try_for_each(|copy| disk.replace(copy, &manifest))?)
 }

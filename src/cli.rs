@@ -40,6 +40,12 @@ use crate::telemetry::Telemetry;
 use crate::wire::code_name;
 use globals::Globals;
 
+/// What the benchmarks share with the commands `bench` and `eval`. Like all of this module, it is no public API.
+pub mod shared_with_benchmarks {
+    pub use super::bench::{drive, pipes};
+    pub use crate::eval::accuracy;
+}
+
 /// How often did a key occur, and which keys occur most? In fixed memory, as a service.
 #[derive(Parser)]
 #[command(

@@ -1,6 +1,7 @@
 //! Runs one stream through every kind that fits a job, at equal bytes, and judges each against exact counts.
 
-mod accuracy;
+#[allow(missing_docs)]
+pub mod accuracy;
 mod contestant;
 mod plot;
 mod recording;
@@ -36,7 +37,7 @@ pub struct Job {
     pub window: Option<Window>,
     pub queries: Queries,
     pub trains: bool,
-    /// Of each training, in place of its default.
+    /// The steps of each training, in place of the default.
     pub steps: Option<u32>,
 }
 
@@ -70,7 +71,7 @@ impl Score {
 pub struct Evaluation<'a> {
     pub job: Job,
     recording: &'a Recording,
-    /// With training, only the second half.
+    /// The events that are judged. If models are trained on the first half, these are the second half.
     pub events: Range<u64>,
     /// Key numbers and counts, heaviest first.
     counts: Vec<(usize, i64)>,

@@ -1,5 +1,6 @@
 //! Reading keys from users' files, in bounded memory. Every command that takes keys comes through here.
 
+mod fault;
 mod format;
 mod header;
 mod json;
@@ -24,7 +25,6 @@ use indicatif::ProgressBar;
 use tokio::sync::mpsc;
 
 pub use format::Format;
-use rows::Fault;
 use sink::Sink;
 pub use sink::{Chunk, Origin};
 pub use times::Times;

@@ -4,35 +4,55 @@
 //!
 //! | Module | Job | Feature |
 //! |---|---|---|
-//! | `cli` | One file per command; reading users' files; output | `server` |
-//! | `server` | The gRPC services, their limits, and the admin port with its console | `server` |
-//! | `client` | Batches, streams and retries safely | `client` |
+//! | `cli` | One file for each command, and its output | `server` |
 //! | `eval` | Compares the kinds on one stream, against exact counts | `server` |
+//! | `input` | Turns users' files into keys | `server` |
+//! | `server` | Puts a server together, and runs it with its admin port | `server` |
+//! | `frontend` | gRPC and the console: decode a request, call the service, encode the reply | `server` |
+//! | `service` | The one way in: authenticate, admit, authorise, route to a shard, execute, measure | `server` |
+//! | `standalone`, `cluster` | The two commit logs, each with its recovery and checkpoints | `server` |
+//! | `engine` | The registry of resources, a write queue for each, and `trait CommitLog` | `server` |
+//! | `tenancy` | Tokens, proofs of authorisation, quotas and fair shares | `server` |
+//! | `state` | Resources, commands, the dedup table, their stored formats, and the one `apply` | `server` |
+//! | `error` | Why a request is refused, and the class of each reason | `server` |
 //! | `train` | Trains models and writes them as ONNX | `server` |
-//! | `engine` | Tenants, their sketches and models: checks access and quotas, turns a command into a log record and applies it | `server` |
-//! | `oracle` | Runs models, in process or as the sidecar; the sidecar's client and the cache | `server` |
-//! | `store` | The log, snapshots in sled, and migrations | `server` |
-//! | `nats` | A cluster's log, catalogue and files in JetStream, and tunnels between its shards | `server` |
+//! | `oracle` | Runs models, in process or as the sidecar | `server` |
+//! | `storage`, `nats` | Bytes in the data directory, and bytes in JetStream | `server` |
+//! | `client` | Batches, streams and retries safely | `client` |
 //! | `telemetry`, `secret` | Logs, traces and metrics; reading tokens and keys from files | `server` |
-//! | `json`, `text` | Sketches, keys and numbers as the command line and the console show them | `server` |
+//! | `json`, `text`, `progress` | Sketches, keys, numbers and progress as people see them | `server` |
+//! | `budget`, `blocking` | Limited amounts; work that blocks a thread | `server` |
 //! | `trace_context` | Carries a span across a call | `trace-context` |
-//! | `api` | The protobuf messages, to and from the types below | `client` |
+//! | `wire` | The protobuf messages of the API, to and from the types below | `client` |
 //! | `resource` | Names, and what callers know about a sketch or a tenant | `client` |
-//! | [`sketch`] | The kinds, and the parts they share | always |
+//! | [`sketch`] | Shared parts, then the kinds, then what assembles them | always |
+//! | `format` | How the heads of stored data are encoded | always |
 
 // Without the server, the parts of the lower modules that only it uses lie idle.
 #![cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
 #![cfg_attr(not(test), warn(unused_crate_dependencies))]
 
 #[cfg(feature = "server")]
+mod blocking;
+#[cfg(feature = "server")]
+mod budget;
+#[cfg(feature = "server")]
 #[doc(hidden)]
+#[allow(missing_docs)]
 pub mod cli;
 #[cfg(feature = "client")]
 pub mod client;
 #[cfg(feature = "server")]
+mod cluster;
+#[cfg(feature = "server")]
 mod engine;
 #[cfg(feature = "server")]
+mod error;
+#[cfg(feature = "server")]
 mod eval;
+mod format;
+#[cfg(feature = "server")]
+mod frontend;
 #[cfg(feature = "server")]
 mod input;
 #[cfg(feature = "server")]
@@ -49,13 +69,23 @@ mod resource;
 mod secret;
 #[cfg(feature = "server")]
 mod server;
+#[cfg(feature = "server")]
+mod service;
 pub mod sketch;
+#[cfg(feature = "server")]
+mod standalone;
+#[cfg(feature = "server")]
+mod state;
 #[cfg(feature = "server")]
 mod storage;
 #[cfg(feature = "server")]
 mod telemetry;
+#[cfg(feature = "server")]
+mod tenancy;
 #[cfg(test)]
 mod testing;
+#[cfg(all(test, feature = "server"))]
+mod tests;
 #[cfg(feature = "server")]
 mod text;
 #[cfg(feature = "trace-context")]

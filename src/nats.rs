@@ -38,8 +38,11 @@ use parking_lot::Mutex;
 pub use connect::Options;
 pub use files::Files;
 pub use monitor::Monitor;
-pub use stream::{Message, Page, Position, Stream};
+pub use stream::{Message, Page, Stream};
 pub use survey::{Limit, Survey};
+
+/// A message's place in its stream, from 1.
+pub type Position = u64;
 
 /// How long JetStream may take to answer before it counts as being without a quorum.
 pub const TIMEOUT: Duration = Duration::from_secs(3);
@@ -111,7 +114,7 @@ impl Nats {
                 with_timeout(self.jetstream.delete_stream(name)).await?;
             }
         }
-        // Last, since it is what shows that the rest is there.
+        // The metadata store goes last, since a later restore looks at it to see whether anything is left.
         with_timeout(self.jetstream.delete_stream(self.metadata_stream())).await.map(drop)
     }
 
@@ -120,7 +123,7 @@ impl Nats {
         self.findings.is_full.store(is_full, Relaxed);
     }
 
-    /// For the error of anything that stores a message. The library gives JetStream's error codes only as text.
+    /// Classifies the error of a call that stores a message. The library gives JetStream's error codes only as text.
     fn storing_failed(&self, error: impl ToString) -> io::Error {
         // The account's limit, the server's limit, a stream's own, and the disk itself.
         const SIGNS: [&str; 4] = ["code 10002)", "code 10023)", "maximum bytes exceeded", "no space left"];

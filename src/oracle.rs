@@ -69,7 +69,7 @@ pub struct Model {
     pub file: Bytes,
     pub digest: Digest,
     pub task: Task,
-    /// For the task `meta`.
+    /// The weights of a model for the task `meta`.
     pub network: Option<Arc<Network>>,
     /// What it gave for the first probe keys. Any back end must go on giving that.
     pub canaries: Canaries,
@@ -136,7 +136,7 @@ impl Oracle {
         Arc::new(Self { backend, cache: Cache::new(cache_bytes), timeout })
     }
 
-    /// In this process, with next to no cache.
+    /// An oracle that runs models in this process, with next to no cache.
     pub fn local(onnx_runtime: Option<PathBuf>) -> Arc<Self> {
         Self::new(Backend::Local(Runner::new(onnx_runtime)), 0, MAX_TIMEOUT)
     }
@@ -150,7 +150,7 @@ impl Oracle {
                 _ => contract::inputs_of(&model.file).map(|_| model),
             }
         };
-        let model = off_thread(checking).await?;
+        let model = run_guarded(checking).await?;
         if model.task == Task::Meta {
             return Ok(model);
         }
@@ -274,7 +274,8 @@ fn is_full(keys: &Batch) -> bool {
     keys.len() >= MAX_CALL_KEYS || keys.text.len() >= MAX_CALL_BYTES
 }
 
-async fn off_thread<T: Send + 'static>(
+/// A panic while a model runs becomes an error, since the model came from a user.
+async fn run_guarded<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Error> + Send + 'static,
 ) -> Result<T, Error> {
     tokio::task::spawn_blocking(work).await.map_err(|error| Error::Unavailable(error.to_string()))?

@@ -13,7 +13,7 @@ use crate::sketch::{Estimate, Kind, ModelId, Routing, Sample, Settings, Spec};
 /// It always exists.
 pub const DEFAULT_TENANT: &str = "default";
 pub const MAX_BATCH_KEYS: usize = 100_000;
-/// For messages that carry keys or an import.
+/// The limit for messages that carry keys or an import.
 pub const MAX_MESSAGE_BYTES: usize = 4 << 20;
 pub const MAX_MODEL_BYTES: usize = 32 << 20;
 const MAX_TENANT_BYTES: usize = 63;
@@ -151,7 +151,7 @@ fn check_id(what: &str, id: &str, max_bytes: usize) -> Result<(), String> {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Durability {
-    /// After fsync.
+    /// A write is acknowledged after fsync.
     #[default]
     Sync,
     /// Once the operating system has it. That survives a crash of the server, but a power cut may take the
@@ -265,7 +265,7 @@ impl Task {
         }
     }
 
-    /// Of the models that this kind takes.
+    /// The task of the models that this kind takes.
     pub(crate) fn of(kind: Kind) -> Option<Self> {
         match kind {
             Kind::Lcms | Kind::OptLcms => Some(Task::Oracle),
@@ -306,7 +306,7 @@ pub struct DamagedSketch {
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Listing {
-    /// Those that are served.
+    /// The sketches that are served.
     pub sketches: Vec<SketchInfo>,
     /// Those whose stored data is damaged.
     pub damaged: Vec<DamagedSketch>,

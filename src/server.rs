@@ -1,27 +1,9 @@
-//! The gRPC server and its admin port.
+//! Puts a server together: a commit log, the engine, the service and its front ends, and then runs it until shutdown.
 
 mod admin_port;
-mod admin_service;
-mod auth;
-mod binding;
-mod cluster;
-mod connection;
-mod console;
 pub mod credentials;
-mod deadline;
-mod download;
-mod gate;
-mod insert_stream;
-mod model_service;
-mod outbox;
-mod page;
-mod query_stream;
-mod sketch_service;
-mod status;
-mod tenant_service;
 mod threads;
 mod waiting;
-mod watch;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -34,34 +16,28 @@ use futures_util::stream::{self, StreamExt};
 use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
-use tonic::{Response, Status, Streaming};
-use tonic_health::ServingStatus;
-use tower::layer::layer_fn;
-use tower::util::option_layer;
 
-use crate::engine::Engine;
-use crate::engine::access::OpenStream;
-use crate::engine::cluster::Membership;
+use crate::blocking::off_thread;
+use crate::cluster::{self, Cluster, Readiness};
+use crate::engine::{Engine, Registry, maintenance};
+use crate::frontend::connection::{self, CurrentTls};
+use crate::frontend::console::{Audience, Console};
+use crate::frontend::grpc::Grpc;
 use crate::oracle::Oracle;
+use crate::service::Service;
+use crate::standalone::Standalone;
 use crate::storage::{MissingLog, OpenError, RealDisk};
-use crate::telemetry::Observe;
-use crate::wire::DESCRIPTORS;
-use crate::wire::pb::admin_service_server::{self, AdminServiceServer};
-use crate::wire::pb::model_service_server::{self, ModelServiceServer};
-use crate::wire::pb::sketch_service_server::{self, SketchServiceServer};
-use crate::wire::pb::tenant_service_server::{self, TenantServiceServer};
-use console::{Audience, Console};
-use credentials::{CurrentTls, Watched};
+use admin_port::AdminPort;
+use credentials::Watched;
 
-/// At shutdown: for calls under way, and then for a last checkpoint.
+/// How long a shutdown waits for the calls that are under way.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long it then waits for a last checkpoint.
 const CHECKPOINT_TIMEOUT: Duration = Duration::from_secs(5);
-const MAX_CALLS_PER_CONNECTION: u32 = 512;
-const KEEPALIVE: Duration = Duration::from_secs(30);
 
 pub struct Config {
     pub data_dir: PathBuf,
-    pub cluster: Option<Membership>,
+    pub cluster: Option<cluster::Options>,
     pub max_memory: u64,
     /// How much log, counted by the cost of replaying it, makes a checkpoint due.
     pub checkpoint_after: u64,
@@ -78,50 +54,12 @@ pub struct Config {
 }
 
 impl Config {
-    /// Those whom gRPC on this address would serve without TLS.
+    /// The console may be shown to those whom gRPC on this address would serve without TLS.
     fn audience(&self, address: SocketAddr) -> Audience {
         match (self.demands_client_certificates, self.admin_tokens.is_some()) {
             (true, false) => Audience::Nobody,
             _ if self.tls.is_some() || address.ip().to_canonical().is_loopback() => Audience::Local,
             _ => Audience::Anyone,
-        }
-    }
-}
-
-/// What the handlers of all services share.
-#[derive(Clone)]
-struct Services {
-    engine: Arc<Engine>,
-    /// Cancelled when shutdown begins.
-    draining: CancellationToken,
-    stall_timeout: Duration,
-}
-
-const SERVICES: [&str; 4] = [
-    tenant_service_server::SERVICE_NAME,
-    sketch_service_server::SERVICE_NAME,
-    model_service_server::SERVICE_NAME,
-    admin_service_server::SERVICE_NAME,
-];
-
-type Reply<T> = Result<Response<T>, Status>;
-
-fn reply<T>(message: T) -> Reply<T> {
-    Ok(Response::new(message))
-}
-
-impl Services {
-    /// An upload holds memory, so it may not pause for long.
-    async fn next_piece<T>(
-        &self,
-        pieces: &mut Streaming<T>,
-        stream: &OpenStream,
-    ) -> Result<Option<T>, Status> {
-        tokio::select! {
-            biased;
-            error = stream.revoked() => Err(error.into()),
-            piece = pieces.message() => piece,
-            () = tokio::time::sleep(self.stall_timeout) => Err(status::stalled(self.stall_timeout, "send the next piece")),
         }
     }
 }
@@ -138,10 +76,10 @@ pub async fn run(
     let Config { stall_timeout, checkpoint_after, .. } = config;
     let console = config
         .has_console
-        .then(|| Arc::new(Console { audience: config.audience(address), engine: Default::default() }));
+        .then(|| Arc::new(Console { audience: config.audience(address), service: Default::default() }));
     let (admin_tokens, certificates) = (config.admin_tokens.take(), config.tls.take());
-    let readiness = config.cluster.as_ref().map(|membership| membership.readiness.clone());
-    let admin_port = admin_port::AdminPort::start(
+    let readiness = config.cluster.as_ref().map(|options| options.readiness.clone());
+    let admin_port = AdminPort::start(
         admin_listener,
         config.metrics.take(),
         console.clone(),
@@ -149,80 +87,27 @@ pub async fn run(
         stall_timeout,
     );
     let tls = certificates.as_ref().map(|certificates| CurrentTls::new(certificates.value.clone().into()));
-    let engine = tokio::select! {
+    let (engine, cluster) = tokio::select! {
         opened = open(config) => opened?,
         () = shutdown.cancelled() => return Ok(()),
         never = waiting::refuse_calls(&listener, readiness.clone(), tls.clone(), stall_timeout) => match never {},
     };
     match &admin_tokens {
-        Some(tokens) => engine.set_admin_tokens(&tokens.value),
-        None => engine.open_to_all(),
+        Some(tokens) => engine.registry.tokens.set_admin_tokens(&tokens.value),
+        None => engine.registry.tokens.open_to_all(),
     }
-    console.inspect(|console| _ = console.engine.set(engine.clone()));
     warn_of_exposure(address, admin_tokens.is_some(), tls.is_some());
-    let reloading = async {
-        let tokens = admin_tokens.map(|tokens| tokens.follow(|tokens| engine.set_admin_tokens(&tokens)));
-        let certificates =
-            certificates.zip(tls.clone()).map(|(files, tls)| files.follow(move |new| *tls.write() = new));
-        tokio::join!(
-            OptionFuture::from(tokens),
-            OptionFuture::from(certificates),
-            std::future::pending::<()>()
-        );
-    };
 
-    let (health, health_service) = tonic_health::server::health_reporter();
-    let report = async |status| {
-        admin_port.set_ready(status == ServingStatus::Serving);
-        for service in [""].into_iter().chain(SERVICES) {
-            health.set_service_status(service, status).await;
-        }
-    };
-    let reflection = || {
-        let builder = tonic_reflection::server::Builder::configure()
-            .register_encoded_file_descriptor_set(DESCRIPTORS)
-            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET);
-        // The descriptors also hold the sidecar's service.
-        let served = SERVICES.into_iter().chain([tonic_health::pb::health_server::SERVICE_NAME]);
-        served.fold(builder, |builder, service| builder.with_service_name(service))
-    };
-    let services = Services { engine: engine.clone(), draining: shutdown.clone(), stall_timeout };
-    let hang_up = CancellationToken::new();
-    let (reflection_v1, reflection_v1alpha) = (reflection().build_v1()?, reflection().build_v1alpha()?);
-    let gate = gate::GateLayer::new(engine.clone());
+    let service = Service::new(engine.clone(), cluster.clone(), shutdown.clone());
+    if let Some(console) = console {
+        let _ = console.service.set(service.clone());
+    }
+    let (grpc, hang_up) = (Grpc::new(service)?, CancellationToken::new());
     let serve = |sockets| {
-        let catch_up = engine
-            .cluster
-            .clone()
-            .map(|cluster| layer_fn(move |inner| cluster::CatchUp { inner, cluster: cluster.clone() }));
-        let route = engine.cluster.clone().zip(Some(engine.clone())).map(|(cluster, engine)| {
-            layer_fn(move |inner| cluster::Route { inner, engine: engine.clone(), cluster: cluster.clone() })
-        });
-        let engine = engine.clone();
-        tonic::transport::Server::builder()
-            .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
-            .initial_stream_window_size(connection::WINDOW_BYTES / 2)
-            .initial_connection_window_size(connection::WINDOW_BYTES)
-            .max_frame_size(256 << 10)
-            .http2_keepalive_interval(Some(KEEPALIVE))
-            .http2_keepalive_timeout(Some(KEEPALIVE))
-            .layer(layer_fn(Observe))
-            .layer(layer_fn(deadline::Deadline))
-            .layer(option_layer(catch_up))
-            .layer(layer_fn(move |inner| auth::Authenticate { inner, engine: engine.clone() }))
-            .layer(gate.clone())
-            .layer(option_layer(route))
-            .add_service(TenantServiceServer::new(services.clone()))
-            .add_service(SketchServiceServer::new(services.clone()))
-            .add_service(ModelServiceServer::new(services.clone()))
-            .add_service(AdminServiceServer::new(services.clone()))
-            .add_service(health_service.clone())
-            .add_service(reflection_v1.clone())
-            .add_service(reflection_v1alpha.clone())
-            .serve_with_incoming_shutdown(
-                connection::open(sockets, tls.clone(), hang_up.clone(), stall_timeout),
-                shutdown.clone().cancelled_owned(),
-            )
+        grpc.serve(
+            connection::open(sockets, tls.clone(), hang_up.clone(), stall_timeout).boxed(),
+            shutdown.clone(),
+        )
     };
     let (threads, mut servers) =
         threads::Threads::start(serve).context("cannot start the network's threads")?;
@@ -232,51 +117,72 @@ pub async fn run(
         }
         anyhow::Ok(())
     };
-    let out_of_patience = async {
-        shutdown.cancelled().await;
+    let tunnels = OptionFuture::from(cluster.as_ref().map(|cluster| cluster.open_for_calls(&shutdown))).await;
+    let tunnels =
+        connection::accept_tunnels(stream::iter(tunnels.transpose().context("cannot use NATS")?).flatten());
+
+    let report = async |is_ready| {
+        admin_port.set_ready(is_ready);
+        grpc.set_serving(is_ready).await;
+    };
+    report(true).await;
+    tracing::info!(grpc = %address, admin = admin_address.map(tracing::field::display), "ready");
+    let draining = async {
+        shutdown.run_until_cancelled(follow_readiness(readiness, &report)).await;
         tracing::info!("shutting down");
-        report(ServingStatus::NotServing).await;
+        report(false).await;
         tokio::time::sleep(DRAIN_TIMEOUT).await;
     };
-
-    let tunnels =
-        OptionFuture::from(engine.cluster.as_ref().map(|cluster| cluster.open_for_calls(&shutdown))).await;
-    let tunnels = connection::admit(stream::iter(tunnels.transpose().context("cannot use NATS")?).flatten());
-    let following_readiness = async {
-        let mut obstacles = readiness?.subscribe();
-        obstacles.mark_changed();
-        while shutdown.run_until_cancelled(obstacles.changed()).await?.is_ok() {
-            let is_ready = obstacles.borrow().is_empty();
-            report(if is_ready { ServingStatus::Serving } else { ServingStatus::NotServing }).await;
-        }
-        None::<()>
-    };
-
-    report(ServingStatus::Serving).await;
-    tracing::info!(grpc = %address, admin = admin_address.map(tracing::field::display), "ready");
     tokio::select! {
         served = serving => served?,
-        () = out_of_patience => hang_up.cancel(),
-        () = engine.maintain(checkpoint_after) => {}
+        () = draining => hang_up.cancel(),
+        () = maintenance::run(&engine, checkpoint_after) => {}
         () = threads.deal(stream::select(connection::accept(listener), tunnels)) => {}
-        _ = async { tokio::join!(reloading, following_readiness) } => {}
+        () = reload_credentials(&engine, admin_tokens, certificates.zip(tls.clone())) => {}
     }
-    engine.close(CHECKPOINT_TIMEOUT).await.context("could not sync the log")
+    maintenance::close(&engine, CHECKPOINT_TIMEOUT).await.context("could not sync the log")
 }
 
-async fn open(Config { data_dir, cluster, max_memory, oracle, .. }: Config) -> anyhow::Result<Arc<Engine>> {
-    let place = format!("cannot open the data directory {}", data_dir.display());
-    let (disk, clock) = (RealDisk::at(&data_dir).context(place.clone())?, Arc::new(SystemTime::now));
-    match cluster {
-        Some(membership) => Engine::join(disk, max_memory, clock, oracle, membership)
-            .await
-            .map_err(|error| if error.is::<OpenError>() { error.context(place) } else { error }),
-        None => tokio::task::spawn_blocking(move || {
-            Engine::open(disk, MissingLog::Refuse, max_memory, clock, oracle)
-        })
-        .await?
-        .context(place),
+async fn open(
+    Config { data_dir, cluster, max_memory, oracle, .. }: Config,
+) -> anyhow::Result<(Arc<Engine>, Option<Arc<Cluster>>)> {
+    let failure = format!("cannot open the data directory {}", data_dir.display());
+    let disk = RealDisk::at(&data_dir).context(failure.clone())?;
+    let registry = Registry::new(max_memory, Arc::new(SystemTime::now));
+    let to_fill = registry.clone();
+    let Some(options) = cluster else {
+        let log =
+            off_thread(move || Standalone::open(disk, MissingLog::Refuse, to_fill)).await.context(failure)?;
+        return Ok((Engine::new(registry, log, oracle), None));
+    };
+    let joined = cluster::join(disk, to_fill, options).await;
+    let cluster =
+        joined.map_err(|error| if error.is::<OpenError>() { error.context(failure) } else { error })?;
+    Ok((Engine::new(registry, cluster.clone(), oracle), Some(cluster)))
+}
+
+/// Reports each time that a server of a cluster turns ready or unready. Never returns.
+async fn follow_readiness<F: Future<Output = ()>>(readiness: Option<Readiness>, report: impl Fn(bool) -> F) {
+    if let Some(readiness) = readiness {
+        let mut obstacles = readiness.subscribe();
+        obstacles.mark_changed();
+        while obstacles.changed().await.is_ok() {
+            report(readiness.is_ready()).await;
+        }
     }
+    std::future::pending().await
+}
+
+/// Never returns.
+async fn reload_credentials(
+    engine: &Engine,
+    admin_tokens: Option<Watched<Vec<String>>>,
+    certificates: Option<(Watched<TlsAcceptor>, CurrentTls)>,
+) {
+    let tokens =
+        admin_tokens.map(|tokens| tokens.follow(|tokens| engine.registry.tokens.set_admin_tokens(&tokens)));
+    let certificates = certificates.map(|(files, tls)| files.follow(move |new| *tls.write() = new));
+    tokio::join!(OptionFuture::from(tokens), OptionFuture::from(certificates), std::future::pending::<()>());
 }
 
 fn warn_of_exposure(address: SocketAddr, has_tokens: bool, has_tls: bool) {

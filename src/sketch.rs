@@ -54,7 +54,7 @@ compile_error!("counters are stored as they lie in memory, which must be little-
 pub struct Sketch {
     spec: Spec,
     counting: Box<dyn Counting>,
-    /// Just one, unless there is a time window.
+    /// A sketch without a time window has just one pane.
     panes: Box<[Contents]>,
 }
 

@@ -4,7 +4,7 @@
 //! FORMAT                     the format version, kept by `migrations/`
 //! LOCK                       empty, and locked by the process that uses the directory
 //! REPLICA                    only in a cluster: the shared log that it follows
-//! catalogue-a, catalogue-b   where each subject's snapshot is and where the log begins; two copies
+//! manifest-a, manifest-b     where each subject's snapshot is and where the log begins; two copies
 //! log/                       records since the last checkpoint, and older ones that a damaged subject needs
 //! snapshots/                 packs (sled databases), and a plain file for each large snapshot
 //! ```
@@ -22,12 +22,12 @@
 mod checkpoint;
 mod disk;
 mod error;
-pub mod frame;
 mod lock;
 mod log;
 mod manifest;
 mod migrate;
 mod pack;
+mod real_disk;
 #[cfg(test)]
 pub mod simulated;
 mod sled_pack;
@@ -39,21 +39,27 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 pub use checkpoint::Checkpoint;
-pub use disk::{Disk, RealDisk};
-pub use error::{OpenError, invalid_data};
+pub use disk::Disk;
+pub use error::OpenError;
 use error::{is_damage, unknown, unreadable};
 use lock::Lock;
 pub use log::{Log, Records};
 use manifest::Manifest;
+pub use real_disk::RealDisk;
+
+use crate::format::Format;
 
 /// A log sequence number: a record's place in the order of all records, from 1.
 pub type Lsn = u64;
+
+/// The subject under which a server of a cluster saves its position in the shared log. No resource has such a name.
+pub const REPLICA_PROGRESS: &str = "progress";
 
 /// Present while a restore is under way.
 const RESTORING: &str = "RESTORING";
 const REPLICA: &str = "REPLICA";
 
-/// Is told what a data directory holds: every snapshot, then every record in order.
+/// Receives what a data directory holds: every snapshot, then every record in order.
 ///
 /// For bytes that it does not understand it returns an error of kind `InvalidData`. Their checksum then decides
 /// whether they are damaged or from a newer version.
@@ -109,7 +115,7 @@ impl Store {
         Ok(Self::recover(disk, missing_log, replay)?.holding(lock))
     }
 
-    /// A cluster would replace what a single server has left.
+    /// Refuses a single server's directory, whose data a replica would overwrite.
     pub fn check_fit_for_replica(disk: &dyn Disk) -> Result<(), OpenError> {
         let is_fit = has(disk, REPLICA)? || !has(disk, snapshot::DIR)?;
         refuse_half_restored(disk).and(is_fit.then_some(()).ok_or(OpenError::OfSingleServer))
@@ -146,27 +152,30 @@ impl Store {
     ) -> Result<Self, OpenError> {
         // A killed process may have left renames that are visible but not yet durable.
         disk.sync_dir("")?;
-        migrate::run(&*disk)?;
-        let (mut manifest, end) = read(&*disk, missing_log, replay)?;
+        let format = migrate::create_if_new(&*disk)?;
+        let (mut manifest, end) = read(&*disk, format, missing_log, replay)?;
+        // Only now, so that a start that cannot read everything leaves the directory fit for the former release.
+        migrate::upgrade(&*disk, format, &manifest)?;
         manifest.replayed = Some(end.extent(manifest.log_start));
         let log = Log::resume(disk.clone(), &manifest, end)?;
         // Failing is no reason to stay down: a full disk can still be read.
-        if let Err(error) = manifest.align_copies(&*disk).and_then(|()| manifest.remove_unused(&*disk)) {
+        if let Err(error) =
+            manifest.align_copies(&*disk).and_then(|()| checkpoint::remove_unused(&*disk, &manifest))
+        {
             tracing::warn!(%error, "could not tidy the data directory");
         }
         Ok(Self { disk, log, manifest: Mutex::new(manifest), _lock: Lock::default() })
     }
 
-    pub fn require_current(disk: &dyn Disk) -> Result<(), OpenError> {
-        migrate::require_current(disk)
+    pub fn require_existing(disk: &dyn Disk) -> Result<(), OpenError> {
+        migrate::existing_format(disk).map(drop)
     }
 
     /// Replays the directory without changing what it holds.
     pub fn inspect(disk: &dyn Disk, replay: &mut dyn Replay) -> Result<(), OpenError> {
         let _lock = disk.lock()?;
         refuse_half_restored(disk)?;
-        migrate::require_current(disk)?;
-        read(disk, MissingLog::Accept, replay).map(drop)
+        read(disk, migrate::existing_format(disk)?, MissingLog::Accept, replay).map(drop)
     }
 
     /// Fills an empty directory with one checkpoint. If that fails, the directory is emptied again.
@@ -220,10 +229,11 @@ fn refuse_half_restored(disk: &dyn Disk) -> Result<(), OpenError> {
 
 fn read(
     disk: &dyn Disk,
+    format: Format,
     missing_log: MissingLog,
     replay: &mut dyn Replay,
 ) -> Result<(Manifest, log::End), OpenError> {
-    let mut manifest = Manifest::load(disk, replay)?;
+    let mut manifest = Manifest::load(disk, format, replay)?;
     snapshot::replay_all(disk, &mut manifest, replay)?;
     log::replay_held(disk, &manifest, replay)?;
     let end = log::replay(disk, &manifest, missing_log, replay)?;

@@ -1,5 +1,6 @@
 //! Logs, traces and metrics. None of them ever holds a key or a secret, and no metric names a tenant.
 
+mod meter;
 mod metrics;
 mod otlp;
 mod rpc;
@@ -20,6 +21,7 @@ use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{EnvFilter, Layer};
 
+pub use meter::Meter;
 pub use metrics::{Levels, metrics};
 use otlp::variable;
 pub use rpc::Observe;

@@ -41,7 +41,7 @@ pub fn grouped(number: impl Into<i128>) -> String {
     format!("{}{}", if number < 0 { "-" } else { "" }, indicatif::HumanCount(number.unsigned_abs() as u64))
 }
 
-/// To three significant digits, or whole if it has more.
+/// The value to three significant digits, or whole if it has more.
 pub fn rounded(value: f64) -> String {
     match value {
         0.0 => "0".into(),

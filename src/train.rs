@@ -43,7 +43,7 @@ pub struct Recipe {
     pub architecture: Architecture,
     pub steps: Option<u32>,
     pub hidden: Option<usize>,
-    /// Of the n-gram embedding.
+    /// The rows of the n-gram embedding.
     pub rows: Option<usize>,
     pub seed: u64,
 }

@@ -4,13 +4,17 @@ mod convert;
 mod estimates;
 mod key_batch;
 mod learned;
+mod names;
+#[cfg(feature = "server")]
+pub mod page;
 mod questions;
 mod tenants;
+mod values;
 
 pub use convert::*;
 pub use estimates::{Estimates, Packer};
 pub use key_batch::KeyBatch;
-pub use learned::model_name;
+pub use names::*;
 pub use questions::*;
 pub use tenants::*;
 
@@ -42,7 +46,7 @@ impl std::fmt::Display for Invalid {
     }
 }
 
-/// As the gRPC specification spells it.
+/// The code's name as the gRPC specification spells it.
 pub fn code_name(code: tonic::Code) -> &'static str {
     const NAMES: [&str; 17] = [
         "OK",

@@ -108,7 +108,7 @@ fn check(calls: &[Call], server: &Server) {
         );
     }
 
-    let committed = first(0, &["rename"], "catalogue-a");
+    let committed = first(0, &["rename"], "manifest-a");
     let snapshots = files(&server.data_dir().join("snapshots"));
     assert!(
         snapshots.iter().any(|(path, _)| path.ends_with("db")) && snapshots.len() > 2,
@@ -125,7 +125,7 @@ fn check(calls: &[Call], server: &Server) {
             "{subject} was not synced before the commit"
         );
     }
-    let durable = first(first(committed.ended, &["rename"], "catalogue-b").ended, SYNCS, "oftener-data>");
+    let durable = first(first(committed.ended, &["rename"], "manifest-b").ended, SYNCS, "oftener-data>");
     assert!(
         durable.ended < first(0, &["unlink"], ".log").began,
         "the log was trimmed before the commit was durable"

@@ -1,15 +1,9 @@
 //! A cluster's throughput beside plain JetStream, what a key costs each process, and memory over shards.
 
-#[path = "../../src/cli/bench/drive.rs"]
-#[allow(dead_code)]
-mod drive;
 #[path = "../support/measure.rs"]
 mod measure;
 #[path = "../../tests/support/nats.rs"]
 mod nats;
-#[path = "../../src/cli/bench/pipes.rs"]
-#[allow(dead_code)]
-mod pipes;
 #[path = "../support/process.rs"]
 mod process;
 #[path = "../../tests/support/server.rs"]
@@ -20,9 +14,8 @@ mod throughput;
 
 use anyhow::Result;
 use clap::Parser;
+use oftener::cli::shared_with_benchmarks::{drive, pipes};
 use oftener::sketch::{Kind, Settings};
-// The load generator's files know these by the names that they have inside the crate.
-use oftener::{client, sketch};
 
 use measure::{Stream, Tables, Turns, print_head, stream_all};
 use nats::Nats;

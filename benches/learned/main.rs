@@ -1,9 +1,6 @@
 //! The learned kinds through the real server: trained on the first half of each stream, measured on the second.
 
 mod accuracy;
-#[allow(dead_code)]
-#[path = "../../src/eval/accuracy.rs"]
-mod errors;
 #[path = "../support/measure.rs"]
 mod measure;
 mod models;
@@ -21,8 +18,9 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Parser;
+use oftener::cli::shared_with_benchmarks::accuracy as errors;
 use oftener::client::NewSketch;
-use oftener::sketch::{self, Batch, Sample, Settings};
+use oftener::sketch::{Batch, Sample, Settings};
 
 use measure::{Stream, Tables};
 

@@ -2,9 +2,6 @@
 
 mod accuracy;
 mod cold_filter;
-#[allow(dead_code)]
-#[path = "../../src/eval/accuracy.rs"]
-mod errors;
 #[path = "../support/measure.rs"]
 mod measure;
 #[path = "../../tests/support/oracle.rs"]
@@ -18,7 +15,8 @@ mod stream;
 
 use anyhow::Result;
 use clap::Parser;
-use oftener::sketch::{self, Kind, Settings};
+use oftener::cli::shared_with_benchmarks::accuracy as errors;
+use oftener::sketch::{Kind, Settings};
 
 use measure::{Stream, Tables, insert_rate, median, print_head};
 

@@ -1,9 +1,6 @@
 //! Accuracy beside Redis's Count-Min sketch, on any streams of keys.
 
 mod accuracy;
-#[allow(dead_code)]
-#[path = "../../src/eval/accuracy.rs"]
-mod errors;
 #[path = "../support/measure.rs"]
 mod measure;
 #[path = "../support/redis.rs"]
@@ -19,7 +16,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Parser;
-use oftener::sketch;
+use oftener::cli::shared_with_benchmarks::accuracy as errors;
 
 use measure::Tables;
 

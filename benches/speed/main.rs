@@ -1,16 +1,12 @@
 //! Speed beside Redis, beside other crates, and beside what the hardware allows.
 
 mod batches;
-#[path = "../../src/cli/bench/drive.rs"]
-mod drive;
 mod empty;
 mod kernels;
 #[path = "../support/measure.rs"]
 mod measure;
 #[path = "../support/redis.rs"]
 mod peer;
-#[path = "../../src/cli/bench/pipes.rs"]
-mod pipes;
 #[path = "../support/process.rs"]
 mod process;
 mod race;
@@ -25,8 +21,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Parser;
-// The load generator's files know these by the names that they have inside the crate.
-use oftener::{client, sketch};
+use oftener::cli::shared_with_benchmarks::{drive, pipes};
 
 use measure::{Stream, Tables, Turns};
 use race::Race;

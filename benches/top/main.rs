@@ -1,8 +1,5 @@
 //! Finding the top 1,000 keys, beside Redis's TOPK and two crates.
 
-#[allow(dead_code)]
-#[path = "../../src/eval/accuracy.rs"]
-mod errors;
 #[path = "../support/measure.rs"]
 mod measure;
 #[path = "../support/redis.rs"]
@@ -21,7 +18,8 @@ use anyhow::Result;
 use clap::Parser;
 use datasketches::frequencies::{ErrorType, FrequentItemsSketch};
 use heavykeeper::TopK;
-use oftener::sketch::{self, Batch};
+use oftener::cli::shared_with_benchmarks::accuracy as errors;
+use oftener::sketch::Batch;
 
 use measure::{Stream, print_head};
 use peer::Redis;

@@ -12,11 +12,12 @@ use super::export::Target;
 use super::nats::{self, NatsOptions};
 use super::output::print_json;
 use super::{Globals, serve};
-use crate::engine::backup::{self, Summary};
-use crate::engine::{cluster, offline};
+use crate::cluster;
 use crate::input;
 use crate::progress;
 use crate::progress::note;
+use crate::standalone::offline;
+use crate::state::backup::{self, Summary};
 use crate::storage::RealDisk;
 use crate::text::grouped;
 

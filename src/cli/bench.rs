@@ -1,7 +1,7 @@
 //! `oftener bench`
 
-mod drive;
-mod pipes;
+pub mod drive;
+pub mod pipes;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -89,7 +89,7 @@ impl Bench {
 
         let name = format!("bench-{:016x}", rand::random::<u64>());
         let settings = Settings::default().kind(self.kind).memory(self.memory);
-        // So that it goes even if this process is killed.
+        // With a time to live, the sketch is deleted even if this process is killed.
         let ttl = Some(2 * self.duration + Duration::from_secs(600));
         clients[0].create(&name, NewSketch { durability: self.durability, ttl, ..settings.into() }).await?;
         let measured =

@@ -106,7 +106,7 @@ pub fn print(info: &SketchInfo, globals: &Globals) -> Result<()> {
     Ok(())
 }
 
-/// After a change: the sketch as JSON, or else a note.
+/// Reports a change. With `--json` it prints the sketch, and otherwise a note.
 pub fn confirm(done: &str, info: &SketchInfo, globals: &Globals) -> Result<()> {
     if globals.json {
         return print(info, globals);

@@ -9,7 +9,7 @@ const KEYS: usize = 2_000_000;
 const BATCH_KEYS: usize = 5_000;
 const PAGES: f64 = 200_000.0;
 
-/// Always the same, by Zipf's law with exponent 1.
+/// A stream that is the same on every run. Its keys follow Zipf's law with exponent 1.
 pub fn batches() -> impl Iterator<Item = Batch> {
     let (mut rng, pages) =
         (rand::rngs::StdRng::seed_from_u64(1), Zipf::new(PAGES, 1.0).expect("both are positive"));

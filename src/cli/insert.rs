@@ -92,7 +92,7 @@ impl Insert {
 /// A stream that knows where its unacknowledged keys came from.
 struct Sender {
     stream: InsertStream,
-    /// Each with the number of keys sent before it.
+    /// Where each batch came from, with the number of keys that were sent before it.
     origins: VecDeque<(u64, Origin)>,
     sent: u64,
 }

@@ -37,7 +37,7 @@ pub struct NatsOptions {
     cluster: String,
 }
 
-/// Without hyphens, so that no cluster's streams can pass for another's.
+/// A cluster's name has no hyphens, so that its streams' names cannot be mistaken for another cluster's.
 fn name(text: &str) -> Result<String, String> {
     let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
     let is_valid = is_plain && (1..=MAX_NAME_BYTES).contains(&text.len());

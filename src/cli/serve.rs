@@ -17,12 +17,13 @@ use super::daemon::{self, Logging};
 use super::nats::{self, NatsOptions};
 use super::oracle::Runtime;
 use super::values;
-use crate::engine::cluster::{Membership, Readiness};
+use crate::cluster::{self, Readiness};
 use crate::oracle::{self, Backend, Oracle, Remote, Runner};
 use crate::server::{self, Config, credentials};
 
 pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7411";
 pub const DEFAULT_DATA_DIR: &str = "oftener-data";
+const DEFAULT_UPGRADE_AFTER: Duration = Duration::from_secs(600);
 
 /// Run the service
 #[derive(Args)]
@@ -95,11 +96,22 @@ pub struct Serve {
     /// The monitoring port of each NATS server, as http://HOST:PORT, to check that JetStream calls fsync
     #[arg(long, env = "OFTENER_NATS_MONITOR", value_name = "URL,...", hide_env_values = true)]
     nats_monitor: Option<String>,
+    /// How long all servers must have run a new version before the cluster writes what older ones cannot read [default: 10m]
+    #[arg(long, env = "OFTENER_UPGRADE_AFTER", value_name = "TIME", value_parser = values::duration)]
+    upgrade_after: Option<Duration>,
 }
 
-fn membership(nats: NatsOptions, shard: u32, monitors: Option<String>) -> Result<Option<Membership>> {
+fn cluster_options(
+    nats: NatsOptions,
+    shard: u32,
+    monitors: Option<String>,
+    upgrade_after: Option<Duration>,
+) -> Result<Option<cluster::Options>> {
     let Some(nats) = nats.resolve()? else {
-        ensure!(shard == 0 && monitors.is_none(), "the options of a cluster need --nats");
+        ensure!(
+            shard == 0 && monitors.is_none() && upgrade_after.is_none(),
+            "the options of a cluster need --nats"
+        );
         return Ok(None);
     };
     let parse = |text: &str| {
@@ -108,7 +120,8 @@ fn membership(nats: NatsOptions, shard: u32, monitors: Option<String>) -> Result
         url.context("each URL of --nats-monitor must look like http://HOST:PORT")
     };
     let monitors = nats::list(&monitors.unwrap_or_default()).map(parse).collect::<Result<_>>()?;
-    Ok(Some(Membership { nats, shard, monitors, readiness: Readiness::starting() }))
+    let upgrade_after = upgrade_after.unwrap_or(DEFAULT_UPGRADE_AFTER);
+    Ok(Some(cluster::Options { nats, shard, monitors, upgrade_after, readiness: Readiness::starting() }))
 }
 
 impl Serve {
@@ -164,7 +177,7 @@ impl Serve {
         let most = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
         let (shutdown, oracle) = (daemon::on_signal()?, self.oracle()?);
-        let cluster = membership(self.nats, self.shard, self.nats_monitor)?;
+        let cluster = cluster_options(self.nats, self.shard, self.nats_monitor, self.upgrade_after)?;
         let admin_tokens = self.admin_token_file.map(credentials::admin_tokens).transpose()?;
         let demands_client_certificates = self.tls_client_ca.is_some();
         let tls = self

@@ -27,7 +27,7 @@ pub fn window(text: &str) -> Result<Window, &'static str> {
     )
 }
 
-/// In any spelling that a file may have, as long as it leaves nothing open.
+/// Reads a time in any spelling that a file may have, unless it is ambiguous.
 pub fn time(text: &str) -> Result<SystemTime, &'static str> {
     Times::default().parse(text).map_err(|_| "expected a time with its zone, such as 2026-01-31T12:00:00Z, or seconds or milliseconds since 1970")
 }

@@ -16,7 +16,7 @@ pub struct Error {
     entry: Option<usize>,
     /// Whether an earlier attempt of the same write may have been applied.
     follows_doubt: bool,
-    /// Of the caller's own reader or writer.
+    /// Set if it was the caller's own reader or writer that failed.
     pub(crate) io: Option<std::io::ErrorKind>,
 }
 
@@ -52,7 +52,7 @@ impl Error {
         Self { code, message, reason: None, entry: None, follows_doubt: false, io: None }
     }
 
-    /// For the last attempt of a write of which an earlier attempt may have been applied.
+    /// Marks this error as in doubt, because an earlier attempt of the same write may have been applied.
     pub(super) fn after_doubt(self) -> Self {
         if self.is_in_doubt() {
             return self;
@@ -93,7 +93,7 @@ impl Error {
         }
     }
 
-    /// For the caller's own file or writer.
+    /// Wraps a failure of the caller's own file or writer.
     pub(super) fn from_io(error: std::io::Error) -> Self {
         Self { io: Some(error.kind()), ..Self::new(Code::Aborted, error.to_string()) }
     }

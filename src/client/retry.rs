@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 use tonic::{Code, Status};
 use tonic_types::StatusExt;
 
@@ -14,7 +15,7 @@ const MAX_DELAY: Duration = Duration::from_secs(1);
 pub struct Backoff {
     retry_timeout: Duration,
     first_failure: Option<Instant>,
-    delay: Duration,
+    delays: ExponentialBackoff,
     is_write: bool,
     /// Whether an attempt of the write may have been applied.
     is_in_doubt: bool,
@@ -22,7 +23,12 @@ pub struct Backoff {
 
 impl Backoff {
     pub fn new(retry_timeout: Duration) -> Self {
-        Self { retry_timeout, first_failure: None, delay: FIRST_DELAY, is_write: false, is_in_doubt: false }
+        let delays = ExponentialBuilder::new()
+            .with_min_delay(FIRST_DELAY)
+            .with_max_delay(MAX_DELAY)
+            .without_max_times()
+            .build();
+        Self { retry_timeout, first_failure: None, delays, is_write: false, is_in_doubt: false }
     }
 
     /// Its final error also speaks for the attempts before it.
@@ -41,13 +47,18 @@ impl Backoff {
         self.is_in_doubt |= self.is_write && may_have_been_applied(&status);
         let error = Error::from_status(status);
         let is_transient = error.code() == Code::Unavailable || asked.is_some();
-        let delay = self.delay.max(asked.unwrap_or_default()).mul_f64(rand::random_range(1.0..1.5));
+        // The jitter comes last, so that it also spreads the callers who were all given the same delay.
+        let delay = self
+            .delays
+            .next()
+            .unwrap_or(MAX_DELAY)
+            .max(asked.unwrap_or_default())
+            .mul_f64(rand::random_range(1.0..1.5));
         if !is_transient
             || self.first_failure.get_or_insert_with(Instant::now).elapsed() + delay > self.retry_timeout
         {
             return Err(self.give_up(error));
         }
-        self.delay = (2 * self.delay).min(MAX_DELAY);
         tokio::time::sleep(delay).await;
         Ok(())
     }

@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use xxhash_rust::xxh3::Xxh3;
 
-use super::record::batch_bytes;
 use crate::resource::{Durability, ImportMode, NewSketch, Quota, Quotas, Update};
 use crate::sketch::{Batch, Sample, Settings, Size, Tuning};
+use crate::state::record::batch_bytes;
 
 #[derive(Default)]
 struct Fields(Xxh3);

@@ -1,4 +1,4 @@
-//! How far answers are from exact counts. The benchmarks share this, so it uses only public items.
+//! How far answers are from exact counts.
 
 use std::collections::HashSet;
 
@@ -14,7 +14,7 @@ pub struct Errors {
 }
 
 impl Errors {
-    /// Of answers that have no bounds.
+    /// The errors of answers that have no bounds.
     pub fn of_numbers(answers: impl IntoIterator<Item = (i64, i64)>) -> Self {
         let mut errors = Self { keys: Vec::new(), too_low: 0, bounds: None };
         for (estimate, count) in answers {
@@ -38,7 +38,7 @@ impl Errors {
         Self { bounds, ..errors }
     }
 
-    /// Of `value(error)` over the distinct keys; if `is_weighted`, each as often as it occurs.
+    /// The mean of `value(error)` over the distinct keys. With `is_weighted`, a key counts as often as it occurs.
     pub fn mean_of(&self, is_weighted: bool, value: impl Fn(f64) -> f64) -> f64 {
         let asked = |count| if is_weighted { count } else { 1.0 };
         let all: f64 = self.keys.iter().map(|&(count, _)| asked(count)).sum();

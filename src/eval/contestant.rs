@@ -21,7 +21,7 @@ pub struct Contestant {
 
 pub struct Model {
     pub file: Vec<u8>,
-    /// By key number. A `meta` model has none.
+    /// The model's score for each key, by the key's number. A `meta` model has none.
     pub scores: Vec<f32>,
     sample: Option<Sample>,
 }
@@ -57,7 +57,7 @@ impl Contestant {
     }
 }
 
-/// Those that need no training, the one to prefer first.
+/// The contestants that need no training, in order of preference.
 pub fn untrained(job: &Job, recording: &Recording) -> Vec<Contestant> {
     let kinds: &[Kind] = match job.window {
         None => &[Kind::Compact, Kind::Cms, Kind::CountSketch, Kind::Bubble, Kind::Meta],

@@ -10,7 +10,7 @@ use bytemuck::{Pod, cast_slice, cast_slice_mut};
 use crate::sketch::{self, Batch, Millis, Tally};
 
 pub struct Recording {
-    /// Only to number the keys, as it takes no negative weights.
+    /// This only numbers the keys. Its counts are not used, since it takes no negative weights.
     keys: Tally,
     file: File,
     pub events: u64,
@@ -88,7 +88,7 @@ impl Recording {
         self.keys.key(number)
     }
 
-    /// In the batches that they were added in.
+    /// Gives `visit` these events, in the batches in which they were recorded.
     pub fn play(&self, events: Range<u64>, mut visit: impl FnMut(Played<'_>) -> Result<()>) -> Result<()> {
         (&self.file).rewind()?;
         let (mut file, mut batch, mut first) =

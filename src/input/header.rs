@@ -137,7 +137,7 @@ fn layout_of<'a>(
     Ok(None)
 }
 
-/// By exact heading, and then in any letter case and without spaces or quotes around it.
+/// Finds a column by its exact heading, and then in any letter case and without spaces or quotes around it.
 fn by_name(row: &ByteRecord, name: &str) -> Result<Option<usize>> {
     let spellings: [fn(&str) -> String; 2] =
         [str::to_owned, |text| text.trim().trim_matches('"').to_lowercase()];

@@ -65,7 +65,7 @@ pub fn read(mut text: impl BufRead, field: &str, format: &Format, sink: &RefCell
     Ok(())
 }
 
-/// Without serde's own line, which is always 1, and its quote of the input, which has no limit.
+/// The error's text without serde's line number, which is always 1, or its quote of the input, which has no limit.
 fn describe(error: &serde_json::Error) -> String {
     let what = if error.is_eof() {
         "ends too early"
@@ -77,7 +77,7 @@ fn describe(error: &serde_json::Error) -> String {
     format!("the row {what}, at column {}", error.column())
 }
 
-/// By its exact name, in any letter case, or as a path such as `request.url`.
+/// Finds a field by its exact name, in any letter case, or as a path such as `request.url`.
 fn find<'a>(object: &Object<'a>, name: &str) -> Option<&'a RawValue> {
     let in_any_case = || {
         let mut alike = object.iter().filter(|(field, _)| field.trim().to_lowercase() == name.to_lowercase());

@@ -43,7 +43,7 @@ pub fn read(mut text: impl BufRead, is_raw: bool, sink: &RefCell<Sink>) -> Resul
     if sink.borrow().trimmed(&begun).is_empty() { Ok(()) } else { sink.borrow_mut().push(&begun, 1, line) }
 }
 
-/// With its ending: LF, CRLF or CR. Empty at the end of the text, and cut off at the limit of a row.
+/// The next line with its ending: LF, CRLF or CR. It is empty at the end of the text, and cut off at a row's limit.
 pub fn next_line(text: &mut impl BufRead) -> Result<Vec<u8>> {
     let (mut line, mut text) = (Vec::new(), text.take(MAX_ROW_BYTES));
     while !line.ends_with(b"\n")

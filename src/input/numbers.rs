@@ -1,6 +1,6 @@
 //! Whole numbers as spreadsheets and people write them: `1,200`, `1 200,00`, `1.2E+03`, `(5)`.
 
-use super::Fault;
+use super::fault::Fault;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Decimal {
@@ -16,7 +16,7 @@ const SPACES: [char; 4] = [' ', '\u{a0}', '\u{2009}', '\u{202f}'];
 
 /// Reads one column of a file.
 pub struct Numbers {
-    /// As given, or as an earlier number showed.
+    /// The decimal mark that the user gave, or that an earlier number showed.
     decimal: Option<Decimal>,
     /// A file with decimal commas would have something else between its fields.
     has_commas_between_fields: bool,

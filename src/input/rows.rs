@@ -6,17 +6,11 @@ use anyhow::Result;
 use bstr::ByteSlice;
 
 use super::Format;
+use super::fault::Fault;
 use super::numbers::Numbers;
 use super::sink::Sink;
 use super::times::Times;
 use crate::text::quote;
-
-/// What is wrong with a value, as the rest of a sentence about it.
-pub enum Fault {
-    Bad(String),
-    /// A flag settles it, so it is never passed over.
-    Ambiguous(String),
-}
 
 pub struct Rows<'a> {
     pub sink: &'a RefCell<Sink>,

@@ -9,7 +9,7 @@ use jiff::fmt::temporal::DateTimeParser;
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 
-use super::Fault;
+use super::fault::Fault;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum DateOrder {
@@ -38,9 +38,9 @@ const DATES: [&str; 13] = [
 ];
 const CLOCKS: [&str; 4] = ["%I:%M:%S%.f %p", "%I:%M %p", "%H:%M:%S%.f", "%H:%M"];
 const WEEKDAYS: [&str; 2] = ["%A", "%a"];
-/// As seconds since 1970, the years 1973 to 2286. A number's size then tells its unit.
+/// These numbers, read as seconds since 1970, are the years 1973 to 2286. A number's size then tells its unit.
 const SECONDS: Range<f64> = 1e8..1e10;
-/// As a spreadsheet's days, the years 1970 to 2119.
+/// These numbers, read as a spreadsheet's days, are the years 1970 to 2119.
 const DAYS: Range<f64> = 25_570.0..80_000.0;
 
 pub fn zone(name: &str) -> Result<TimeZone, &'static str> {
@@ -55,11 +55,11 @@ pub fn zone(name: &str) -> Result<TimeZone, &'static str> {
 /// Reads one column of a file.
 #[derive(Default)]
 pub struct Times {
-    /// For times that name none.
+    /// The zone of times that do not name one.
     pub zone: Option<TimeZone>,
-    /// As given, or as an earlier date showed.
+    /// The order of day and month that the user gave, or that an earlier date showed.
     pub order: Option<DateOrder>,
-    /// As for strptime, in place of the usual spellings.
+    /// A pattern for strptime, which is used in place of the usual spellings.
     pub pattern: Option<String>,
 }
 
@@ -210,7 +210,7 @@ impl Times {
     }
 }
 
-/// By the first pattern that the text begins with.
+/// Parses the start of the text by the first pattern that fits, and also returns the rest.
 fn take<'a>(patterns: &[&str], text: &'a str) -> Option<(BrokenDownTime, &'a str)> {
     let (parts, len) =
         patterns.iter().find_map(|pattern| BrokenDownTime::parse_prefix(pattern, text).ok())?;

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use crate::text::grouped;
 
-/// Of those that are passed over, only so many are named.
+/// The report names only this many of the rows that were skipped.
 const MAX_NAMED_ROWS: u64 = 10;
 
 /// Whether a key that is not UTF-8 looks like text with accents, where it might also be binary.

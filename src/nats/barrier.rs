@@ -44,7 +44,7 @@ impl Barriers {
         Self { waiters, last_failure }
     }
 
-    pub fn pass(&self) -> impl Future<Output = io::Result<End>> + use<> {
+    pub fn wait(&self) -> impl Future<Output = io::Result<End>> + use<> {
         let ((waiter, position), last_failure) = (oneshot::channel(), self.last_failure.clone());
         let _ = self.waiters.send(waiter);
         let passing = timeout_at(Instant::now() + TIMEOUT, position);
@@ -80,7 +80,7 @@ impl Target {
     }
 }
 
-/// Of the last message whose subject matches, or 0. The stream's leader answers.
+/// The position of the last message whose subject matches, or 0. The stream's leader answers.
 pub async fn last_position(stream: &Stream, pattern: &str) -> io::Result<Position> {
     let asking = async {
         match stream.get_last_raw_message_by_subject(pattern).await {

@@ -12,7 +12,7 @@ const MOST_DELAY: Duration = Duration::from_millis(300);
 
 #[derive(Default)]
 pub struct Hedge {
-    /// Of the recent answers, so that a NATS that is only busy is not given more work.
+    /// The slowest of the recent answers. Waiting that long keeps a NATS that is only busy from getting more work.
     slowest: Mutex<Duration>,
 }
 

@@ -11,9 +11,9 @@ use super::TIMEOUT;
 const MAX_PAGE_BYTES: usize = 1 << 20;
 
 pub struct Monitor {
-    /// Each with its client, or why none could be made.
+    /// Each monitoring page with its HTTP client, or with the reason why no client could be made.
     pages: Vec<(reqwest::Url, Result<reqwest::Client, String>)>,
-    /// By server's name, as last seen.
+    /// Whether each NATS server, by its name, called fsync for every write when it was last seen.
     always_syncs: Mutex<HashMap<String, bool>>,
 }
 
@@ -41,7 +41,7 @@ impl Monitor {
                 .no_proxy()
                 .redirect(reqwest::redirect::Policy::none());
             if address.scheme() == "http" {
-                // Or it fails on a system that has no root certificates.
+                // Plain HTTP needs no root certificates, and loading them fails on a system that has none.
                 client = client.tls_certs_only([]);
             }
             (address, client.build().map_err(|error| anyhow::Error::new(error).root_cause().to_string()))

@@ -19,10 +19,7 @@ use tokio::time::timeout;
 use super::barrier::{Barriers, End, last_position};
 use super::create::Share;
 use super::hedge::Hedge;
-use super::{Nats, incurable, timed_out, with_timeout};
-
-/// A message's place in its stream, from 1.
-pub type Position = u64;
+use super::{Nats, Position, incurable, timed_out, with_timeout};
 
 /// Keys of a stream's metadata.
 const ID: &str = "oftener.id";
@@ -145,7 +142,7 @@ impl Stream {
 
     /// An end that is after all that was acknowledged before this call. The work begins at once.
     pub fn barrier(&self) -> impl Future<Output = io::Result<End>> + use<> {
-        self.barriers.pass()
+        self.barriers.wait()
     }
 
     /// Returns the position of the last. After an error any of them may still be stored.

@@ -10,18 +10,18 @@ use super::{Files, Monitor, Nats, Stream, version, with_timeout};
 pub struct Survey {
     /// Why what the log and the metadata store acknowledge may not be on disk.
     pub sync_doubt: Option<String>,
-    /// All that can be found. Without monitors the servers' own are not among them.
+    /// The limits on storage that can be found. The NATS servers' own limits show only through monitors.
     pub limits: Vec<Limit>,
     pub log_bytes: u64,
     pub files_bytes: u64,
-    /// Of the log, the files and the metadata store together.
+    /// The bytes of the log, the files and the metadata store together.
     pub bytes: u64,
 }
 
 /// A limit on storage. Its figures are for one copy of the data, however many replicas there are.
 #[derive(Clone)]
 pub struct Limit {
-    /// As in "the account's storage limit".
+    /// The limit's name for messages, such as "the account's storage limit".
     pub what: String,
     pub bytes: u64,
     pub used: u64,
@@ -65,9 +65,9 @@ impl Nats {
         let (seen, account, log, metadata, files) =
             tokio::join!(monitor.look(), self.account(), log.info(), metadata.info(), files.info());
         let (log, metadata, files) = (log?, metadata?, files?);
-        let [of_log, of_catalogue, of_files] = [&log, &metadata, &files].map(|info| self.holders(info));
+        let [of_log, of_metadata, of_files] = [&log, &metadata, &files].map(|info| self.holders(info));
         let holds =
-            |name: &String| [&of_log, &of_catalogue, &of_files].iter().any(|names| names.contains(name));
+            |name: &String| [&of_log, &of_metadata, &of_files].iter().any(|names| names.contains(name));
         let holders = || seen.servers.iter().filter(|server| holds(&server.name));
 
         let leaders = [&log, &metadata, &files].into_iter().map(|info| self.check_leader(info));
@@ -100,7 +100,7 @@ impl Nats {
         );
         Ok(Survey {
             limits: of_account.into_iter().chain(of_servers).chain(of_streams).collect(),
-            sync_doubt: monitor.sync_doubt(&seen, &[&of_log[..], &of_catalogue].concat()),
+            sync_doubt: monitor.sync_doubt(&seen, &[&of_log[..], &of_metadata].concat()),
             log_bytes: log.state.bytes,
             files_bytes: files.state.bytes,
             bytes,

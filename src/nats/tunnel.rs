@@ -7,6 +7,7 @@ use std::io;
 use std::time::Duration;
 
 use async_nats::{Request, Subject, Subscriber};
+use backon::{ConstantBuilder, Retryable};
 use bytes::{BufMut, Bytes};
 use futures_util::{Stream, StreamExt, stream};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
@@ -19,10 +20,10 @@ pub type Tunnel = DuplexStream;
 const BUFFER_BYTES: usize = 192 << 10;
 /// NATS may hand the request to a server that has frozen.
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(500);
-const ATTEMPTS: u32 = 4;
+const RETRIES: usize = 3;
 
 impl Nats {
-    fn door(&self, shard: u32) -> String {
+    fn shard_subject(&self, shard: u32) -> String {
         format!("{}.shard.{shard}", self.name)
     }
 
@@ -32,19 +33,13 @@ impl Nats {
     }
 
     pub async fn open_tunnel(&self, shard: u32) -> io::Result<Tunnel> {
-        let mut attempts = 0;
-        loop {
+        let attempt = || async {
             let (ours, incoming) = self.new_end().await?;
-            let knock = Request::new().payload(ours.to_string().into()).timeout(Some(ANSWER_TIMEOUT));
-            attempts += 1;
-            match with_timeout(self.client.send_request(self.door(shard), knock)).await {
-                Ok(answer) => {
-                    return Ok(self.carry(ours, incoming, &answer.payload, CancellationToken::new()));
-                }
-                Err(error) if attempts == ATTEMPTS => return Err(error),
-                Err(_) => {}
-            }
-        }
+            let request = Request::new().payload(ours.to_string().into()).timeout(Some(ANSWER_TIMEOUT));
+            let answer = with_timeout(self.client.send_request(self.shard_subject(shard), request)).await?;
+            Ok(self.carry(ours, incoming, &answer.payload, CancellationToken::new()))
+        };
+        attempt.retry(ConstantBuilder::new().with_delay(Duration::ZERO).with_max_times(RETRIES)).await
     }
 
     /// The tunnels that others open to this shard until `draining`. All end once `closed`.
@@ -54,17 +49,18 @@ impl Nats {
         draining: CancellationToken,
         closed: CancellationToken,
     ) -> io::Result<impl Stream<Item = Tunnel> + use<>> {
-        let knocks = with_timeout(self.client.queue_subscribe(self.door(shard), "servers".into())).await?;
+        let requests =
+            with_timeout(self.client.queue_subscribe(self.shard_subject(shard), "servers".into())).await?;
         let (nats, closing) =
             (self.clone(), closed.clone().run_until_cancelled_owned(draining.cancelled_owned()));
         // The subscription must end with it, or else NATS would go on sending this server its share.
-        let knocks = stream::iter([knocks.take_until(closing).boxed()]).flatten();
-        Ok(knocks.filter_map(move |knock| {
+        let requests = stream::iter([requests.take_until(closing).boxed()]).flatten();
+        Ok(requests.filter_map(move |request| {
             let (nats, closed) = (nats.clone(), closed.clone());
             async move {
                 let (ours, incoming) = nats.new_end().await.ok()?;
-                with_timeout(nats.client.publish(knock.reply?, ours.to_string().into())).await.ok()?;
-                Some(nats.carry(ours, incoming, &knock.payload, closed))
+                with_timeout(nats.client.publish(request.reply?, ours.to_string().into())).await.ok()?;
+                Some(nats.carry(ours, incoming, &request.payload, closed))
             }
         }))
     }

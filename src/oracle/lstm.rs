@@ -29,7 +29,7 @@ pub struct Lstm {
 /// One byte of each key that is still going. Those are the first rows, as keys are taken longest first.
 pub struct Step<'a> {
     pub tokens: Vec<usize>,
-    /// After their activations.
+    /// The gates' values after their activations.
     pub gates: Array2<f32>,
     pub state_before: ArrayView2<'a, f32>,
     pub cells_before: ArrayView2<'a, f32>,
@@ -39,7 +39,7 @@ pub struct Pass {
     /// The key in each row.
     pub order: Vec<usize>,
     pub last_state: Array2<f32>,
-    /// In the order of the keys.
+    /// A score for each key, in the order in which the keys were given.
     pub scores: Vec<f32>,
 }
 
@@ -136,7 +136,7 @@ impl Lstm {
         graph.into_file()
     }
 
-    /// Only if the file is exactly what these weights would be written as, so that it computes nothing else.
+    /// Reads the weights, but only if the trainer would write exactly this file for them. Any other might compute more.
     pub(super) fn recognise(graph: &Graph, file: &[u8]) -> Option<Self> {
         let matrix = |name| (graph.name == NAME).then(|| graph.matrix(name))?;
         let biases = matrix("biases")?;

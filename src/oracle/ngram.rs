@@ -74,7 +74,7 @@ impl Ngram {
         graph.into_file()
     }
 
-    /// Only if the file is exactly what these weights would be written as, so that it computes nothing else.
+    /// Reads the weights, but only if the trainer would write exactly this file for them. Any other might compute more.
     pub(super) fn recognise(graph: &Graph, file: &[u8]) -> Option<Self> {
         let matrix = |name| (graph.name == NAME).then(|| graph.matrix(name))?;
         let model = Self {

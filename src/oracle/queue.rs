@@ -78,7 +78,7 @@ impl Oracle {
                 start += len;
             }
             if let Err(error @ Error::TimedOut(_)) = outcome {
-                // They have waited through this timeout, and should not wait through one each.
+                // The queued calls have waited through this timeout too, so they fail now rather than after one timeout each.
                 state.waiting.drain(..).for_each(|(_, reply, _)| drop(reply.send(Err(error.clone()))));
             }
             state.is_running = !state.waiting.is_empty();

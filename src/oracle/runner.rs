@@ -1,28 +1,27 @@
 //! Keeps models ready to run: those that oftener trained in this process, and any other in a [`Worker`].
 
-use std::collections::VecDeque;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use hashlink::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::lstm::Lstm;
 use super::ngram::Ngram;
 use super::worker::Worker;
-use super::{Digest, Error, contract, off_thread};
+use super::{Digest, Error, contract, run_guarded};
 use crate::sketch::Batch;
 
-/// Past this, the one that was used longest ago must be loaded again.
+/// With more models than this, the least recently used is dropped, and loaded again when it is needed.
 const MAX_LOADED: usize = 32;
 
 pub struct Runner {
     onnx_runtime: Option<PathBuf>,
     /// Whether even our own models go to ONNX Runtime.
     prefers_runtime: bool,
-    /// The latest used first.
-    loaded: Mutex<VecDeque<(Digest, Arc<Loaded>)>>,
+    loaded: Mutex<LruCache<Digest, Arc<Loaded>>>,
     /// Work here cannot be cancelled, so it is limited to the cores.
     cores: Arc<Semaphore>,
 }
@@ -56,7 +55,7 @@ impl Own {
     }
 }
 
-/// For a file that the trainer has just written.
+/// Scores keys on this thread. The file must be one that the trainer wrote.
 pub fn score_here(file: &[u8], keys: &Batch) -> Vec<f32> {
     let (model, keys) =
         (Own::recognise(file).expect("the trainer wrote it"), keys.iter().map(|(key, _)| key));
@@ -67,7 +66,12 @@ impl Runner {
     /// Without a path, ONNX Runtime is looked for where the system keeps libraries.
     pub fn new(onnx_runtime: Option<PathBuf>) -> Self {
         let cores = Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from));
-        Self { onnx_runtime, prefers_runtime: false, loaded: Mutex::default(), cores: cores.into() }
+        Self {
+            onnx_runtime,
+            prefers_runtime: false,
+            loaded: LruCache::new(MAX_LOADED).into(),
+            cores: cores.into(),
+        }
     }
 
     /// From now on runs every model with ONNX Runtime, if that can be loaded.
@@ -80,7 +84,11 @@ impl Runner {
         work: impl FnOnce() -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         let core = self.cores.clone().acquire_owned().await;
-        off_thread(move || (work(), core).0).await
+        run_guarded(move || {
+            let _core = core;
+            work()
+        })
+        .await
     }
 
     pub async fn load(&self, file: Bytes) -> Result<Digest, Error> {
@@ -94,20 +102,15 @@ impl Runner {
             ))
         });
         let (digest, model) = reading.await?;
-        if self.find(&digest).is_none() {
-            let mut loaded = self.loaded.lock();
-            loaded.push_front((digest, model.into()));
-            loaded.truncate(MAX_LOADED);
+        let mut loaded = self.loaded.lock();
+        if loaded.get(&digest).is_none() {
+            loaded.insert(digest, model.into());
         }
         Ok(digest)
     }
 
     fn find(&self, digest: &Digest) -> Option<Arc<Loaded>> {
-        let mut loaded = self.loaded.lock();
-        let at = loaded.iter().position(|(other, _)| other == digest)?;
-        let entry = loaded.remove(at)?;
-        loaded.push_front(entry.clone());
-        Some(entry.1)
+        self.loaded.lock().get(digest).cloned()
     }
 
     /// Dropping this future ends a worker that is busy with it.

@@ -56,7 +56,7 @@ impl Quotas {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Usage {
-    /// Of its sketches and models.
+    /// The memory of its sketches and models.
     pub memory_bytes: u64,
     /// How many it has.
     pub sketches: u64,

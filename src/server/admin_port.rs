@@ -19,9 +19,9 @@ use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use super::connection::{self, Connection};
-use super::console::{self, Console};
-use crate::engine::cluster::Readiness;
+use crate::cluster::Readiness;
+use crate::frontend::connection::{self, Connection};
+use crate::frontend::console::{self, Console, Visitor};
 
 /// Stops when dropped.
 pub struct AdminPort {
@@ -47,19 +47,20 @@ impl AdminPort {
                     (false, None) => (StatusCode::SERVICE_UNAVAILABLE, "not ready\n".into()),
                     (true, None) => (StatusCode::OK, "ready\n".into()),
                 };
-            let routes =
+            let mut routes =
                 axum::Router::new().route("/livez", get(async || "live\n")).route("/readyz", get(readiness));
-            let routes = registry.into_iter().fold(routes, |routes, registry| {
-                routes.route("/metrics", get(async move || scrape(&registry)))
-            });
-            let routes =
-                console.into_iter().fold(routes, |routes, shown| routes.merge(console::routes(shown)));
+            if let Some(registry) = registry {
+                routes = routes.route("/metrics", get(async move || scrape(&registry)));
+            }
+            if let Some(console) = console {
+                routes = routes.merge(console::routes(console));
+            }
             let connections = Limited(
                 connection::open(connection::accept(listener), None, CancellationToken::new(), stall_timeout)
                     .boxed(),
             );
             task.spawn(
-                axum::serve(connections, routes.into_make_service_with_connect_info::<Origin>())
+                axum::serve(connections, routes.into_make_service_with_connect_info::<Visitor>())
                     .into_future(),
             );
         }
@@ -78,15 +79,9 @@ fn scrape(registry: &Registry) -> Result<impl IntoResponse + use<>, StatusCode> 
     Ok(([(http::header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text))
 }
 
-/// Where a request came from.
-#[derive(Clone)]
-pub struct Origin {
-    pub is_local: bool,
-}
-
-impl Connected<IncomingStream<'_, Limited>> for Origin {
+impl Connected<IncomingStream<'_, Limited>> for Visitor {
     fn connect_info(stream: IncomingStream<'_, Limited>) -> Self {
-        Self { is_local: stream.io().is_local }
+        Self { is_local: stream.io().is_local, origin: stream.io().origin.clone() }
     }
 }
 

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use parking_lot::RwLock;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
 use tokio_rustls::rustls::{RootCertStore, ServerConfig};
 
+use crate::blocking::off_thread;
 use crate::secret;
 use crate::telemetry::metrics;
 
@@ -48,9 +48,7 @@ impl<T> Watched<T> {
             metrics().set_stale(self.what, is_failing);
             tokio::time::sleep(POLL_INTERVAL).await;
             let paths = self.paths.clone();
-            let contents = tokio::task::spawn_blocking(move || read_all(&paths))
-                .await
-                .unwrap_or_else(|error| Err(error.into()));
+            let contents = off_thread(move || read_all(&paths)).await;
             let reloaded = contents.and_then(|contents| {
                 if contents != self.contents {
                     changed((self.parse)(&contents)?);
@@ -118,6 +116,3 @@ fn certificates_in(file: &[u8], what: &str) -> Result<Vec<CertificateDer<'static
     let certificates = CertificateDer::pem_slice_iter(file).collect::<Result<Vec<_>, _>>().ok();
     certificates.filter(|all| !all.is_empty()).with_context(|| format!("{what} is not a certificate in PEM"))
 }
-
-/// What new connections use. Those that are open keep what they began with.
-pub type CurrentTls = Arc<RwLock<TlsAcceptor>>;

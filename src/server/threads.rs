@@ -13,9 +13,9 @@ use tokio::task::JoinSet;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::connection::Socket;
+use crate::frontend::connection::Socket;
 
-/// Of each network thread, for lanes and for work that would hold it up. They are started only as needed.
+/// Each network thread may start this many others, for write queues and for work that would hold it up.
 const MAX_BLOCKING_THREADS: usize = 256;
 const MAX_THREADS: usize = 32;
 
@@ -25,7 +25,7 @@ struct Thread {
     load: Arc<()>,
 }
 
-/// They end when this is dropped, with all that runs on them.
+/// When this is dropped the threads end, with all that runs on them.
 pub struct Threads {
     threads: Vec<Thread>,
     _running: DropGuard,

@@ -6,13 +6,11 @@ use std::time::Duration;
 
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
-use tonic::Status;
-use tonic::body::Body;
 
-use super::connection;
-use super::credentials::CurrentTls;
-use crate::engine::Error;
-use crate::engine::cluster::{Obstacle, Readiness};
+use crate::cluster::{Obstacle, Readiness};
+use crate::error::Error;
+use crate::frontend::connection::{self, CurrentTls};
+use crate::frontend::grpc;
 
 /// Refuses every call from when the server first has to wait. Its connections are closed when this is dropped.
 pub async fn refuse_calls(
@@ -27,16 +25,11 @@ pub async fn refuse_calls(
             .wait_for(|obstacles| obstacles.contains_key(&Obstacle::NoNats))
             .await
             .map(drop);
-        let refuse = tower::service_fn(move |_: http::Request<Body>| {
-            let status = Status::from(Error::NotReady(readiness.reason().unwrap_or_default()));
-            std::future::ready(Ok::<_, Infallible>(status.into_http::<Body>()))
-        });
         let hang_up = CancellationToken::new();
         let _closing = hang_up.clone().drop_guard();
         let connections = connection::open(connection::accept(listener), tls, hang_up, stall_timeout);
-        let server =
-            tonic::transport::Server::builder().max_concurrent_streams(super::MAX_CALLS_PER_CONNECTION);
-        let _ = server.serve_with_incoming(refuse, connections).await;
+        grpc::refuse_all(connections, move || Error::NotReady(readiness.reason().unwrap_or_default()).into())
+            .await;
     }
     std::future::pending().await
 }

@@ -9,15 +9,26 @@ use super::parts::time::Times;
 use super::parts::words::Frozen;
 use super::parts::{Contents, Error, Totals};
 use super::spec::{MAX_KEY_TEXT, Spec};
+use crate::format::{self, Head};
 
 const MAGIC: &[u8; 8] = b"OFTENERS";
-const VERSION: u16 = 1;
+/// An export that needs nothing newer has this version, so that release 0.1.0 can read it.
+const PLAIN_VERSION: u16 = 1;
+/// In this version an [`ExportHead`] comes before the spec.
+const VERSION_WITH_HEAD: u16 = 2;
 /// Magic, version and the header's length.
 const PREFIX_BYTES: usize = 14;
 const CHECKSUM_BYTES: usize = 4;
 const MAX_HEADER_BYTES: usize = MAX_KEY_TEXT as usize + (1 << 20);
 /// The largest piece that an encoder gives.
 const CHUNK_BYTES: usize = 256 << 10;
+
+/// What an export says beyond version 1. No sketch needs a field here yet, so no export is written with it. Reading it
+/// lets this version open a later one's exports, unless they require a feature that it lacks.
+#[derive(prost::Message)]
+struct ExportHead {}
+
+impl Head for ExportHead {}
 
 /// Writes a sketch as it was when the encoder was made, however it changes meanwhile.
 pub(crate) struct Encoder {
@@ -32,7 +43,7 @@ pub(crate) struct Encoder {
 impl Encoder {
     pub fn new(sketch: &Sketch) -> Self {
         let mut header = MAGIC.to_vec();
-        header.put_u16_le(VERSION);
+        header.put_u16_le(PLAIN_VERSION);
         header.put_u32_le(0);
         sketch.spec.encode(&mut header);
         for pane in &sketch.panes {
@@ -165,9 +176,9 @@ fn foreign() -> Error {
 fn header_len(prefix: &[u8]) -> Result<usize, Error> {
     let mut fields = prefix.strip_prefix(MAGIC).ok_or_else(foreign)?;
     let (version, len) = (fields.try_get_u16_le()?, fields.try_get_u32_le()? as usize);
-    if version != VERSION {
+    if !(PLAIN_VERSION..=VERSION_WITH_HEAD).contains(&version) {
         return Err(invalid(format!(
-            "its format version is {version}, and this oftener reads only {VERSION}"
+            "its format version is {version}, and this oftener reads up to {VERSION_WITH_HEAD}"
         )));
     }
     if !(PREFIX_BYTES + CHECKSUM_BYTES..=MAX_HEADER_BYTES).contains(&len) {
@@ -184,6 +195,9 @@ impl Body {
             return Err(invalid("the checksum of its header is wrong"));
         }
         let input = &mut &header[PREFIX_BYTES..];
+        if (&header[MAGIC.len()..]).get_u16_le() == VERSION_WITH_HEAD {
+            let ExportHead {} = format::read(input).map_err(|error| invalid(error.to_string()))?;
+        }
         let spec = Spec::decode(input)?;
         let overflow = || invalid("its totals overflow");
         let pane = |slot: usize| {

@@ -22,7 +22,7 @@ const MAX_SKEW: Millis = 60_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Window {
-    /// In milliseconds.
+    /// The window's length in milliseconds.
     length: NonZeroU64,
     /// The ring holds one pane more than this.
     pub panes: u32,

@@ -6,9 +6,10 @@ use std::io;
 use bytes::{Bytes, BytesMut};
 use parking_lot::MutexGuard;
 
-use super::manifest::{Entry, Location, Manifest, Pack};
-use super::pack::{self, PIECE_BYTES, PackWriter};
-use super::{Disk, Log, Lsn, snapshot};
+use super::disk::PackWriter;
+use super::manifest::{Entry, Location, Manifest, Pack, v1};
+use super::pack::{self, PIECE_BYTES};
+use super::{Disk, Log, Lsn, log, snapshot};
 
 /// Larger snapshots get a plain file, which is several times faster to write than sled and half the size.
 pub(super) const MAX_PACKED_BYTES: u64 = 2 << 20;
@@ -30,7 +31,7 @@ pub struct Checkpoint<'a> {
     /// Packs whose snapshots should be written again, so that the packs can go.
     retiring: BTreeSet<u64>,
     filling: Option<Filling>,
-    /// To delete if it is abandoned.
+    /// The files written so far, which are deleted if the checkpoint is abandoned.
     written: Vec<String>,
 }
 
@@ -189,7 +190,7 @@ impl<'a> Checkpoint<'a> {
         self.next.align_copies(self.disk)?;
         std::mem::swap(&mut *self.current, &mut self.next);
         self.log.begins_at(self.current.log_start);
-        self.current.remove_unused(self.disk)
+        remove_unused(self.disk, &self.current)
     }
 }
 
@@ -199,6 +200,23 @@ impl Drop for Checkpoint<'_> {
         // What cannot be removed now goes with the next commit.
         self.written.iter().for_each(|path| drop(self.disk.remove(path)));
     }
+}
+
+/// Deletes what the manifest does not need. Both of its copies must hold it.
+pub(super) fn remove_unused(disk: &dyn Disk, manifest: &Manifest) -> io::Result<()> {
+    for segment in log::segments(disk)?.into_iter().filter(|&segment| !manifest.needs_segment(segment)) {
+        disk.remove(&log::segment_path(segment))?;
+    }
+    let used: BTreeSet<String> =
+        manifest.entries.values().map(|entry| snapshot::path(entry.location)).collect();
+    snapshot::paths(disk)?
+        .iter()
+        .filter(|path| !used.contains(*path))
+        .try_for_each(|path| disk.remove(path))?;
+    disk.list("")?
+        .iter()
+        .filter(|name| v1::COPIES.contains(&name.as_str()))
+        .try_for_each(|name| disk.remove(name))
 }
 
 /// Idle snapshots are moved only when their packs waste more space than they use, or grow too many.

@@ -18,8 +18,8 @@ pub enum OpenError {
     Unreadable { path: String, error: io::Error },
     #[error("DATA_LOSS: {0} is missing; put it back, or accept the loss with `oftener admin salvage`")]
     MissingLog(String),
-    #[error("it is not an oftener data directory of the current format")]
-    NotCurrent,
+    #[error("it is not an oftener data directory")]
+    NotOurs,
     #[error("it is not empty")]
     NotEmpty,
     #[error("a restore into it did not finish; empty it and restore again")]
@@ -64,8 +64,4 @@ pub fn unknown(what: String, error: io::Error) -> OpenError {
 pub fn is_damage(error: &io::Error) -> bool {
     use io::ErrorKind::{InvalidData, NotFound, UnexpectedEof};
     matches!(error.kind(), InvalidData | NotFound | UnexpectedEof)
-}
-
-pub fn invalid_data(reason: impl ToString) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, reason.to_string())
 }

@@ -13,10 +13,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use serde::{Deserialize, Serialize};
 
 use super::disk::{BLOCK_BYTES, File};
-use super::manifest::Manifest;
+use super::manifest::{Manifest, Start};
 use super::{Disk, Lsn};
 use crate::telemetry::metrics;
 use header::Header;
@@ -36,34 +35,13 @@ pub fn segment_path(segment: u64) -> String {
     format!("{DIR}/{segment:016}.log")
 }
 
-/// In order.
+/// The numbers of the segments on disk, in order.
 pub fn segments(disk: &dyn Disk) -> io::Result<Vec<u64>> {
     let names = match disk.list(DIR) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
         listed => listed?,
     };
     Ok(names.iter().filter_map(|name| name.strip_suffix(".log")?.parse().ok()).collect())
-}
-
-/// A segment, and the sequence number of its first record.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Start {
-    pub segment: u64,
-    pub lsn: Lsn,
-}
-
-/// A part of the log, all of which was durable.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Extent {
-    pub start: Start,
-    last_segment: u64,
-    last_lsn: Lsn,
-}
-
-impl Extent {
-    pub fn has(&self, segment: u64) -> bool {
-        (self.start.segment..=self.last_segment).contains(&segment)
-    }
 }
 
 pub struct Log {
@@ -108,7 +86,7 @@ impl State {
         tracing::error!(%error, "the log failed; writes are refused until a checkpoint succeeds");
         metrics().failed_to_write("log");
         self.failure = Some(Failure { error: copy_of(error), segment: self.segment });
-        // So that, as far as can be helped, what is being refused does not turn up after a restart.
+        // The writes that are now refused are cut off if possible, so that they do not turn up after a restart.
         let _ = self.file.truncate(self.promised_len);
     }
 
@@ -116,7 +94,7 @@ impl State {
         self.advance(self.file.write_at(bytes, self.len), self.len + bytes.len() as u64)
     }
 
-    /// At the next block, so that nothing already written is written again. The reader passes over the gap.
+    /// Writes at the start of the next block, so that nothing already written is written again. The reader passes over the gap.
     fn write_blocks(&mut self, blocks: &[u8]) -> io::Result<()> {
         let offset = self.len.next_multiple_of(BLOCK_BYTES as u64);
         self.advance(self.file.write_blocks_at(blocks, offset), offset + blocks.len() as u64)

@@ -9,22 +9,13 @@ use std::io;
 use bstr::ByteSlice;
 use bytes::{Buf, BufMut, Bytes};
 
+use super::disk::PackReader;
 use super::{Disk, is_damage};
 
 /// Larger values make sled hold on to much more memory than its cache is given.
 pub const PIECE_BYTES: usize = 4000;
 /// The stamp, the key, the length and the checksum.
 const PIECE_HEADER_BYTES: usize = 8 + 8 + 2 + 4;
-
-pub trait PackWriter {
-    fn put(&mut self, key: u64, value: &[u8]) -> io::Result<()>;
-    /// Makes all of it durable, and returns a checksum of its files.
-    fn seal(self: Box<Self>) -> io::Result<u32>;
-}
-
-pub trait PackReader: Send {
-    fn get(&self, key: u64) -> io::Result<Option<Bytes>>;
-}
 
 pub fn piece_key(item: u32, index: u32) -> u64 {
     u64::from(item) << 32 | u64::from(index)

@@ -9,7 +9,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::disk::{Disk, File};
-use super::pack::{PackReader, PackWriter};
+use super::disk::{PackReader, PackWriter};
 use super::{Lock, OpenError};
 
 /// A write reaches the platter sector by sector, in any order.
@@ -45,7 +45,7 @@ struct Inner {
     /// Path to index in `files`; `None` for a directory.
     names: BTreeMap<String, Option<usize>>,
     durable_names: BTreeMap<String, Option<usize>>,
-    /// Each happens whole or not at all.
+    /// The changes to names that are not yet durable. Each survives a power cut whole or not at all.
     unsynced_names: Vec<Renaming>,
     files: Vec<Contents>,
     fault: Option<Fault>,
@@ -337,7 +337,7 @@ impl Disk for SimulatedDisk {
         Ok(())
     }
 
-    /// Not sled, which cannot run on this disk: a file of the pieces, which recovery finds by searching.
+    /// sled cannot run on this disk. So a pack is a plain file of its pieces, which recovery finds by searching.
     fn create_pack(&self, dir: &str) -> io::Result<Box<dyn PackWriter>> {
         self.create_dir(dir)?;
         Ok(Box::new(SimulatedPack {

@@ -11,8 +11,8 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use tempfile::TempDir;
 
-use super::invalid_data;
-use super::pack::{PackReader, PackWriter};
+use super::disk::{PackReader, PackWriter};
+use crate::format::invalid_data;
 
 /// Begins the name of a pack's working copy.
 pub const COPY_PREFIX: &str = "copy-";

@@ -5,11 +5,11 @@ use std::io::{self, Read};
 
 use bytes::{Buf, Bytes};
 
+use super::disk::PackReader;
 use super::manifest::{Entry, Location, Manifest, Pack};
-use super::pack::{self, PackReader, Salvaged};
-use super::{
-    Damage, Disk, OpenError, Replay, frame, invalid_data, is_damage, sled_pack, unknown, unreadable,
-};
+use super::pack::{self, Salvaged};
+use super::{Damage, Disk, OpenError, Replay, is_damage, sled_pack, unknown, unreadable};
+use crate::format::{frame, invalid_data};
 
 pub const DIR: &str = "snapshots";
 const READ_BYTES: u64 = 256 << 10;

@@ -38,7 +38,7 @@ pub fn span_exporter() -> Result<Option<SpanExporter>> {
     Ok(Signal("TRACES").transport()?.map(build).transpose()?)
 }
 
-/// Likewise, metrics.
+/// An exporter of metrics, if the environment asks for one.
 pub fn metric_exporter() -> Result<Option<MetricExporter>> {
     let build = |transport| match transport {
         Transport::Grpc => MetricExporter::builder().with_tonic().build(),
@@ -56,7 +56,7 @@ struct Setting {
     value: String,
 }
 
-/// As PEM. Without an authority, the system's are trusted.
+/// Certificates and keys in PEM. Without an authority, the system's are trusted.
 struct Tls {
     authority: Option<Vec<u8>>,
     /// A certificate and its key.

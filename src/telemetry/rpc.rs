@@ -1,12 +1,9 @@
-//! A layer that gives each call a span, and measures it until its status is sent.
-//!
-//! Only the method and the code are recorded. A status's message can quote what the caller sent.
+//! A layer that gives each gRPC call a span and a [`Meter`], which runs until the call's status is sent.
 
 use std::collections::HashMap;
 use std::pin::Pin;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll, ready};
-use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -18,11 +15,11 @@ use tower::Service;
 use tracing::field::Empty;
 use tracing::{Instrument, Span};
 
-use super::metrics;
+use super::meter::Meter;
 use crate::trace_context;
-use crate::wire::{DESCRIPTORS, code_name};
+use crate::wire::DESCRIPTORS;
 
-/// By path. Any other is `other`, since callers choose their paths.
+/// The name of each method, by its path. Any other path counts as `other`, since callers can choose their paths.
 static METHODS: LazyLock<HashMap<String, String>> = LazyLock::new(|| {
     let files = prost_types::FileDescriptorSet::decode(DESCRIPTORS).expect("the build wrote it").file;
     let services =
@@ -38,11 +35,9 @@ static METHODS: LazyLock<HashMap<String, String>> = LazyLock::new(|| {
 #[derive(Clone)]
 pub struct Observe<S>(pub S);
 
-/// Recorded when dropped, so a call that its caller gives up is too.
+/// A stream can fail long after its request was executed, so the status that is sent has the last word.
 struct Call {
-    method: &'static str,
-    began: Instant,
-    span: Span,
+    meter: Arc<Meter>,
     code: Code,
 }
 
@@ -54,13 +49,8 @@ impl Call {
 
 impl Drop for Call {
     fn drop(&mut self) {
-        let Self { method, began, span, code } = self;
-        span.record("rpc.grpc.status_code", *code as i64);
-        if matches!(code, Code::Unknown | Code::Internal | Code::Unavailable | Code::DataLoss) {
-            span.record("otel.status_code", "error");
-        }
-        metrics().called(method, code_name(*code), began.elapsed());
-        tracing::trace!(method, code = code_name(*code), seconds = began.elapsed().as_secs_f64(), "call");
+        self.meter.note(self.code);
+        self.meter.finish();
     }
 }
 
@@ -77,7 +67,7 @@ where
         self.0.poll_ready(context)
     }
 
-    fn call(&mut self, request: http::Request<Body>) -> Self::Future {
+    fn call(&mut self, mut request: http::Request<Body>) -> Self::Future {
         let (method, span) =
             METHODS.get_key_value(request.uri().path()).map_or(("other", Span::none()), |(path, method)| {
                 let span = tracing::info_span!(
@@ -93,8 +83,9 @@ where
                 (method, span)
             });
         trace_context::adopt(&span, request.headers());
-        let response = self.0.call(request).instrument(span.clone());
-        let mut call = Call { method, began: Instant::now(), span, code: Code::Cancelled };
+        let mut call = Call { meter: Meter::start(method, span.clone()), code: Code::Cancelled };
+        request.extensions_mut().insert(call.meter.clone());
+        let response = self.0.call(request).instrument(span);
         Box::pin(async move {
             let response = response.await?;
             call.note_status(response.headers());

@@ -12,7 +12,7 @@ pub struct Counts<'a> {
     keys: Vec<&'a [u8]>,
     counts: Vec<f64>,
     mean_count: f64,
-    /// For a loss that draws keys as often as they occur.
+    /// Draws keys as often as they occur, for a loss that needs that.
     by_count: Option<WeightedAliasIndex<f64>>,
     loss: Loss,
     /// The K of `batch-rank`.

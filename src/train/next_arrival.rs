@@ -104,7 +104,7 @@ impl Arrivals {
 }
 
 impl Verdict {
-    /// Of pairs of a prediction and the truth.
+    /// Judges pairs of a prediction and the truth.
     fn of(outcomes: impl Iterator<Item = (bool, bool)>) -> Self {
         let mut counts = [[0.0; 2]; 2];
         outcomes.for_each(|(predicted, truth)| counts[usize::from(predicted)][usize::from(truth)] += 1.0);

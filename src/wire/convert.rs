@@ -1,31 +1,16 @@
 //! Each message beside the type that it stands for, in both directions.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use super::Invalid;
-use super::learned::{model_name, model_resource, queries, queries_number};
+use super::learned::{queries, queries_number};
+use super::names::{model_name, model_resource, sketch_name, tenant_name};
 use super::pb::{self, import_sketch_request::Mode, settings};
-use super::tenants::tenant_name;
+use super::values::{kind, time, unknown};
 use crate::resource::{
     DamagedSketch, Durability, ImportMode, Inserted, Listing, Name, NewSketch, SketchInfo, Update,
 };
-use crate::sketch::{CONFIDENCE, Kind, Settings, Size, Spec, Top, TopKey, Tuning};
-
-pub fn sketch_name(field: &'static str, resource: &str) -> Result<Name, Invalid> {
-    Name::from_resource(resource).map_err(|reason| Invalid::new(field, reason))
-}
-
-pub(super) fn kind(field: &'static str, number: i32) -> Result<Option<Kind>, Invalid> {
-    (number != 0).then(|| Kind::from_code(number).ok_or_else(|| unknown(field, number))).transpose()
-}
-
-pub(super) fn time(time: prost_types::Timestamp) -> Result<SystemTime, Invalid> {
-    SystemTime::try_from(time).map_err(|error| Invalid::new("time", error.to_string()))
-}
-
-pub(super) fn unknown(field: &'static str, number: i32) -> Invalid {
-    Invalid::new(field, format!("{number} is not a value that this version of oftener knows"))
-}
+use crate::sketch::{CONFIDENCE, Settings, Size, Spec, Top, TopKey, Tuning};
 
 impl From<Settings> for pb::Settings {
     fn from(

@@ -34,7 +34,7 @@ impl From<Batch> for KeyBatch {
 impl KeyBatch {
     pub fn into_batch(self) -> Result<Batch, Invalid> {
         let Batch { text, lengths, weights, times } = &self.batch;
-        // In 32 bits, which is faster, over stretches that cannot overflow.
+        // Lengths are added in 32 bits, which is faster, over stretches that are too short to overflow.
         let sum = |lengths: &[u16]| lengths.iter().map(|&length| u32::from(length)).sum::<u32>() as usize;
         let text_len: usize = lengths.chunks(1 << 16).map(sum).sum();
         let reason = match self.fault {

@@ -1,17 +1,10 @@
 //! The messages about models and learned sketches, beside the types that they stand for.
 
-use super::convert::{kind, time, unknown};
+use super::names::{model_name, model_resource};
+use super::values::{kind, time, unknown};
 use super::{Invalid, pb};
-use crate::resource::{ModelInfo, Name, Task};
+use crate::resource::{ModelInfo, Task};
 use crate::sketch::{Buckets, ModelId, Partition, Queries, Routing, Sample};
-
-pub fn model_name(field: &'static str, resource: &str) -> Result<Name, Invalid> {
-    Name::from_model_resource(resource).map_err(|reason| Invalid::new(field, reason))
-}
-
-pub(super) fn model_resource(tenant: &str, model: &str) -> String {
-    format!("tenants/{tenant}/models/{model}")
-}
 
 fn model_id(name: &str, digest: &[u8]) -> Result<ModelId, Invalid> {
     Ok(ModelId::new(name, digest.try_into().map_err(|_| Invalid::new("digest", "it must have 32 bytes"))?))

@@ -1,7 +1,9 @@
 //! The messages that ask about a period or for a top list, beside the types that they stand for.
 
-use super::convert::{duration, duration_message, sketch_name, time};
+use super::convert::{duration, duration_message};
+use super::names::sketch_name;
 use super::pb::top_k_request::Above;
+use super::values::time;
 use super::{Invalid, pb};
 use crate::resource::Name;
 use crate::sketch::{Period, Threshold, TopQuery};

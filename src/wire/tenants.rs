@@ -1,25 +1,9 @@
 //! The messages about tenants and tokens, beside the types that they stand for.
 
-use super::convert::{time, unknown};
+use super::names::{tenant_name, token_name, token_resource};
+use super::values::{time, unknown};
 use super::{Invalid, pb};
 use crate::resource::{Name, NewToken, Quota, Quotas, Role, TenantInfo, TokenInfo, Usage};
-
-pub fn tenant_name(field: &'static str, resource: &str) -> Result<Name, Invalid> {
-    let tenant = resource.strip_prefix("tenants/").ok_or("it must look like tenants/{tenant}".into());
-    tenant.and_then(Name::of_tenant).map_err(|reason| Invalid::new(field, reason))
-}
-
-pub fn token_resource(tenant: &str, id: &str) -> String {
-    format!("tenants/{tenant}/tokens/{id}")
-}
-
-/// The tenant, and the token's id.
-pub fn token_name(resource: &str) -> Result<(Name, &str), Invalid> {
-    let parts = resource.split_once("/tokens/");
-    let (tenant, id) =
-        parts.ok_or(Invalid::new("name", "it must look like tenants/{tenant}/tokens/{token}"))?;
-    Ok((tenant_name("name", tenant)?, id))
-}
 
 impl From<Quotas> for pb::Quotas {
     fn from(quotas: Quotas) -> Self {

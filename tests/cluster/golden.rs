@@ -29,15 +29,21 @@ fn store_this_release() {
     pack(&nats.home.path().join("n0"), "cluster/jetstream.tar.zst");
 }
 
+/// A NATS server with what this release left in JetStream.
+pub fn nats_of(release: &std::path::Path) -> Nats {
+    let mut nats = Nats::start_with(1, "", "");
+    nats.kill(0);
+    std::fs::remove_dir_all(nats.home.path().join("n0")).unwrap();
+    unpack(&release.join("cluster/jetstream.tar.zst"), &nats.home.path().join("n0"));
+    nats.restart(0);
+    nats.wait_until_whole();
+    nats
+}
+
 #[test]
 fn a_replica_catches_up_from_its_own_directory_or_from_none() {
     for release in releases() {
-        let mut nats = Nats::start_with(1, "", "");
-        nats.kill(0);
-        std::fs::remove_dir_all(nats.home.path().join("n0")).unwrap();
-        unpack(&release.join("cluster/jetstream.tar.zst"), &nats.home.path().join("n0"));
-        nats.restart(0);
-        nats.wait_until_whole();
+        let nats = nats_of(&release);
         let mut servers = [0, 0].map(|shard| nats.member(shard, &[]));
         unpack(&release.join("cluster/replica.tar.zst"), &servers[0].data_dir());
         for (server, is_new) in servers.iter_mut().zip([false, true]) {

@@ -5,6 +5,7 @@ mod certificates;
 mod faults;
 mod golden;
 mod joining;
+mod load;
 #[path = "../support/nats.rs"]
 mod nats;
 #[path = "../support/oracle.rs"]
@@ -18,6 +19,7 @@ mod space;
 mod stored;
 #[path = "../support/stream.rs"]
 mod stream;
+mod upgrade;
 
 use std::time::{Duration, Instant};
 

@@ -30,7 +30,7 @@ async fn sketches_are_spread_and_stay_where_they_are_when_a_shard_is_added_or_lo
     let nats = Nats::start();
     let mut servers = nats.members([0, 1], &["--max-memory", "64MiB"]);
     let [first, second] = clients(&servers).await;
-    // With the characters that a key of the catalogue cannot hold as they are.
+    // With the characters that a key of the metadata store cannot hold as they are.
     for index in 0..10 {
         second.create(&format!("a.b:{index}"), Settings::default()).await.unwrap();
     }
@@ -183,14 +183,14 @@ async fn quotas_models_and_tenants_hold_across_shards() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_claim_of_a_server_that_died_before_it_made_its_sketch_is_given_up() {
+async fn the_reservation_of_a_server_that_died_before_it_made_its_sketch_is_given_up() {
     let nats = Nats::start_with(1, "", "");
     let servers = nats.members([0, 1], &[]);
     let [client, _] = clients(&servers).await;
-    // As docs/formats.md spells it: 100 bytes on shard 1, without a model.
-    let claim = [&[1, 0, 9][..], b"default/s", &[1, 1, 100, 0]].concat();
+    // In format 1: 100 bytes on shard 1, without a model.
+    let reservation = [&[1, 0, 9][..], b"default/s", &[1, 1, 100, 0]].concat();
     let key = "$KV.oftener-catalogue.tenants.default.sketches.s";
-    nats.jetstream().await.publish(key, claim.into()).await.unwrap().await.unwrap();
+    nats.jetstream().await.publish(key, reservation.into()).await.unwrap().await.unwrap();
     let used = async || client.describe_tenant("default").await.unwrap().usage.memory_bytes;
     assert_eq!(used().await, 100);
     eventually("it is given up", async || used().await == 0).await;
@@ -218,6 +218,49 @@ async fn a_stream_to_another_shard_opens_before_its_first_message_and_ends_with_
     assert!(replies.message().await.unwrap().is_some());
     assert_eq!(replies.message().await.unwrap_err().code(), tonic::Code::OutOfRange);
     assert_eq!(count(&servers[0].client().await, "s", "k").await.unwrap(), 2);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_import_that_is_refused_on_its_way_to_another_shard_changes_nothing_there() {
+    let nats = Nats::start_with(1, "", "");
+    let servers = nats.members([0, 1], &[]);
+    let client = servers[0].client().await;
+    client.create("s", on(1)).await.unwrap();
+    client.insert("s", &weighted("key", 1)).await.unwrap();
+    let whole = pb::ImportSketchRequest {
+        name: "tenants/default/sketches/s".into(),
+        mode: pb::import_sketch_request::Mode::Merge.into(),
+        data: export(&client, "s").await,
+        ..Default::default()
+    };
+    // The export is complete before the message that is too large.
+    let too_large = pb::ImportSketchRequest { data: vec![0; 5 << 20], ..Default::default() };
+    let refused = stub(&servers[0]).await.import_sketch(tokio_stream::iter([whole.clone(), too_large])).await;
+    assert_eq!(refused.unwrap_err().code(), tonic::Code::ResourceExhausted);
+    stub(&servers[0]).await.import_sketch(tokio_stream::iter([whole])).await.unwrap();
+    assert_eq!(count(&client, "s", "key").await.unwrap(), 2);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_console_shows_the_sketches_of_every_shard() {
+    let nats = Nats::start_with(1, "", "");
+    let mut servers = nats.members([0, 1], &[]);
+    let client = servers[0].client().await;
+    for (sketch, shard) in [("far", 1), ("near", 0)] {
+        client.create(sketch, on(shard)).await.unwrap();
+        client.insert(sketch, &weighted("key", 7)).await.unwrap();
+    }
+    let read = |server: &Server, path: &str| -> serde_json::Value {
+        let reply = server.http(&format!("/api/tenants/default/sketches{path}"));
+        serde_json::from_str(reply.split_once("\r\n\r\n").unwrap().1).unwrap()
+    };
+    let listed = &read(&servers[0], "")["sketches"];
+    assert_eq!([&listed[0]["name"], &listed[1]["name"]], ["far", "near"]);
+    assert_eq!([0, 1].map(|row| listed[row]["inserted_keys"].as_u64()), [None, Some(1)]);
+    assert_eq!(read(&servers[0], "/far/top")["keys"][0]["estimate"], 7);
+
+    servers[1].kill();
+    assert_eq!(read(&servers[0], "")["damaged"][0]["name"], "far");
 }
 
 #[tokio::test(flavor = "multi_thread")]

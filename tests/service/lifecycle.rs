@@ -68,7 +68,7 @@ fn a_directory_in_use_or_of_a_newer_format_is_refused() {
     let mut server = Server::start();
     assert_eq!(
         std::fs::read_to_string(server.data_dir().join("FORMAT")).unwrap(),
-        "oftener data directory, format 1\n"
+        "oftener data directory, format 2\n"
     );
     let second = "serve --listen 127.0.0.1:0 --admin-listen 127.0.0.1:0";
     for line in [second, "admin check", "admin salvage"] {

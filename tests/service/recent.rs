@@ -172,3 +172,27 @@ fn keys_that_are_too_old_beside_their_own_batch_are_reported_as_late() {
         assert_eq!(server.ok(&format!("top {name} --at 2026-01-31T12:00:00Z"), ""), "new\t1\t1\t1\n");
     }
 }
+
+#[tokio::test]
+async fn a_duplicate_reports_the_late_keys_of_its_first_attempt_also_after_restarts() {
+    let mut server = Server::start();
+    let client = server.client().await;
+    client.create("w", Settings::default().window(Duration::from_secs(300))).await.unwrap();
+    let (now, mut batch) = (std::time::SystemTime::now(), Batch::default());
+    for (key, age) in [("new", 0), ("old", 9_000), ("older", 10_000)] {
+        batch.push_at(key, 1, now - Duration::from_secs(age)).unwrap();
+    }
+    for attempt in 0..4 {
+        let inserted = client.with_request_id("once").insert("w", &batch).await.unwrap();
+        assert_eq!((inserted.repeated, inserted.late_keys), (attempt > 0, 2));
+        // The record is then replayed from the log, and later read from a snapshot.
+        match attempt {
+            1 => server.restart(),
+            2 => {
+                assert!(server.stop().success());
+                server.restart();
+            }
+            _ => {}
+        }
+    }
+}

@@ -63,11 +63,12 @@ fn a_log_that_is_away_stops_the_start_until_it_is_back() {
 #[test]
 fn a_record_of_a_newer_version_stops_the_start_and_changes_nothing() {
     let mut server = with_snapshot_and_log("64KiB");
-    let catalogue = fs::read(server.data_dir().join("catalogue-a")).unwrap();
-    let (_serial, salt): (u64, u64) = postcard::from_bytes(&catalogue[4..]).unwrap();
+    let manifest = fs::read(server.data_dir().join("manifest-a")).unwrap();
+    // The frame's length, the mark, and the keys and lengths of the envelope and the serial come before the salt.
+    let salt = u64::from_le_bytes(manifest[12..20].try_into().unwrap());
     let path = only_entry(&server, "log");
     let (whole, mut log) = (fs::read(&path).unwrap(), fs::read(&path).unwrap());
-    // The first record's variant is changed, and both its checksums are made right again.
+    // The first record's first byte is changed, and both its checksums are made right again.
     let payload_start = 38 + "default/s".len();
     let payload_len = u32::from_le_bytes(log[24..28].try_into().unwrap()) as usize;
     log[payload_start] = 99;

@@ -15,7 +15,7 @@ use tempfile::TempDir;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_oftener");
 pub const ADMIN_TOKEN: &str = "admin-token-for-tests";
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 /// How many times longer than usual the seeded tests run.
 pub fn scale() -> u32 {
@@ -37,18 +37,18 @@ pub fn free_port() -> u16 {
 pub fn wait_until(what: &str, mut is_done: impl FnMut() -> bool) {
     let began = Instant::now();
     while !is_done() {
-        assert!(began.elapsed() < PATIENCE, "gave up waiting until {what}");
+        assert!(began.elapsed() < TIMEOUT, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(3));
     }
 }
 
 /// The binary, with no settings from the caller's environment.
 pub fn oftener() -> Command {
-    wrapped_oftener(&[])
+    wrapped(&[], BINARY)
 }
 
-fn wrapped_oftener(wrapper: &[String]) -> Command {
-    let mut words = wrapper.iter().map(String::as_str).chain([BINARY]);
+fn wrapped(wrapper: &[String], binary: &str) -> Command {
+    let mut words = wrapper.iter().map(String::as_str).chain([binary]);
     let mut command = Command::new(words.next().unwrap());
     command.args(words);
     for (name, _) in std::env::vars_os().filter(|(name, _)| {
@@ -86,6 +86,7 @@ pub struct Server {
     pub variables: Vec<(&'static str, String)>,
     /// A command that runs the server as its own process, such as `strace -D`. It also runs commands.
     pub wrapper: Vec<String>,
+    pub binary: String,
     child: Option<Child>,
 }
 
@@ -111,6 +112,7 @@ impl Server {
             flags: flags.iter().map(|&flag| flag.into()).collect(),
             variables: Vec::new(),
             wrapper: Vec::new(),
+            binary: BINARY.into(),
             child: None,
         }
     }
@@ -144,7 +146,7 @@ impl Server {
     /// Kills it if it runs, and starts it without waiting.
     pub fn spawn(&mut self) {
         self.kill();
-        let mut command = wrapped_oftener(&self.wrapper);
+        let mut command = wrapped(&self.wrapper, &self.binary);
         command
             .args(["serve", "--listen", &self.address, "--admin-listen", &self.admin_address])
             .args(&self.flags);
@@ -210,14 +212,14 @@ impl Server {
     pub fn http(&self, path: &str) -> String {
         let (mut socket, mut reply) =
             (std::net::TcpStream::connect(&self.admin_address).unwrap(), String::new());
-        write!(socket, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+        write!(socket, "GET {path} HTTP/1.0\r\nHost: localhost\r\n\r\n").unwrap();
         socket.read_to_string(&mut reply).unwrap();
         reply
     }
 
     /// A command aimed at this server, run in its home directory.
     pub fn command(&self, args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Command {
-        let mut command = wrapped_oftener(&self.wrapper);
+        let mut command = wrapped(&self.wrapper, &self.binary);
         command.args(args).env("OFTENER_ADDR", &self.address).current_dir(self.home.path());
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command

@@ -106,7 +106,7 @@ impl Pipe for Querying {
 struct Inserting {
     stream: InsertStream,
     batches: Batches,
-    /// In keys.
+    /// The keys that have been answered.
     received: u64,
 }
 

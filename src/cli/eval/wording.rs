@@ -51,7 +51,7 @@ impl<'a> Wording<'a> {
         self.scores[self.advice.point_queries.unwrap_or(0)].memory
     }
 
-    /// After the first file.
+    /// A name for the sketch in the suggested commands, taken from the first file.
     fn name(&self) -> String {
         let stem = self.files[0].file_prefix().unwrap_or_default().to_string_lossy();
         let name = stem.replace(|character: char| !character.is_ascii_alphanumeric(), "-");
@@ -131,7 +131,7 @@ impl<'a> Wording<'a> {
 
     pub fn findings(&self) -> Findings {
         let Evaluation { job, events, .. } = self.evaluation;
-        // Without folders, as a report may be passed on.
+        // The files' folders are left out, since a report may be shared with others.
         let names = self.files.iter().map(|path| escape(path.file_name().unwrap_or_default().as_bytes()));
         let source = names.collect::<Vec<_>>().join(", ");
         let source = if source == "-" { "standard input".into() } else { source };

@@ -26,7 +26,7 @@ pub fn counting(Dimensions { width, seed, .. }: Dimensions) -> Box<dyn Counting>
 }
 
 struct Bubble {
-    /// In each array.
+    /// The buckets in each of the two arrays.
     buckets: u32,
     seed: u64,
 }

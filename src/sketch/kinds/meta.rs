@@ -49,7 +49,7 @@ struct Meta {
     /// The number of pairs of bricks.
     pairs: u32,
     seed: u64,
-    /// With the totals that it was made at, which every change raises.
+    /// A cached summary, with the totals at which it was made. Every change raises those, which shows that it is stale.
     summary: Mutex<Option<(Totals, Summary)>>,
 }
 

@@ -171,7 +171,7 @@ impl Writer<'_> {
 impl Wcss {
     fn estimate(&self, frames: &Frames, words: &[u64], hash: u64) -> Estimate {
         let geometry = &self.geometry;
-        let skipped = || geometry.skipped(&frames, words, hash);
+        let skipped = || geometry.skipped(frames, words, hash);
         let found = geometry.table.find(words, hash).map(|at| (at, geometry.table.get(words, at)));
         let (lower, current, older) = match found {
             Some((at, Counts { count, older, .. })) if at < frames.kept => {
@@ -182,7 +182,7 @@ impl Wcss {
             }
             None => (0, frames.floor + skipped(), frames.older_floor),
         };
-        let upper = geometry.at_most(&frames, current, older);
+        let upper = geometry.at_most(frames, current, older);
         let lower = Some(lower.min(upper as u64) as i64);
         Estimate { estimate: upper, lower, upper: Some(upper), degraded: false }
     }

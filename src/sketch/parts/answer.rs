@@ -27,7 +27,7 @@ pub struct Top {
     pub keys: Vec<TopKey>,
     /// Every key whose count is above this is listed, as surely as [`Estimate::upper`] holds.
     pub cutoff: i64,
-    /// Of the sketch, or of the period that was asked about.
+    /// The total weight of the sketch, or of the period that was asked about.
     pub total_weight: i64,
 }
 
@@ -39,7 +39,7 @@ pub struct TopQuery {
     pub k: Option<usize>,
     /// Only those whose estimates are above this. None is missing if [`Top::cutoff`] is no higher.
     pub above: Option<Threshold>,
-    /// For a sketch with a time window.
+    /// The period to list keys for, in a sketch with a time window.
     pub period: Period,
 }
 

@@ -24,7 +24,7 @@ pub(crate) struct Contents {
     pub table: KeyTable,
     pub totals: Totals,
     pub noise: noise::Cache,
-    /// For a pane of a time window that has taken any keys.
+    /// The earliest and the latest event, in a pane of a time window that has taken any keys.
     pub times: Option<Times>,
 }
 

@@ -34,7 +34,7 @@ pub enum Error {
     Overflow {
         /// The entry that passes the limit, from 0; absent for a merge.
         index: Option<usize>,
-        /// Of this kind.
+        /// The largest sum of weights that this kind can hold.
         limit: u64,
     },
     /// Two sketches differ in a parameter that they must share.

@@ -111,7 +111,7 @@ impl Tail {
         Self { samples_above: (expected - 3.0 * (expected * (1.0 - share)).sqrt()).max(0.0) as u16 }
     }
 
-    /// For the smallest of `depth` cells, which is too high only if all are.
+    /// The tail for the smallest of `depth` cells, which is too high only if all of them are.
     pub fn of_minimum(risk: f64, depth: u32) -> Self {
         Self::with_risk(risk, |share| power(share, depth))
     }

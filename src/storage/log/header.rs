@@ -7,7 +7,7 @@ use crate::storage::Lsn;
 pub const STAMP_BYTES: usize = 4;
 pub const MAX_SUBJECT_BYTES: usize = 254;
 pub const MAX_PAYLOAD_BYTES: usize = 8 << 20;
-/// Without the two names.
+/// The length of a header without its two names.
 pub const FIXED_BYTES: usize = STAMP_BYTES + 8 + 8 + 4 + 4 + 4 + 1 + 1 + 4;
 pub const MAX_BYTES: usize = FIXED_BYTES + 2 * MAX_SUBJECT_BYTES;
 /// In place of the previous subject's length, when it is this record's too.

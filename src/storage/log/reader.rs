@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Read};
 
 use super::segment::{Found, Segment};
-use super::{DIR, Extent, Start, segment_path, segments};
-use crate::storage::manifest::Manifest;
+use super::{DIR, segment_path, segments};
+use crate::storage::manifest::{Extent, Manifest, Start};
 use crate::storage::{Damage, Disk, Lsn, MissingLog, OpenError, Replay, unknown, unreadable};
 
 /// Where the log goes on.

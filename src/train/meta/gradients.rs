@@ -35,7 +35,7 @@ struct Answer {
     /// The estimate less the count.
     error: f64,
     count: f64,
-    /// Of the task's keys that this one stands for.
+    /// The share of the task's keys that this one stands for.
     share: f64,
 }
 

@@ -13,7 +13,7 @@ pub(super) type Bucket = [u64; 2];
 
 pub(super) const SLOTS: usize = 5;
 const WIDE: i64 = u32::MAX as i64;
-/// For slots 1 to 4.
+/// The bit at which the counter of each of the slots 1 to 4 begins.
 const SHIFTS: [u32; 4] = [16, 8, 4, 0];
 const LIMITS: [i64; 4] = [0xffff, 0xff, 0xf, 0xf];
 /// A key moves to its other bucket's first slot only above this count, so that light keys do not jostle.

@@ -37,7 +37,7 @@ impl Queries {
 /// One partition.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Shape {
-    /// In words.
+    /// The width of a row, in 64-bit words.
     pub width: u32,
     pub depth: u32,
     /// The shares of the sample's distinct keys and of its weight that go here.

@@ -17,7 +17,7 @@ pub(super) const QUARTERS: usize = 4;
 impl Route {
     const BELOW: u8 = 1 << 4;
     const ABOVE: u8 = 1 << 5;
-    /// Of a key without a score. It can be read, but not counted.
+    /// The route of a key without a score. Such a key can be read, but not counted.
     pub const UNKNOWN: Self = Self(u8::MAX);
 
     /// `thresholds` rise, by more than a guard band each.

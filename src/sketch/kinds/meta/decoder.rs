@@ -3,7 +3,7 @@
 use super::network::{DECODER, FEATURES, MAX_COEFFICIENT, Probe, SLICES, Units};
 use crate::sketch::parts::rows;
 
-/// In thousandths.
+/// The quantiles of the cells that a summary holds, in thousandths.
 const QUANTILES: [usize; 8] = [20, 100, 250, 500, 750, 900, 970, 995];
 const MEDIAN: usize = 3;
 const MAX_SAMPLE: usize = 4096;
@@ -27,7 +27,7 @@ pub struct Summary {
 }
 
 impl Summary {
-    /// Of all cells, or of a fixed sample if they are many.
+    /// Summarises all cells, or a fixed sample of them if they are many.
     pub fn of(cells: usize, read: impl Fn(usize) -> i64) -> Self {
         let mut sample = [0; MAX_SAMPLE];
         let (sample, len) = (&mut sample[..cells.min(MAX_SAMPLE)], cells.min(MAX_SAMPLE));

@@ -123,7 +123,7 @@ pub fn length(vector: &[f32]) -> f32 {
 /// What the two networks make of one code.
 pub struct Coded {
     pub units: [Units; 2],
-    /// Before the gains.
+    /// Each slice's embedding, before the gains are applied.
     pub embeddings: [[f32; EMBEDDING]; SLICES],
     /// The cosine between the refined vector and each column's direction.
     pub cosines: [[f32; COLUMNS]; SLICES],
@@ -190,14 +190,14 @@ pub struct Probe {
     /// The product of the levels.
     pub coefficient: i64,
     pub slice: u8,
-    /// Of the embedding and of the address.
+    /// The code that picks the key's embedding, and the code that picks its address.
     pub codes: [u8; 2],
     pub levels: [u8; 2],
 }
 
 pub struct Network {
     weights: Box<[f32]>,
-    /// For each code and slice.
+    /// The embedding and the address for each code and slice, worked out in advance.
     tables: Box<[[(Sparse<EMBEDDING>, Sparse<COLUMNS>); SLICES]; CODES]>,
 }
 
@@ -219,7 +219,7 @@ impl Network {
         &NETWORK
     }
 
-    /// From bytes that end with the weights, as a model's file does, if they are all finite. Sketches with equal
+    /// Reads the weights at the end of a model's file, if they are all finite. Sketches with equal
     /// weights share one network, since it is not counted in their memory.
     pub fn ending(bytes: &[u8]) -> Option<Arc<Self>> {
         static IN_USE: LazyLock<Mutex<HashMap<u64, Weak<Network>>>> = LazyLock::new(Mutex::default);

@@ -12,7 +12,7 @@ pub struct Frames {
     pub position: u64,
     /// The first entries, which were there when the frame began. They stay, and count exactly.
     pub kept: usize,
-    /// Of the table.
+    /// The entries in the table.
     pub len: usize,
     /// The most that a key without an entry has in this frame, beside a skipped arrival.
     pub floor: u64,
@@ -21,7 +21,7 @@ pub struct Frames {
     pub has_skipped: bool,
     pub records: usize,
     pub older_records: usize,
-    /// Of the older records.
+    /// How many of the older records have expired.
     pub expired: usize,
 }
 

@@ -9,9 +9,9 @@ use crate::sketch::parts::Words;
 #[derive(Clone, Copy)]
 pub struct Counts {
     pub hash: u64,
-    /// In this frame, with the floor that the key came in at.
+    /// The key's count in this frame, including the floor at which it came in.
     pub count: u64,
-    /// In the previous frame, less the steps that have expired.
+    /// The key's count in the previous frame, less the steps that have expired.
     pub older: u64,
 }
 

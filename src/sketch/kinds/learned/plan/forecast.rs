@@ -33,7 +33,7 @@ pub(super) struct Forecast {
     /// The share of the weight that belongs to keys that come and go.
     pub churn: f64,
     pub quartiles: [f32; QUARTERS - 1],
-    /// Not quite quarters, since keys of one score stay together.
+    /// The share of the weight between quartiles. These are not quite quarters, since keys of one score stay together.
     pub quarter_shares: [f32; QUARTERS],
 }
 

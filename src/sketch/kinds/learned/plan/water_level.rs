@@ -27,7 +27,7 @@ const ORDERS: usize = 8;
 pub(super) struct Greedy {
     /// Epsilon times the total weight.
     pub tolerance: f64,
-    /// Of the whole sketch.
+    /// The 64-bit words of the whole sketch.
     pub words: f64,
 }
 
@@ -67,7 +67,7 @@ fn level(keys: &Keys<'_>, capacity: f64) -> f64 {
 struct Keys<'a> {
     classes: &'a [Class],
     bits: Vec<[f32; ORDERS]>,
-    /// Of each class's count.
+    /// One over the square root of each class's count.
     inverse_roots: Vec<f64>,
     keys: f64,
     weight: f64,

@@ -1,0 +1,103 @@
+//! The write queue of one resource. It keeps that resource's writes in order, and a busy one holds up no other.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+
+use super::scoring::Scored;
+use crate::budget::{Budget, Permit};
+use crate::error::Error;
+use crate::resource::Inserted;
+use crate::sketch::Batch;
+use crate::state::RequestId;
+
+/// Writers to a sketch wait while this much is queued for it.
+const MAX_QUEUED_BYTES: usize = 8 << 20;
+/// Counted for each job on top of its keys.
+const JOB_BYTES: usize = 512;
+
+pub struct Insert {
+    pub batch: Batch,
+    pub request_id: Option<RequestId>,
+    pub wants_estimates: bool,
+    /// A flag that the batches of one stream share, so that none is counted after an earlier one was refused.
+    pub stream_has_refused: Option<Arc<AtomicBool>>,
+}
+
+impl Insert {
+    pub(super) fn follows_refusal(&self) -> bool {
+        self.stream_has_refused.as_ref().is_some_and(|has_refused| has_refused.load(Relaxed))
+    }
+
+    pub(super) fn note_refusal(&self) {
+        if let Some(has_refused) = &self.stream_has_refused {
+            has_refused.store(true, Relaxed);
+        }
+    }
+}
+
+pub type Reply<T> = oneshot::Sender<Result<T, Error>>;
+
+pub struct InsertJob {
+    pub insert: Insert,
+    pub scored: Option<Box<Scored>>,
+    pub reply: Reply<Inserted>,
+}
+
+pub enum Job {
+    Insert(InsertJob),
+    /// Any other write. It runs alone, with the writer lock held.
+    Change(Box<dyn FnOnce() + Send>),
+}
+
+/// A job's part of the limits on what is queued.
+pub struct Room {
+    _in_queue: OwnedSemaphorePermit,
+    _in_share: Option<Permit>,
+}
+
+pub struct WriteQueue {
+    waiting: Mutex<Waiting>,
+    room: Arc<Semaphore>,
+}
+
+#[derive(Default)]
+struct Waiting {
+    jobs: VecDeque<(Job, Room)>,
+    has_worker: bool,
+}
+
+impl WriteQueue {
+    pub fn new() -> Self {
+        Self { waiting: Mutex::default(), room: Arc::new(Semaphore::new(MAX_QUEUED_BYTES)) }
+    }
+
+    /// Waits for room in this queue, and then fails if the tenant's share of all queues is used up.
+    pub async fn make_room(&self, bytes: usize, share: Option<&Budget>) -> Result<Room, Error> {
+        let bytes = (bytes + JOB_BYTES).min(MAX_QUEUED_BYTES);
+        let in_queue =
+            self.room.clone().acquire_many_owned(bytes as u32).await.map_err(|_| Error::Closing)?;
+        let in_share =
+            share.map(|share| share.acquire(bytes as u64).ok_or(Error::Overloaded("queued writes")));
+        Ok(Room { _in_queue: in_queue, _in_share: in_share.transpose()? })
+    }
+
+    /// Returns whether the caller must start a worker. There is one only while there are jobs.
+    pub fn push(&self, job: Job, room: Room) -> bool {
+        let mut waiting = self.waiting.lock();
+        waiting.jobs.push_back((job, room));
+        !std::mem::replace(&mut waiting.has_worker, true)
+    }
+
+    /// The next change, or all the inserts before it. After `None` the worker must end.
+    pub fn next_jobs(&self) -> Option<(Vec<Job>, Vec<Room>)> {
+        let mut waiting = self.waiting.lock();
+        waiting.has_worker = !waiting.jobs.is_empty();
+        let inserts = waiting.jobs.iter().take_while(|(job, _)| matches!(job, Job::Insert(_))).count();
+        waiting.has_worker.then(|| waiting.jobs.drain(..inserts.max(1)).unzip())
+    }
+}

@@ -1,0 +1,180 @@
+//! Creating, updating, resetting and deleting sketches.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::change::Change;
+use super::registry::Slot;
+use super::{Engine, fingerprint};
+use crate::blocking::off_thread;
+use crate::error::Error;
+use crate::oracle::Need;
+use crate::resource::{Name, NewSketch, SketchInfo, Task, Update};
+use crate::sketch::{self, Millis, ModelId, Pinned, Sample, Settings, Sketch, Spec};
+use crate::state::{Attributes, Command, RequestId, SharedSketch, StoredSketch};
+use crate::tenancy::{Account, Authorized, Write};
+
+const MAX_TTL: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+
+pub async fn create(
+    engine: &Arc<Engine>,
+    target: &Authorized<Write>,
+    new: NewSketch,
+    request_id: Option<RequestId>,
+) -> Result<SketchInfo, Error> {
+    let change =
+        Change { details: Some(fingerprint::of_new_sketch(&new)), ..Change::new("create", request_id) };
+    let NewSketch { settings, durability, ttl, model, sample, shard: _ } = new;
+    // An error here is reported only if the request is no duplicate. Its model may have been deleted since, say.
+    let spec = resolve(engine, target, settings, model, sample).await;
+    let name = target.name()?;
+    let creating = change.submit(engine, engine.registry.slot_or_new(name), move |_, slot, now| {
+        let spec = spec.clone()?;
+        let attributes = Attributes::new(durability, now, expiry(ttl, now)?);
+        match slot.sketch(now) {
+            Err(Error::NotFound(_)) => {
+                Ok(Some(Command::Create(StoredSketch::new(attributes, empty(spec, &slot.account)?))))
+            }
+            Err(damaged) => Err(damaged),
+            Ok(_) => Err(Error::AlreadyExists(slot.name.clone())),
+        }
+    });
+    still_there(name, creating.await?)
+}
+
+pub async fn update(
+    engine: &Arc<Engine>,
+    target: &Authorized<Write>,
+    update: Update,
+    request_id: Option<RequestId>,
+) -> Result<SketchInfo, Error> {
+    let name = target.name()?;
+    let change =
+        Change { details: Some(fingerprint::of_update(&update)), ..Change::new("update", request_id) };
+    let updating = change.submit(engine, engine.registry.slot(name)?, move |_, slot, now| {
+        let old = slot.sketch(now)?.attributes;
+        let expires = update.ttl.map_or(Ok(old.expires), |ttl| expiry(ttl, now))?;
+        let durability = update.durability.unwrap_or(old.durability());
+        Ok(Some(Command::Update(Attributes::new(durability, old.created, expires))))
+    });
+    still_there(name, updating.await?)
+}
+
+pub async fn reset(
+    engine: &Arc<Engine>,
+    target: &Authorized<Write>,
+    request_id: Option<RequestId>,
+) -> Result<SketchInfo, Error> {
+    let name = target.name()?;
+    let resetting =
+        Change::new("reset", request_id).submit(engine, engine.registry.slot(name)?, |_, slot, now| {
+            let old = to_replace(slot, now)?;
+            // The new counters are not touched, and so take no memory, until the old ones are gone.
+            let shared = SharedSketch::overdrawing(Sketch::empty(old.spec().clone())?, &slot.account.memory);
+            Ok(Some(Command::Create(StoredSketch::new(old.attributes, shared))))
+        });
+    still_there(name, resetting.await?)
+}
+
+pub async fn delete(
+    engine: &Arc<Engine>,
+    target: &Authorized<Write>,
+    request_id: Option<RequestId>,
+) -> Result<(), Error> {
+    let slot = engine.registry.slot(target.name()?)?;
+    let deleting =
+        Change::new("delete", request_id).submit(engine, slot, |_, slot, now| match slot.sketch(now) {
+            Err(missing @ Error::NotFound(_)) => Err(missing),
+            _ => Ok(Some(Command::Remove)),
+        });
+    deleting.await.map(drop)
+}
+
+/// Deletes the sketch if its time to live is over.
+pub(super) async fn expire(engine: &Arc<Engine>, name: &Name) -> Result<(), Error> {
+    let expiring = Change::default().submit(engine, engine.registry.slot(name)?, |_, slot, now| {
+        Ok(slot.state.lock().has_expired(now).then_some(Command::Remove))
+    });
+    expiring.await.map(drop)
+}
+
+/// A late duplicate of a change may find that its sketch has since been deleted.
+pub(super) fn still_there(name: &Name, info: Option<SketchInfo>) -> Result<SketchInfo, Error> {
+    info.ok_or_else(|| Error::NotFound(name.clone()))
+}
+
+/// The sketch that a reset or an import replaces. It may be a damaged one, as long as its settings are known.
+pub(super) fn to_replace(slot: &Slot, now: Millis) -> Result<StoredSketch, Error> {
+    let damage = match slot.sketch(now) {
+        Err(damage @ Error::DataLoss { .. }) => damage,
+        served => return served,
+    };
+    let mut remains = slot.state.lock().any_sketch().cloned().ok_or(damage)?;
+    // A damaged sketch outlives its time, and its replacement must not expire at once.
+    remains.attributes.expires.take_if(|expires| *expires <= now);
+    Ok(remains)
+}
+
+/// An empty sketch, if the tenant and the server have the memory for it.
+pub(super) fn empty(spec: Spec, account: &Account) -> Result<Arc<SharedSketch>, Error> {
+    let memory = account.acquire_memory(spec.memory_bytes())?;
+    Ok(SharedSketch::new(Sketch::empty(spec)?, memory))
+}
+
+fn expiry(ttl: Option<Duration>, now: Millis) -> Result<Option<Millis>, Error> {
+    match ttl {
+        Some(ttl) if !(Duration::from_millis(1)..=MAX_TTL).contains(&ttl) => {
+            Err(Error::Invalid { field: "ttl", reason: "it must be from 1 ms to 100 years".into() })
+        }
+        ttl => Ok(ttl.map(|ttl| now + ttl.as_millis() as Millis)),
+    }
+}
+
+/// Works out a new sketch's spec. For a kind that routes its keys, that means scoring the sample.
+async fn resolve(
+    engine: &Engine,
+    target: &Authorized<Write>,
+    settings: Settings,
+    model: Option<String>,
+    sample: Option<Sample>,
+) -> Result<Spec, Error> {
+    let (name, kind) = (target.name()?, settings.budget()?.kind());
+    let refuse = |setting, reason| Err(sketch::Error::Setting { setting, reason }.into());
+    if sample.is_some() && !kind.is_routed() {
+        return refuse("sample", format!("is only for lcms and optlcms, not {kind}"));
+    }
+    let Some(model) = model else { return Ok(settings.resolve()?) };
+    let Some(task) = Task::of(kind) else {
+        return refuse("model", format!("is only for lcms, optlcms, lwcss and meta, not {kind}"));
+    };
+    if sample.is_none() && kind.is_routed() {
+        return refuse("sample", format!("is missing: {kind} is laid out from a sample of the stream"));
+    }
+    if engine.registry.sketch(name).is_ok() {
+        return Err(Error::AlreadyExists(name.clone()));
+    }
+    let model =
+        Name::of_model(name.tenant(), &model).map_err(|reason| Error::Invalid { field: "model", reason })?;
+    let stored = engine.registry.model(&model)?;
+    let id = ModelId::new(model.id(), stored.model.digest);
+    if stored.model.task != task {
+        let (found, wanted) = (stored.model.task.name(), task.name());
+        let reason = format!(
+            "{} is for the task {found}, but {kind} takes one for the task {wanted}, as `oftener train {wanted}` makes",
+            id.name
+        );
+        return refuse("model", reason);
+    }
+    let Some(sample) = sample else {
+        return Ok(settings.resolve_with(Pinned { id, network: stored.model.network.clone() })?);
+    };
+    let planning = target.account.begin_preparation()?;
+    let scores = engine.oracle.score(&stored.model, &sample.keys, Need::Every).await;
+    let scores = scores.complete().map_err(Error::Oracle)?;
+    let planned = off_thread(move || {
+        // The permit moves here because the work goes on even if the caller gives up.
+        let _planning = planning;
+        settings.plan(id, &sample, |_| scores)
+    });
+    Ok(planned.await?)
+}

@@ -1,0 +1,238 @@
+//! Accepting a limited number of connections, in the clear or by TLS, each of which the server can hang up on.
+
+use std::borrow::Borrow;
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::{Stream, StreamExt};
+use parking_lot::RwLock;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::Sleep;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
+use tonic::transport::server::Connected;
+
+use crate::nats::tunnel::Tunnel;
+use crate::service::Origin;
+
+/// Further connections wait in the listener's queue.
+const MAX_CONNECTIONS: usize = 4096;
+/// What a connection may send that no handler has read yet.
+pub const WINDOW_BYTES: u32 = 2 << 20;
+/// The length of the greeting with which an HTTP/2 client begins.
+const PREFACE_BYTES: usize = 24;
+
+/// The TLS settings for new connections. Those that are open keep what they began with.
+pub type CurrentTls = Arc<RwLock<TlsAcceptor>>;
+
+pub struct Connection {
+    stream: Box<dyn Io>,
+    pub origin: Arc<Origin>,
+    /// Whether it came from loopback.
+    pub is_local: bool,
+    hung_up: Pin<Box<WaitForCancellationFutureOwned>>,
+    /// The bytes of the greeting still to come, and the time allowed. Keepalive starts only after it.
+    greeting: Option<(usize, Pin<Box<Sleep>>)>,
+    _counted: Counted,
+}
+
+trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
+
+/// Counts a connection against the server's limit, and towards the load of its thread.
+type Counted = (OwnedSemaphorePermit, Option<Arc<()>>);
+
+/// A connection that belongs to no thread yet.
+pub struct Socket(Link, Counted);
+
+enum Link {
+    Tcp(std::net::TcpStream),
+    Tunnel(Tunnel),
+}
+
+impl Socket {
+    /// It holds a clone of `load` for as long as it is open.
+    pub fn adding_to(self, load: &Arc<()>) -> Self {
+        Self(self.0, (self.1.0, Some(load.clone())))
+    }
+}
+
+pub fn accept(listener: impl Borrow<TcpListener>) -> impl Stream<Item = Socket> {
+    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    futures_util::stream::unfold((listener, slots), async |(listener, slots)| {
+        let slot = slots.clone().acquire_owned().await.ok()?;
+        Some((Socket(Link::Tcp(next_socket(listener.borrow()).await), (slot, None)), (listener, slots)))
+    })
+}
+
+/// A tunnel that is over the limit is closed, and the server that opened it tries another.
+pub fn accept_tunnels(tunnels: impl Stream<Item = Tunnel>) -> impl Stream<Item = Socket> {
+    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    tunnels.filter_map(move |tunnel| {
+        std::future::ready(
+            slots.clone().try_acquire_owned().ok().map(|slot| Socket(Link::Tunnel(tunnel), (slot, None))),
+        )
+    })
+}
+
+async fn next_socket(listener: &TcpListener) -> std::net::TcpStream {
+    loop {
+        match listener
+            .accept()
+            .await
+            .and_then(|(socket, _)| socket.set_nodelay(true).and_then(|()| socket.into_std()))
+        {
+            Ok(socket) => return socket,
+            // Most likely the process is out of file descriptors, which passes.
+            Err(error) => {
+                tracing::warn!(%error, "could not accept a connection");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+}
+
+/// Does the TLS handshakes. The connections then belong to the thread that polls the stream.
+pub fn open(
+    sockets: impl Stream<Item = Socket>,
+    tls: Option<CurrentTls>,
+    hang_up: CancellationToken,
+    stall_timeout: Duration,
+) -> impl Stream<Item = io::Result<Connection>> {
+    let open = move |Socket(link, slot)| {
+        let (tls, hang_up) = (tls.clone(), hang_up.child_token());
+        async move {
+            let is_tunnel = matches!(link, Link::Tunnel(_));
+            let (stream, is_local): (Box<dyn Io>, _) = match link {
+                // NATS has its own TLS and credentials.
+                Link::Tunnel(tunnel) => (Box::new(tunnel), false),
+                Link::Tcp(socket) => {
+                    let socket = TcpStream::from_std(socket).ok()?;
+                    let is_local = socket.peer_addr().ok()?.ip().to_canonical().is_loopback();
+                    match tls {
+                        Some(tls) => (
+                            tokio::time::timeout(stall_timeout, shake_hands(socket, tls)).await.ok()??,
+                            is_local,
+                        ),
+                        None => (Box::new(socket), is_local),
+                    }
+                }
+            };
+            Some(Ok(Connection {
+                stream,
+                is_local,
+                hung_up: Box::pin(hang_up.clone().cancelled_owned()),
+                origin: Origin::new(hang_up, stall_timeout, is_tunnel),
+                greeting: Some((PREFACE_BYTES, Box::pin(tokio::time::sleep(stall_timeout)))),
+                _counted: slot,
+            }))
+        }
+    };
+    sockets.map(open).buffer_unordered(MAX_CONNECTIONS).filter_map(std::future::ready)
+}
+
+async fn shake_hands(mut socket: TcpStream, tls: CurrentTls) -> Option<Box<dyn Io>> {
+    let mut first = [0];
+    socket.peek(&mut first).await.ok()?;
+    if first == *b"P" {
+        // It has begun HTTP/2 in the clear, so it is told in HTTP/2: empty settings, and GOAWAY for inadequate security.
+        let refusal =
+            b"\0\0\0\x04\0\0\0\0\0\0\0\x22\x07\0\0\0\0\0\0\0\0\0\0\0\0\x0cthis server takes only TLS";
+        socket.write_all(refusal).await.ok()?;
+    } else {
+        let acceptor = tls.read().clone();
+        match acceptor.accept(socket).into_fallible().await {
+            Ok(stream) => return Some(Box::new(stream)),
+            Err((error, refused)) => {
+                tracing::debug!(%error, "a TLS handshake failed");
+                socket = refused;
+            }
+        }
+    }
+    // Closing with bytes unread would reset the connection before the caller has read why.
+    socket.shutdown().await.ok()?;
+    tokio::io::copy(&mut socket, &mut tokio::io::sink()).await.ok().and(None)
+}
+
+impl Connection {
+    /// Runs one operation, which instead of waiting fails if the server has hung up.
+    fn poll<T>(
+        &mut self,
+        context: &mut Context<'_>,
+        operation: impl FnOnce(Pin<&mut Box<dyn Io>>, &mut Context<'_>) -> Poll<io::Result<T>>,
+    ) -> Poll<io::Result<T>> {
+        let polled = operation(Pin::new(&mut self.stream), context);
+        let mut is_over = || {
+            self.hung_up.as_mut().poll(context).is_ready()
+                || self
+                    .greeting
+                    .as_mut()
+                    .is_some_and(|(_, deadline)| deadline.as_mut().poll(context).is_ready())
+        };
+        if polled.is_pending() && is_over() {
+            Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()))
+        } else {
+            polled
+        }
+    }
+}
+
+impl Connected for Connection {
+    type ConnectInfo = Arc<Origin>;
+
+    fn connect_info(&self) -> Arc<Origin> {
+        self.origin.clone()
+    }
+}
+
+impl AsyncRead for Connection {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = buffer.filled().len();
+        let polled = self.poll(context, |stream, context| stream.poll_read(context, buffer));
+        self.greeting.take_if(|(left, _)| {
+            *left = left.saturating_sub(buffer.filled().len() - before);
+            *left == 0
+        });
+        polled
+    }
+}
+
+impl AsyncWrite for Connection {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll(context, |stream, context| stream.poll_write(context, bytes))
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.poll(context, |stream, context| stream.poll_write_vectored(context, slices))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll(context, AsyncWrite::poll_flush)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll(context, AsyncWrite::poll_shutdown)
+    }
+}

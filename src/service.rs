@@ -1,0 +1,83 @@
+//! The one way in. Whatever its protocol, a front end calls [`Service::begin`] and then [`Call::execute`].
+//!
+//! Between them they do all that is common to every request, in this order:
+//!
+//! 1. In a cluster, catch up, so that the call sees every token and write that was acknowledged before it.
+//! 2. Authenticate the caller.
+//! 3. Admit the call's bytes against the limits of its connection and its tenant.
+//! 4. Authorise the request.
+//! 5. Route it to the shard that has its sketch, which may mean forwarding it.
+//! 6. Have the engine execute it.
+//! 7. Measure it.
+//!
+//! Each [`call::Request`] is a type, with the type of its reply. Every error is a [`Refusal`].
+
+mod admission;
+mod call;
+pub mod inserts;
+pub mod listing;
+pub mod models;
+mod outbox;
+pub mod queries;
+pub mod sketches;
+mod streams;
+pub mod tenants;
+pub mod top;
+pub mod transfer;
+
+use std::sync::Arc;
+
+use tokio_util::sync::CancellationToken;
+
+pub use admission::{Admission, MessageClass, Origin};
+pub use call::{Call, Credentials};
+pub use outbox::Replies;
+pub use streams::{Incoming, Opening};
+
+use crate::budget::Budget;
+use crate::cluster::Cluster;
+use crate::engine::Engine;
+use crate::error::Refusal;
+use crate::telemetry::Meter;
+
+/// The bytes in flight of all calls that need no token.
+const MAX_PUBLIC_BYTES: u64 = 16 << 20;
+
+pub struct Service {
+    engine: Arc<Engine>,
+    cluster: Option<Arc<Cluster>>,
+    /// Cancelled when shutdown begins, which ends streams.
+    draining: CancellationToken,
+    public_bytes: Budget,
+}
+
+impl Service {
+    pub fn new(engine: Arc<Engine>, cluster: Option<Arc<Cluster>>, draining: CancellationToken) -> Arc<Self> {
+        Arc::new(Self { engine, cluster, draining, public_bytes: Budget::new(MAX_PUBLIC_BYTES) })
+    }
+
+    pub fn is_in_cluster(&self) -> bool {
+        self.cluster.is_some()
+    }
+
+    /// Lets a caller in. A front end calls this before it reads the request's body, so that a stranger costs little.
+    pub async fn begin(
+        self: &Arc<Self>,
+        origin: &Arc<Origin>,
+        credentials: Credentials<'_>,
+        meter: Arc<Meter>,
+    ) -> Result<Call, Refusal> {
+        let begun = Call::begin(self, origin, credentials, meter.clone()).await.map_err(Refusal::from);
+        begun.inspect_err(|refusal| meter.note(refusal.code))
+    }
+
+    /// Admits a call that needs no token and executes no request, such as a watch on the server's health.
+    pub fn admit_public(&self, origin: &Arc<Origin>) -> Result<Arc<Admission>, Refusal> {
+        Ok(Admission::new(origin, self.public_bytes.clone())?)
+    }
+
+    /// Admits a single health check. An overloaded server is not a dead one, so only its connection limits it.
+    pub fn admit_probe(&self, origin: &Arc<Origin>) -> Result<Arc<Admission>, Refusal> {
+        Ok(Admission::new(origin, Budget::new(admission::CALL_BYTES))?)
+    }
+}

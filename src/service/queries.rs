@@ -1,0 +1,150 @@
+//! Asking how often keys occurred, for one batch or for a stream of batches.
+
+use std::marker::PhantomData;
+use std::pin::pin;
+
+use futures_util::{FutureExt, StreamExt, stream};
+
+use super::call::{Context, Request, Route};
+use super::outbox::{self, Outbox, Replies};
+use super::streams::{self, Incoming, Opening};
+use crate::cluster::placement::Intent;
+use crate::engine::reads;
+use crate::error::Refusal;
+use crate::resource::Name;
+use crate::sketch::{Answers, Batch, Estimate, Period};
+use crate::tenancy::{Authorized, Read, Urgency};
+use crate::wire::{Estimates, Packer};
+
+/// A stream's answers are sent once they are for this many keys, counting one more for each batch.
+const MAX_UNSENT_KEYS: usize = 8192;
+/// In a cluster, up to this many batches of a stream catch up together. The connection's window bounds their bytes.
+const MAX_CATCHING_UP: usize = 256;
+
+/// The form in which a front end wants its estimates. The sketch writes them in that form directly.
+pub trait AnswerForm: From<Self::Builder> + From<Estimates> {
+    type Builder: Answers;
+}
+
+/// One value for each key.
+impl AnswerForm for Vec<Estimate> {
+    type Builder = Self;
+}
+
+/// Packed columns.
+impl AnswerForm for Estimates {
+    type Builder = Packer;
+}
+
+pub struct Query<A> {
+    name: Name,
+    batch: Batch,
+    period: Period,
+    form: PhantomData<fn() -> A>,
+}
+
+impl<A> Query<A> {
+    pub fn new(name: Name, batch: Batch, period: Period) -> Self {
+        Self { name, batch, period, form: PhantomData }
+    }
+}
+
+impl<A: AnswerForm> Request for Query<A> {
+    type Reply = A;
+    const IS_READ: bool = true;
+
+    fn bulk_bytes(&self) -> usize {
+        self.batch.text.len()
+    }
+
+    async fn run(self, context: Context) -> Result<A, Refusal> {
+        let Self { name, batch, period, .. } = self;
+        Ok(match context.route(&name, Intent::Use).await? {
+            Route::Here(sketch) => {
+                reads::query::<A::Builder>(context.engine(), &sketch, batch, period, Urgency::Call)
+                    .await?
+                    .into()
+            }
+            Route::There(peer) => Box::pin(peer.query(&name, batch, period)).await?.into(),
+        })
+    }
+}
+
+type Queries = Incoming<(Batch, Period)>;
+
+/// Batches for one sketch, which are answered in order. The opening gives `None` if the stream ends without a batch.
+pub struct QueryStream(pub Opening<Option<(Name, Queries)>>);
+
+impl Request for QueryStream {
+    type Reply = Replies<Estimates>;
+    const IS_READ: bool = true;
+
+    async fn run(self, context: Context) -> Result<Self::Reply, Refusal> {
+        let stream = context.open_stream()?;
+        Ok(outbox::spawn(context, |context, outbox| async move {
+            let Some((name, queries)) = streams::unless_interrupted(&context, self.0).await? else {
+                return Ok(());
+            };
+            match context.route(&name, Intent::Use).await? {
+                Route::Here(sketch) => {
+                    let _stream = stream.bind(&sketch.account)?;
+                    pump(&context, sketch, caught_up(&context, queries), outbox).await
+                }
+                Route::There(peer) => {
+                    streams::forward(context, queries, |queries| peer.query_stream(&name, queries), outbox)
+                        .await
+                }
+            }
+        }))
+    }
+}
+
+/// Holds each batch until this server has every write that was acknowledged before the batch came.
+fn caught_up(context: &Context, queries: Queries) -> Queries {
+    if !context.needs_catching_up() {
+        return queries;
+    }
+    let context = context.clone();
+    let wait = move |group| {
+        let context = context.clone();
+        async move { context.catch_up_again().await.map_or_else(|error| vec![Err(error.into())], |()| group) }
+    };
+    queries.ready_chunks(MAX_CATCHING_UP).then(wait).flat_map(stream::iter).boxed()
+}
+
+/// Answers that are ready together leave together, but none is held back while the next one is waited for.
+async fn pump(
+    context: &Context,
+    sketch: Authorized<Read>,
+    mut queries: Queries,
+    outbox: Outbox<Estimates>,
+) -> Result<(), Refusal> {
+    let mut interrupted = pin!(context.interrupted());
+    let (mut unsent, mut unsent_keys) = (Vec::new(), 0);
+    loop {
+        let mut answering = pin!(async {
+            let query = tokio::select! {
+                biased;
+                error = &mut interrupted => return Err(error.into()),
+                query = streams::next(&mut queries) => query?,
+            };
+            let Some((batch, period)) = query else { return Ok::<_, Refusal>(None) };
+            Ok(Some((
+                batch.len(),
+                reads::query::<Packer>(context.engine(), &sketch, batch, period, Urgency::Stream).await?,
+            )))
+        });
+        let ready = (unsent_keys < MAX_UNSENT_KEYS).then(|| answering.as_mut().now_or_never()).flatten();
+        if !matches!(ready, Some(Ok(Some(_)))) {
+            outbox.send_all(std::mem::take(&mut unsent)).await?;
+            unsent_keys = 0;
+        }
+        let answered = match ready {
+            Some(answered) => answered,
+            None => answering.await,
+        };
+        let Some((keys, estimates)) = answered? else { return Ok(()) };
+        unsent_keys += keys + 1;
+        unsent.push(estimates.into());
+    }
+}

@@ -1,0 +1,149 @@
+//! Creating, describing, changing, merging and deleting sketches. An empty `request_id` stands for none.
+
+use super::call::{Context, Request, Route};
+use crate::cluster::placement::Intent;
+use crate::engine::{merge, reads, sketches};
+use crate::error::{Error, Refusal};
+use crate::resource::{Name, NewSketch, SketchInfo, Update};
+use crate::sketch::InnerProduct;
+use crate::state::RequestId;
+
+pub struct CreateSketch {
+    pub name: Name,
+    pub new: NewSketch,
+    pub request_id: String,
+}
+
+impl Request for CreateSketch {
+    type Reply = SketchInfo;
+
+    async fn run(self, context: Context) -> Result<SketchInfo, Refusal> {
+        let Self { name, new, request_id } = self;
+        match context.route(&name, Intent::Create(new.shard)).await? {
+            Route::Here(target) => {
+                Ok(sketches::create(context.engine(), &target, new, RequestId::alone(&request_id)?).await?)
+            }
+            Route::There(peer) => peer.create(&name, new, request_id).await,
+        }
+    }
+}
+
+pub struct DescribeSketch(pub Name);
+
+impl Request for DescribeSketch {
+    type Reply = SketchInfo;
+    const IS_READ: bool = true;
+
+    async fn run(self, context: Context) -> Result<SketchInfo, Refusal> {
+        match context.route(&self.0, Intent::Use).await? {
+            Route::Here(sketch) => Ok(reads::describe(context.engine(), &sketch)?),
+            Route::There(peer) => peer.describe(&self.0).await,
+        }
+    }
+}
+
+pub struct UpdateSketch {
+    pub name: Name,
+    pub update: Update,
+    pub request_id: String,
+}
+
+impl Request for UpdateSketch {
+    type Reply = SketchInfo;
+
+    async fn run(self, context: Context) -> Result<SketchInfo, Refusal> {
+        let Self { name, update, request_id } = self;
+        match context.route(&name, Intent::Use).await? {
+            Route::Here(target) => {
+                Ok(sketches::update(context.engine(), &target, update, RequestId::alone(&request_id)?)
+                    .await?)
+            }
+            Route::There(peer) => peer.update(&name, update, request_id).await,
+        }
+    }
+}
+
+pub struct ResetSketch {
+    pub name: Name,
+    pub request_id: String,
+}
+
+impl Request for ResetSketch {
+    type Reply = SketchInfo;
+
+    async fn run(self, context: Context) -> Result<SketchInfo, Refusal> {
+        match context.route(&self.name, Intent::Use).await? {
+            Route::Here(target) => {
+                Ok(sketches::reset(context.engine(), &target, RequestId::alone(&self.request_id)?).await?)
+            }
+            Route::There(peer) => peer.reset(&self.name, self.request_id).await,
+        }
+    }
+}
+
+pub struct DeleteSketch {
+    pub name: Name,
+    pub request_id: String,
+}
+
+impl Request for DeleteSketch {
+    type Reply = ();
+
+    async fn run(self, context: Context) -> Result<(), Refusal> {
+        match context.route(&self.name, Intent::Use).await? {
+            Route::Here(target) => {
+                Ok(sketches::delete(context.engine(), &target, RequestId::alone(&self.request_id)?).await?)
+            }
+            Route::There(peer) => peer.delete(&self.name, self.request_id).await,
+        }
+    }
+}
+
+pub struct MergeSketches {
+    pub name: Name,
+    /// Each source with its weight.
+    pub sources: Vec<(Name, i64)>,
+    pub request_id: String,
+}
+
+impl Request for MergeSketches {
+    type Reply = SketchInfo;
+
+    async fn run(self, context: Context) -> Result<SketchInfo, Refusal> {
+        let Self { name, sources, request_id } = self;
+        match context.route(&name, Intent::Create(None)).await? {
+            Route::Here(target) => {
+                let request_id = RequestId::alone(&request_id)?;
+                Ok(merge::merge(context.engine(), &target, sources, context.other_shards(), request_id)
+                    .await?)
+            }
+            Route::There(peer) => peer.merge(&name, &sources, request_id).await,
+        }
+    }
+}
+
+pub struct GetInnerProduct {
+    pub name: Name,
+    pub other: Name,
+}
+
+impl Request for GetInnerProduct {
+    type Reply = InnerProduct;
+    const IS_READ: bool = true;
+
+    async fn run(self, context: Context) -> Result<InnerProduct, Refusal> {
+        let Self { name, other } = self;
+        if name.tenant() != other.tenant() {
+            return Err(
+                Error::Invalid { field: "other", reason: "it must be in the same tenant".into() }.into()
+            );
+        }
+        match context.route(&name, Intent::Use).await? {
+            Route::Here(left) => {
+                let right = context.authorize(&other).await?;
+                Ok(merge::inner_product(context.engine(), &left, &right, context.other_shards()).await?)
+            }
+            Route::There(peer) => peer.inner_product(&name, &other).await,
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! The commit log of a single server: a write-ahead log in its data directory.
+//!
+//! The engine has checked a write before it gets here, and nobody else writes to this log. So every record can be
+//! applied, now and at every later replay. A record touches one resource only, which lets [`recovery`] replay each
+//! resource from its own snapshot.
+
+mod checkpoint;
+pub mod offline;
+mod recovery;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+
+use crate::blocking::off_thread;
+use crate::engine::{AcceptedInsert, CommitBatch, CommitLog, Planner, Registry, Slot, dependencies};
+use crate::error::Error;
+use crate::format::Format;
+use crate::resource::{Durability, Inserted, Name};
+use crate::state::export::{self, Capture};
+use crate::state::heads::Action;
+use crate::state::{Command, Mutation, Resource, record};
+use crate::storage::{Disk, Lsn, MissingLog, OpenError, Records, Store};
+
+/// This keeps `async` sketches well within their promise to lose at most a second.
+const SYNC_INTERVAL: Duration = Duration::from_millis(250);
+/// The parts of a large sketch are synced in steps of this size, so that other sketches' fsyncs stay short.
+const PARTS_PER_WRITE_BYTES: usize = 2 << 20;
+
+pub struct Standalone {
+    registry: Arc<Registry>,
+    store: Store,
+    /// The keys that a restart would have to insert again.
+    unsaved_keys: AtomicU64,
+}
+
+impl Standalone {
+    /// Recovers the data directory into an empty registry.
+    pub fn open(
+        disk: Arc<dyn Disk>,
+        missing_log: MissingLog,
+        registry: Arc<Registry>,
+    ) -> Result<Arc<Self>, OpenError> {
+        let mut recovery = recovery::Recovery::new(&registry);
+        let store = Store::open(disk, missing_log, &mut recovery)?;
+        let unsaved_keys = recovery.finish().into();
+        Ok(Arc::new(Self { registry, store, unsaved_keys }))
+    }
+
+    #[cfg(test)]
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    /// Saves the resources that changed and trims the log, while writes go on.
+    pub fn checkpoint(&self) -> io::Result<()> {
+        checkpoint::run(self)
+    }
+
+    /// Returns the position of the record that completes the change, once that is durable.
+    fn log_change(
+        &self,
+        name: &Name,
+        Mutation { command, idempotency }: &Mutation<'_>,
+    ) -> Result<Lsn, Error> {
+        let mut bulk = Vec::new();
+        let action = match command {
+            Command::Create(sketch) => {
+                bulk = export::encode_spec(sketch.spec());
+                Action::Create(sketch.attributes)
+            }
+            Command::Put(Resource::Sketch(sketch)) => {
+                self.log_parts(name, Capture::of_sketch(&sketch.shared))?;
+                Action::PutSketch(sketch.attributes)
+            }
+            Command::Put(Resource::Model(model)) => {
+                self.log_parts(name, Capture::of_model(model))?;
+                Action::PutModel(model.head())
+            }
+            Command::Put(Resource::Tenant(record)) => Action::PutTenant((**record).clone()),
+            Command::Update(attributes) => Action::Update(*attributes),
+            Command::Remove => Action::Remove(()),
+            Command::Insert(..) | Command::Add(_) => {
+                unreachable!("the engine plans neither as a change for this log")
+            }
+        };
+        let mut records = Records::new(name.as_str(), 1, 128);
+        records.push(|out| record::write(action, *idempotency, &bulk, out));
+        Ok(self.store.log().append(records, true)?.start)
+    }
+
+    fn log_parts(&self, name: &Name, parts: Capture) -> Result<(), Error> {
+        let mut parts = parts.enumerate().peekable();
+        while parts.peek().is_some() {
+            if self.registry.is_closing() {
+                return Err(Error::Closing);
+            }
+            let (mut records, mut bytes) = (Records::new(name.as_str(), 1, 2 * PARTS_PER_WRITE_BYTES), 0);
+            while let Some((index, part)) = parts.next_if(|_| bytes < PARTS_PER_WRITE_BYTES) {
+                records.push(|out| record::write(Action::Part(index == 0), None, &part, out));
+                bytes += part.len();
+            }
+            // The last parts are synced with the record that follows them.
+            self.store.log().append(records, parts.peek().is_some())?;
+        }
+        Ok(())
+    }
+
+    async fn sync(self: Arc<Self>) -> io::Result<()> {
+        off_thread(move || self.store.log().sync().map(drop)).await
+    }
+}
+
+impl CommitLog for Standalone {
+    fn commit_inserts(
+        &self,
+        slot: &Slot,
+        batch: &CommitBatch<'_>,
+        done: &mut dyn FnMut(Result<Inserted, Error>),
+    ) -> Result<(), Error> {
+        let bytes = batch.inserts.iter().map(AcceptedInsert::max_record_bytes).sum();
+        let mut records = Records::new(slot.name.as_str(), batch.inserts.len(), bytes);
+        for insert in &batch.inserts {
+            records.push(|out| insert.write_record(Format::V2, out));
+        }
+        let positions =
+            self.store.log().append(records, batch.sketch.attributes.durability() == Durability::Sync)?;
+        for (insert, position) in batch.inserts.iter().zip(positions) {
+            self.unsaved_keys.fetch_add(insert.batch.len() as u64, Relaxed);
+            done(insert.apply(&self.registry, slot, batch.sketch, position));
+        }
+        Ok(())
+    }
+
+    fn commit_change(&self, slot: &Slot, plan: &mut Planner<'_>) -> Result<(), Error> {
+        let Some(mutation) = plan()? else { return Ok(()) };
+        let resource = mutation.command.new_resource();
+        let is_sketch = matches!(resource, Some(Resource::Sketch(_)));
+        let _dependencies_stay = is_sketch.then(|| slot.account.dependency_lock.read());
+        let charge = match resource {
+            Some(resource) => dependencies::check(&self.registry, slot, &resource)?,
+            None => None,
+        };
+        let keeps_charge = matches!(mutation.command, Command::Update(_));
+        let position = self.log_change(&slot.name, &mutation)?;
+        self.registry.apply(slot, position, mutation)?;
+        if !keeps_charge {
+            slot.account.set_charge(&slot.name, charge);
+        }
+        Ok(())
+    }
+
+    fn is_shared(&self) -> bool {
+        false
+    }
+
+    fn backlog_bytes(&self) -> u64 {
+        self.store.log().backlog().bytes
+    }
+
+    fn maintain(self: Arc<Self>, checkpoint_after: u64) -> BoxFuture<'static, ()> {
+        Box::pin(async move {
+            let syncing = async {
+                loop {
+                    tokio::time::sleep(SYNC_INTERVAL).await;
+                    // The log reports its own failure.
+                    let _ = self.clone().sync().await;
+                }
+            };
+            tokio::join!(syncing, checkpoint::run_when_due(self.clone(), checkpoint_after));
+        })
+    }
+
+    fn close(self: Arc<Self>, timeout: Duration) -> BoxFuture<'static, io::Result<()>> {
+        Box::pin(async move {
+            let _ = self.clone().sync().await;
+            let (log, backlog) = (self.clone(), self.store.log().backlog());
+            if (backlog.bytes > 0 || backlog.has_failed)
+                && let Ok(Err(error)) =
+                    tokio::time::timeout(timeout, off_thread(move || log.checkpoint())).await
+            {
+                tracing::warn!(%error, "the last checkpoint failed; the log is kept");
+            }
+            // This covers the writes that were already under way.
+            if self.backlog_bytes() > 0 { self.sync().await } else { Ok(()) }
+        })
+    }
+}

@@ -1,0 +1,103 @@
+//! The commands that a log holds, and the one function that applies them.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::heads::{Attributes, IdempotencyRecord};
+use super::resource::{Resource, SharedSketch, StoredSketch};
+use super::{Position, State};
+use crate::error::Error;
+use crate::resource::Name;
+use crate::sketch::{Batch, InsertContext};
+
+/// A change to the state of one name. It carries all that could differ on a second run, such as the time.
+pub enum Command<'a> {
+    Insert(&'a Batch, InsertContext<'a>),
+    /// Like `Put`, for an empty sketch. A log need hold only its spec.
+    Create(StoredSketch),
+    /// Replaces whatever is there.
+    Put(Resource),
+    /// Merges these counts into the sketch as it is by then. Only a log that other servers write to holds this.
+    Add(Arc<SharedSketch>),
+    Update(Attributes),
+    Remove,
+}
+
+impl Command<'_> {
+    /// The resource that this command stores, if it stores a new one.
+    pub fn new_resource(&self) -> Option<Resource> {
+        match self {
+            Command::Create(sketch) => Some(Resource::Sketch(sketch.clone())),
+            Command::Put(resource) => Some(resource.clone()),
+            _ => None,
+        }
+    }
+}
+
+/// A command, and what to remember about the request that it came from.
+pub struct Mutation<'a> {
+    pub command: Command<'a>,
+    pub idempotency: Option<IdempotencyRecord>,
+}
+
+#[derive(Default)]
+pub struct Applied {
+    /// The keys of an insert that were too old for the sketch's time window.
+    pub late_keys: u64,
+    /// What was replaced or removed. Freeing a large sketch takes a while, so the caller drops it outside its locks.
+    pub former: Option<Resource>,
+}
+
+/// Applies the mutation at this position of the log. After an error nothing has changed.
+///
+/// Only one thread at a time may apply mutations to a state. The mutex is there for readers, and is not held while
+/// counters are touched, so that describing a sketch never waits for an insert.
+pub fn apply(
+    state: &Mutex<State>,
+    name: &Name,
+    position: Position,
+    Mutation { command, idempotency }: Mutation<'_>,
+) -> Result<Applied, Error> {
+    let missing = || Error::NotFound(name.clone());
+    let current = || state.lock().any_sketch().cloned().ok_or_else(missing);
+    let finish = |state: &mut State, late_keys: u64| {
+        state.position = position;
+        if let Some(record) = idempotency {
+            state.dedup.remember(IdempotencyRecord { late_keys: late_keys as u32, ..record });
+        }
+    };
+    let edit_sketch = |late_keys: u64, edit: &mut dyn FnMut(&mut StoredSketch)| {
+        let mut state = state.lock();
+        let Some(Resource::Sketch(stored)) = &mut state.resource else { return Err(missing()) };
+        edit(stored);
+        finish(&mut state, late_keys);
+        Ok(Applied { late_keys, former: None })
+    };
+
+    let successor = match command {
+        Command::Insert(batch, context) => {
+            let shared = state.lock().any_sketch().ok_or_else(missing)?.shared.clone();
+            let mut sketch = shared.write();
+            let late_keys = sketch.insert_with(batch, context)? as u64;
+            return edit_sketch(late_keys, &mut |stored| stored.gauges = sketch.gauges());
+        }
+        Command::Update(attributes) => return edit_sketch(0, &mut |stored| stored.attributes = attributes),
+        Command::Add(addend) => {
+            // The merge goes into a copy, so that queries need not wait for it.
+            let StoredSketch { attributes, shared, .. } = current()?;
+            let mut sum = shared.read().clone();
+            sum.merge(&addend.read(), 1)?;
+            let sum = SharedSketch::overdrawing(sum, shared.memory.budget());
+            Some(Resource::Sketch(StoredSketch::new(attributes, sum)))
+        }
+        Command::Create(sketch) => Some(Resource::Sketch(sketch)),
+        Command::Put(resource) => Some(resource),
+        Command::Remove => None,
+    };
+    let mut state = state.lock();
+    finish(&mut state, 0);
+    // Whatever was lost before a replacement no longer matters.
+    state.damage = None;
+    Ok(Applied { late_keys: 0, former: std::mem::replace(&mut state.resource, successor) })
+}

@@ -1,0 +1,13 @@
+//! Who is calling, what they may do, and how much of the server each tenant may use.
+
+mod account;
+mod authorization;
+mod rate;
+mod shares;
+mod tokens;
+
+pub use account::{Account, Accounts, Charge};
+pub use authorization::{Authorized, Manage, Permission, Read, ServerAdmin, Write};
+pub use rate::Urgency;
+pub use shares::Shares;
+pub use tokens::{Principal, Tokens, hash_token};
