@@ -15,7 +15,6 @@ pub(crate) use pinned::Pinned;
 
 use super::kinds::learned::Layout;
 use super::parts::error::within;
-use super::parts::noise::RISK;
 use super::parts::time::Millis;
 use super::parts::{Batch, Contents, Dimensions, Error, KeyTable, Kind, ModelId, Route, rows};
 use super::window::{self, Window};
@@ -128,7 +127,7 @@ impl Spec {
 
     pub(super) fn dimensions(&self) -> Dimensions {
         let &Self { width, depth, top_k, seed, sized_by_memory, .. } = self;
-        Dimensions { width, depth, top_k, seed, sized_by_memory, risk: RISK / self.ring() as f64 }
+        Dimensions { width, depth, top_k, seed, sized_by_memory, panes: self.ring() as u16 }
     }
 
     /// An empty pane whose words are still to be allocated or decoded.

@@ -22,7 +22,8 @@ use crate::sketch::parts::{
 
 const DEFAULT_DEPTH: usize = Kind::Compact.facts().default_depth as usize;
 
-pub fn counting(Dimensions { width, depth, seed, risk, .. }: Dimensions) -> Box<dyn Counting> {
+pub fn counting(dimensions: Dimensions) -> Box<dyn Counting> {
+    let (Dimensions { width, depth, seed, .. }, risk) = (dimensions, dimensions.risk());
     let rows = Rows { columns: width, depth: depth as usize };
     Box::new(Compact { seed, rows, tail: Tail::of_minimum(risk, depth) })
 }

@@ -13,8 +13,15 @@ pub(crate) struct Dimensions {
     pub seed: u64,
     /// No width was promised, so a linear kind may keep two counters in a word.
     pub sized_by_memory: bool,
-    /// The chance that the pane's bounds may fail.
-    pub risk: f64,
+    /// How many panes the sketch stores. Kinds keep these dimensions within a sketch's memory, so they are kept small.
+    pub panes: u16,
+}
+
+impl Dimensions {
+    /// The chance that one pane's bounds may fail, so that those of the whole sketch fail rarely enough.
+    pub fn risk(&self) -> f64 {
+        noise::RISK / f64::from(self.panes)
+    }
 }
 
 /// Everything that a sketch, or one pane of it, stores. All-zero words mean that nothing was counted.

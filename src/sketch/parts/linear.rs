@@ -36,7 +36,7 @@ pub(crate) trait Estimator: Send + Sync + 'static {
 }
 
 pub(crate) fn counting<E: Estimator>(shape: Dimensions) -> Box<dyn Counting> {
-    Box::new(Linear { shape, estimator: E::new(shape.depth, shape.risk) })
+    Box::new(Linear { shape, estimator: E::new(shape.depth, shape.risk()) })
 }
 
 struct Linear<E> {
