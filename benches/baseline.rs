@@ -113,16 +113,20 @@ async fn main() -> Result<()> {
     for case in SINGLE_SERVER.into_iter().filter(|_| single).chain(CLUSTER.into_iter().filter(|_| cluster)) {
         let batches = Batches::new(streams[0].keys().take(500_000 * case.keys_each), case.keys_each)?;
         let mut pairs = Vec::new();
-        for _ in 0..turns.runs {
-            pairs.push([
-                run(&baseline, case, &batches, &turns).await?,
-                run(BINARY, case, &batches, &turns).await?,
-            ]);
+        for turn in 0..turns.runs {
+            // They take turns at going first.
+            let mut pair = [[0.0; 2]; 2];
+            for build in [turn % 2, 1 - turn % 2] {
+                pair[build] = run([&baseline, BINARY][build], case, &batches, &turns).await?;
+            }
+            pairs.push(pair);
         }
         print!("| {} |", case.name);
         for measure in 0..2 {
             let [theirs, ours] = [0, 1].map(|build| median(pairs.iter().map(|pair| pair[build][measure])));
-            print!(" {} | {} ({:.2}x) |", rounded(theirs), rounded(ours), ours / theirs);
+            // The machine's speed drifts, so each run is compared with its neighbour.
+            let ratio = median(pairs.iter().map(|pair| pair[1][measure] / pair[0][measure]));
+            print!(" {} | {} ({ratio:.2}x) |", rounded(theirs), rounded(ours));
         }
         println!();
     }

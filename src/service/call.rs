@@ -65,12 +65,13 @@ impl Call {
         if let Some(cluster) = service.cluster.as_ref().filter(|_| !accepts_stale) {
             // Only the request will show whether this shard is needed. Asking now costs no further round trip.
             shard_caught_up = Some(cluster.catch_up_shard().boxed().shared());
-            cluster.catch_up_metadata().await?;
+            // Futures that only a cluster needs are boxed, so that they do not make every call's future large.
+            cluster.catch_up_metadata().boxed().await?;
         }
         let mut principal = registry.tokens.authenticate(token);
         // The request may turn out to be a write, whose token must work as soon as it has been made.
         if let (Err(Error::BadToken), Some(cluster), true) = (&principal, &service.cluster, accepts_stale)
-            && cluster.catch_up_metadata().await.is_ok()
+            && cluster.catch_up_metadata().boxed().await.is_ok()
         {
             principal = registry.tokens.authenticate(token);
         }
@@ -109,7 +110,7 @@ impl Call {
         self.0.admission.admit_message(bulk_bytes as u64, MessageClass::Bulk)?;
         let mut is_stale = self.0.shard_caught_up.is_none();
         if let Some(cluster) = self.0.service.cluster.as_ref().filter(|_| is_stale && !is_read) {
-            cluster.catch_up().await?;
+            cluster.catch_up().boxed().await?;
             is_stale = false;
         }
         Ok(Context { caller: self.0.clone(), is_stale })

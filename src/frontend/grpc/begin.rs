@@ -46,46 +46,48 @@ where
         Poll::Ready(Ok(()))
     }
 
-    fn call(&mut self, request: http::Request<Body>) -> Self::Future {
-        let Self { inner, service } = self.clone();
+    // The request is moved as little as possible, since each move makes the future of every call larger.
+    fn call(&mut self, mut request: http::Request<Body>) -> Self::Future {
+        let Self { mut inner, service } = self.clone();
         Box::pin(async move {
-            let (mut head, body) = request.into_parts();
-            let admission = match admit(&service, &mut head).await {
+            let admission = match admit(&service, &mut request).await {
                 Ok(admission) => admission,
                 Err(refusal) => return Ok(Status::from(refusal).into_http()),
             };
-            let is_bulk = BULK_METHODS.iter().any(|method| head.uri.path().ends_with(method));
+            let is_bulk = BULK_METHODS.iter().any(|method| request.uri().path().ends_with(method));
             let class = if is_bulk { MessageClass::Bulk } else { MessageClass::Small };
-            let request = http::Request::from_parts(head, framing::incoming(body, admission.clone(), class));
-            Ok(inner.oneshot(request).await?.map(|body| framing::outgoing(body, admission)))
+            inner.ready().await?;
+            let responding =
+                inner.call(request.map(|body| framing::incoming(body, admission.clone(), class)));
+            Ok(responding.await?.map(|body| framing::outgoing(body, admission)))
         })
     }
 }
 
 /// Unless the method is public, this leaves the call among the request's extensions, for its handler.
-async fn admit(service: &Arc<Service>, head: &mut http::request::Parts) -> Result<Arc<Admission>, Refusal> {
+async fn admit(service: &Arc<Service>, request: &mut http::Request<Body>) -> Result<Arc<Admission>, Refusal> {
     let (Some(origin), Some(meter)) =
-        (head.extensions.get::<Arc<Origin>>(), head.extensions.get::<Arc<Meter>>())
+        (request.extensions().get::<Arc<Origin>>(), request.extensions().get::<Arc<Meter>>())
     else {
         return Err(Refusal::plain(Code::Internal, "the connection is unknown"));
     };
-    match head.uri.path().strip_prefix(HEALTH_SERVICE) {
+    match request.uri().path().strip_prefix(HEALTH_SERVICE) {
         Some("Check") => return service.admit_probe(origin),
         Some(_) => return service.admit_public(origin),
         None => {}
     }
-    let accepts_stale = match head.headers.get(STALE_READS).map(http::HeaderValue::as_bytes) {
+    let accepts_stale = match request.headers().get(STALE_READS).map(http::HeaderValue::as_bytes) {
         // Reflection reads nothing that could be stale.
-        _ if !head.uri.path().starts_with(OUR_SERVICES) => true,
+        _ if !request.uri().path().starts_with(OUR_SERVICES) => true,
         Some(b"true") => true,
         Some(other) if other != b"false" && service.is_in_cluster() => {
             return Err(Invalid::new(STALE_READS, "it must be true or false").into());
         }
         _ => false,
     };
-    let credentials = Credentials { token: bearer_token(&head.headers)?, accepts_stale };
+    let credentials = Credentials { token: bearer_token(request.headers())?, accepts_stale };
     let call = service.begin(origin, credentials, meter.clone()).await?;
     let admission = call.admission().clone();
-    head.extensions.insert(call);
+    request.extensions_mut().insert(call);
     Ok(admission)
 }
