@@ -31,8 +31,8 @@ const SURVEY_INTERVAL: Duration = Duration::from_secs(5);
 const MIN_SURVEY_INTERVAL: Duration = Duration::from_millis(100);
 /// How long a write waits for a snapshot to make room.
 const MAX_WAIT: Duration = Duration::from_secs(30);
-/// A snapshot is listed before the log is trimmed, so its room may take this long to show in a survey.
-const TRIM_TIME: Duration = Duration::from_secs(2);
+/// After the log was trimmed, the room may take this long to show on every NATS server.
+const TRIM_TIME: Duration = Duration::from_secs(5);
 /// A refused write counts as waiting for this long, so that a snapshot makes room for its retry.
 const WAITING_TIME: Duration = Duration::from_secs(5);
 /// After this long a limit that was only learnt is tried again rather than refuse a write, as it may have been raised.
@@ -78,8 +78,8 @@ struct Ledger {
     /// What the creates, imports and pushes that are under way will add to what is stored.
     growing: u64,
     waiting: Option<(Demand, Instant)>,
-    /// The position of the latest snapshot that a write without room has seen, and when one first saw it.
-    seen_snapshot: Option<(Position, Instant)>,
+    /// The position up to which a write without room last trimmed the log, and when.
+    trimmed: Option<(Position, Instant)>,
     ballast_bytes: u64,
     /// Set from dropping the ballast until a survey has succeeded.
     dropped_ballast: Option<u64>,
@@ -232,8 +232,9 @@ impl Space {
                 let is_outdated =
                     ledger.learnt.take_if(|learnt| learnt.at.elapsed() > LEARNT_LIFETIME).is_some();
                 drop(ledger);
-                let may_pass =
-                    is_outdated || (self.needs_room() && self.can_make_room()) || self.may_be_trimming();
+                let may_pass = is_outdated
+                    || (self.needs_room() && self.can_make_room())
+                    || self.trim_behind_snapshot()?;
                 if !may_pass || began.elapsed() > MAX_WAIT {
                     metrics().failed_to_write("log");
                     return Err(Error::JetStreamFull(reason));
@@ -304,13 +305,19 @@ impl Space {
             || (room.shortage(waiting).is_some() && (has_spare || may_have_shrunk))
     }
 
-    fn may_be_trimming(&self) -> bool {
-        let Some(position) = self.snapshots().first().map(|latest| latest.position) else {
-            return false;
-        };
-        let seen = &mut self.books.ledger.lock().seen_snapshot;
-        seen.take_if(|(seen, _)| *seen != position);
-        seen.get_or_insert((position, Instant::now())).1.elapsed() < TRIM_TIME
+    /// The last resort before a write is refused. The log before the only snapshot may still be there: the server that
+    /// made the snapshot may be slow or dead, or may have kept that log because there was room then. Returns whether
+    /// room may still be on its way.
+    fn trim_behind_snapshot(&self) -> Result<bool, Error> {
+        let [Snapshot { resume_from, .. }] = self.snapshots()[..] else { return Ok(false) };
+        let trimmed = self.books.ledger.lock().trimmed;
+        if let Some((_, when)) = trimmed.filter(|&(position, _)| position == resume_from) {
+            return Ok(when.elapsed() < TRIM_TIME);
+        }
+        self.lifecycle
+            .block_on(async { self.log.follower.stream.trim(resume_from).await.map_err(from_nats) })?;
+        self.books.ledger.lock().trimmed = Some((resume_from, Instant::now()));
+        Ok(true)
     }
 
     fn can_make_room(&self) -> bool {
