@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use super::load::{Load, WRITERS};
 use super::nats::{Link, Nats};
-use super::server::scale;
+use super::server::{scale, wait_until};
 use super::*;
 
 const SHARDS: [u32; 5] = [0, 0, 0, 1, 1];
@@ -97,8 +97,11 @@ async fn every_acknowledged_batch_counts_once_and_no_read_goes_back_through_faul
         waits.entry(fault).or_default().push(std::mem::take(&mut *load.longest_wait.lock().unwrap()));
         assert!(tasks.try_join_next().is_none(), "a writer or a reader failed during {fault:?}");
     }
+    // On a busy machine the writers may not yet have sent enough for two snapshots.
+    block_in_place(|| {
+        wait_until("the log is trimmed", || nats.stream(LOG)["state"]["first_seq"].as_u64() > Some(1))
+    });
     load.finish(tasks, &clients, &SHARDS).await;
-    assert!(nats.stream(LOG)["state"]["first_seq"].as_u64().unwrap() > 1, "the log was never trimmed");
     for (fault, mut waits) in waits {
         waits.sort();
         println!(
