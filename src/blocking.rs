@@ -4,6 +4,8 @@ use std::any::Any;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
+use tokio::task::JoinError;
+
 /// Runs `work` on tokio's pool for blocking work. A panic in it is passed on to the caller.
 pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     *run_erased(Box::new(|| Box::new(work()))).await.downcast().expect("it is what `work` returned")
@@ -11,7 +13,12 @@ pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'st
 
 /// tokio's code for a task is large, and would otherwise be compiled again for every closure.
 async fn run_erased(work: Box<dyn FnOnce() -> Box<dyn Any + Send> + Send>) -> Box<dyn Any + Send> {
-    match tokio::task::spawn_blocking(work).await {
+    joined(tokio::task::spawn_blocking(work).await).await
+}
+
+/// What a task returned. Its panic is passed on.
+pub async fn joined<T>(outcome: Result<T, JoinError>) -> T {
+    match outcome {
         Ok(value) => value,
         Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
         Err(_runtime_is_gone) => std::future::pending().await,
@@ -29,4 +36,15 @@ pub async fn repeat(mut pause: Duration, mut work: impl FnMut() -> Duration + Se
         }
     })
     .await;
+}
+
+/// For a thread that applies writes. A panic between logging and applying would leave memory behind the log. A restart puts that right.
+pub struct AbortOnPanic;
+
+impl Drop for AbortOnPanic {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            std::process::abort();
+        }
+    }
 }

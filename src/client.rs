@@ -26,6 +26,7 @@ mod error;
 mod insert_stream;
 mod models;
 mod pipeline;
+mod proxy;
 mod query_stream;
 mod retry;
 mod sessions;

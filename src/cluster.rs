@@ -5,6 +5,8 @@
 //! [`entry`]. Other servers write to the same log, so each [`replica`] checks the entry again at its position, using
 //! nothing but the log. The caller gets the outcome that this server's replica found.
 
+mod apply;
+mod backlog;
 mod checkpoint;
 mod commit;
 mod entry;
@@ -48,7 +50,7 @@ use crate::engine::Registry;
 use crate::error::Error;
 use crate::nats::Nats;
 use crate::nats::tunnel::Tunnel;
-use crate::resource::Shard;
+use crate::resource::{Name, Shard};
 use crate::storage::Store;
 use lifecycle::Lifecycle;
 use membership::Membership;
@@ -87,6 +89,11 @@ impl Cluster {
     /// Waits for both at the same time.
     pub async fn catch_up(&self) -> Result<(), Error> {
         tokio::try_join!(self.catch_up_metadata(), self.catch_up_shard()).map(drop)
+    }
+
+    /// Completes catching up, for sketches whose slow entries are applied aside.
+    pub async fn await_backlogs(&self, is_needed: impl Fn(&Name) -> bool) -> Result<(), Error> {
+        self.log.await_backlogs(is_needed).await
     }
 
     /// Tells the other shards that this server is there, and returns the tunnels that they open. None is accepted

@@ -19,12 +19,13 @@
 //! 7. A sketch's counters. Two sketches are locked in the order of their addresses.
 //! 8. The registry's map of slots.
 //! 9. [`Slot::state`].
-//! 10. The locks within accounts and tokens.
+//! 10. The locks within slots, accounts and tokens.
 
 mod change;
 pub mod dependencies;
 mod fingerprint;
 pub mod import;
+pub mod inner_product;
 pub mod insert;
 mod log;
 pub mod maintenance;
@@ -35,6 +36,7 @@ pub mod reads;
 mod registry;
 mod scoring;
 pub mod sketches;
+mod slot;
 pub mod tenants;
 
 use std::sync::Arc;
@@ -44,14 +46,17 @@ use tokio::sync::oneshot;
 
 pub use log::{AcceptedInsert, CommitBatch, CommitLog, Planner};
 pub use queue::Insert;
-pub use registry::{Registry, Slot};
+pub use registry::Registry;
 pub use scoring::sketch_was_replaced;
+pub use slot::Slot;
 
+use crate::blocking::AbortOnPanic;
 use crate::error::Error;
 use crate::oracle::Oracle;
 use crate::resource::{Name, SketchInfo};
 use crate::sketch::Millis;
 use crate::state::StoredSketch;
+use crate::turns::Turn;
 use queue::{Job, Reply};
 
 /// A thread is given back after this many commit batches, in case other queues wait for one.
@@ -93,7 +98,19 @@ impl Engine {
         Ok(outcome.map(|outcome| outcome.unwrap_or(Err(Error::Closing))))
     }
 
+    /// Starts a thread for the slot's queue when its tenant's turn comes. A change to the tenant itself does not wait.
     fn work_off(self: Arc<Self>, slot: Arc<Slot>) {
+        let turn = slot.account.shares.workers.writers.try_take();
+        if turn.is_some() || slot.name.is_tenant() {
+            return self.work_off_now(slot, turn);
+        }
+        tokio::spawn(async move {
+            let turn = slot.account.shares.workers.writers.take().await;
+            self.work_off_now(slot, Some(turn));
+        });
+    }
+
+    fn work_off_now(self: Arc<Self>, slot: Arc<Slot>, turn: Option<Turn>) {
         tokio::task::spawn_blocking(move || {
             let _abort_on_panic = AbortOnPanic;
             for _ in 0..MAX_BATCHES_PER_THREAD {
@@ -114,18 +131,8 @@ impl Engine {
                     insert::commit(&self, &slot, inserts);
                 }
             }
+            drop(turn);
             self.work_off(slot);
         });
-    }
-}
-
-/// A panic between logging and applying would leave memory behind the log. A restart puts that right.
-struct AbortOnPanic;
-
-impl Drop for AbortOnPanic {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            std::process::abort();
-        }
     }
 }

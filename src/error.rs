@@ -61,7 +61,7 @@ pub enum Error {
     TooManyTenants(usize),
     #[error("the tenant holds its limit of {0} tokens; revoke some")]
     TooManyTokens(usize),
-    #[error("the server holds its limit of {0} sketches; delete some")]
+    #[error("the tenant holds {0} sketches, which is its share of the server's limit; delete some")]
     TooManySketches(u64),
     #[error("the tenant holds its limit of {0} models; delete some")]
     TooManyModels(usize),
@@ -75,7 +75,7 @@ pub enum Error {
     Oracle(oracle::Error),
     #[error("the message has {len} bytes, and the limit is {limit}; send less at a time")]
     MessageTooLarge { len: u64, limit: u64 },
-    #[error("the server is at its limit of {0}; retry shortly")]
+    #[error("the caller is at its share of the server's limit of {0}; retry shortly")]
     Overloaded(&'static str),
     #[error(
         "{name} is not served, because {reason}; {} or delete it, or see `oftener admin --help`", if .name.is_model() { "push it again" } else if .name.is_tenant() { "create it again" } else { "import, reset" }

@@ -11,15 +11,19 @@ mod truth;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 
 pub use contestant::{Contestant, Progress};
 pub use recording::Recording;
 
+use crate::machine::Headroom;
 use crate::sketch::{Batch, DEFAULT_TOP_K, Kind, MAX_MEMORY, Queries, Settings, Sketch};
 use accuracy::{Errors, Heaviest};
 
 const QUERIED_AT_ONCE: usize = 8192;
+/// A key's error, in a vector that may have doubled.
+const ERROR_BYTES_PER_KEY: u64 = 32;
+const TRAINING_BYTES_PER_KEY: u64 = 48;
 /// A kind that comes later in the order of preference must be this much better to be recommended.
 const MARGIN: f64 = 0.9;
 
@@ -107,6 +111,10 @@ impl<'a> Evaluation<'a> {
         );
         let mut contestants = contestant::untrained(&job, recording);
         if job.trains {
+            // Training counts the first half of the stream again.
+            Headroom::default()
+                .check(2 * recording.bytes_at(TRAINING_BYTES_PER_KEY))
+                .map_err(|reason| anyhow!("training {reason}"))?;
             contestants.extend(contestant::trained(&job, recording, 0..events.start, progress)?);
         }
         Ok(Self { job, recording, events, counts, heaviest, contestants })
@@ -148,6 +156,8 @@ impl<'a> Evaluation<'a> {
     /// A sketch that cannot be made, or cannot take the stream, is a [`crate::sketch::Error`].
     pub fn score(&self, contestant: &Contestant, memory: u64) -> Result<Score> {
         let settings = self.settings(contestant.kind, memory);
+        let needed = memory + ERROR_BYTES_PER_KEY * self.counts.len() as u64;
+        Headroom::default().check(needed).map_err(|_| crate::sketch::Error::OutOfMemory(memory))?;
         let mut sketch = Sketch::empty(contestant.spec(settings)?)?;
         let all_scores = contestant.model.as_ref().map_or(&[][..], |model| &model.scores);
         let (mut inserting, mut querying) = (Duration::ZERO, Duration::ZERO);

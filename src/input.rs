@@ -29,6 +29,7 @@ use sink::Sink;
 pub use sink::{Chunk, Origin};
 pub use times::Times;
 
+use crate::machine::Headroom;
 use crate::progress::note;
 use crate::sketch::Tally;
 
@@ -103,8 +104,14 @@ impl Input {
     }
 
     pub async fn tally(self) -> Result<Tally> {
-        let mut tally = Tally::new();
-        self.for_each(|key, weight| tally.add_key(key, weight).map(drop)).await?;
+        /// For the tally to grow, and for what training makes of it.
+        const BYTES_PER_KEY: u64 = 96;
+        let (mut tally, mut headroom) = (Tally::new(), Headroom::default());
+        let count = |key: &[u8], weight| {
+            headroom.check(tally.bytes_at(BYTES_PER_KEY))?;
+            tally.add_key(key, weight).map(drop)
+        };
+        self.for_each(count).await?;
         Ok(tally)
     }
 

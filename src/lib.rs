@@ -21,7 +21,8 @@
 //! | `client` | Batches, streams and retries safely | `client` |
 //! | `telemetry`, `secret` | Logs, traces and metrics; reading tokens and keys from files | `server` |
 //! | `json`, `text`, `progress` | Sketches, keys, numbers and progress as people see them | `server` |
-//! | `budget`, `blocking` | Limited amounts; work that blocks a thread | `server` |
+//! | `budget`, `turns`, `pacer` | Sharing out amounts, threads and cores, and a disk | `server` |
+//! | `blocking`, `machine` | Work that blocks a thread; the memory that this process may use | `server` |
 //! | `trace_context` | Carries a span across a call | `trace-context` |
 //! | `wire` | The protobuf messages of the API, to and from the types below | `client` |
 //! | `resource` | Names, and what callers know about a sketch or a tenant | `client` |
@@ -58,9 +59,13 @@ mod input;
 #[cfg(feature = "server")]
 mod json;
 #[cfg(feature = "server")]
+mod machine;
+#[cfg(feature = "server")]
 mod nats;
 #[cfg(feature = "server")]
 mod oracle;
+#[cfg(feature = "server")]
+mod pacer;
 #[cfg(feature = "server")]
 mod progress;
 #[cfg(feature = "client")]
@@ -92,5 +97,7 @@ mod text;
 mod trace_context;
 #[cfg(feature = "server")]
 mod train;
+#[cfg(feature = "server")]
+mod turns;
 #[cfg(feature = "client")]
 mod wire;

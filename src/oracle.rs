@@ -33,6 +33,7 @@ use crate::resource::Task;
 use crate::sketch::Batch;
 use crate::sketch::meta::network::Network;
 use crate::telemetry::metrics;
+use crate::turns::Turns;
 use cache::Cache;
 
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -131,6 +132,14 @@ pub enum Need {
     Available,
 }
 
+/// The tenant that a model belongs to. The default is for a command that has the oracle to itself.
+#[derive(Clone, Copy, Default)]
+pub struct Owner<'a> {
+    pub tenant: &'a str,
+    /// Its turns at the back end.
+    pub turns: Option<&'a Turns>,
+}
+
 impl Oracle {
     pub fn new(backend: Backend, cache_bytes: u64, timeout: Duration) -> Arc<Self> {
         Arc::new(Self { backend, cache: Cache::new(cache_bytes), timeout })
@@ -142,7 +151,7 @@ impl Oracle {
     }
 
     /// Tries a new model out, and says what is wrong with it if it will not do.
-    pub async fn admit(&self, file: Bytes) -> Result<Arc<Model>, Error> {
+    pub async fn admit(&self, file: Bytes, owner: Owner<'_>) -> Result<Arc<Model>, Error> {
         let checking = move || {
             let model = Model::new(file, Canaries::default());
             match model.task {
@@ -157,7 +166,7 @@ impl Oracle {
         let limit = self.timeout / 5;
         let too_slow =
             || Error::Model(format!("is too slow: it must score {} keys in {limit:?}", probe::KEYS));
-        let call = async |keys| match self.call(&model, keys).await {
+        let call = async |keys| match self.call(&model, keys, owner.tenant).await {
             Err(Error::TimedOut(_)) if self.is_responsive().await => Err(too_slow()),
             scores => scores,
         };
@@ -184,7 +193,13 @@ impl Oracle {
         }))
     }
 
-    pub async fn score(self: &Arc<Self>, model: &Arc<Model>, keys: &Batch, need: Need) -> Scores {
+    pub async fn score(
+        self: &Arc<Self>,
+        model: &Arc<Model>,
+        keys: &Batch,
+        need: Need,
+        owner: Owner<'_>,
+    ) -> Scores {
         let hashes = cache::hashes(keys, model.cache_seed);
         let mut values: Vec<f32> = hashes.iter().map(|&hash| self.cache.get(hash)).collect();
         if !values.iter().fold(false, |misses, value| misses | value.is_nan()) {
@@ -207,7 +222,7 @@ impl Oracle {
         metrics().scored(keys.len(), found.len());
         let mut failure = None;
         for (keys, hashes) in calls {
-            let scores = match self.enqueue(model, keys, need).await {
+            let scores = match self.enqueue(model, keys, need, owner).await {
                 Ok(scores) => scores,
                 Err(error) => {
                     failure = Some(error);
@@ -231,6 +246,13 @@ impl Oracle {
         Scores { values, failure }
     }
 
+    /// Frees what running a model took, once the model itself is gone. The sidecar has its own memory.
+    pub fn unload_deleted(&self) {
+        if let Backend::Local(runner) = &self.backend {
+            runner.unload_unshared();
+        }
+    }
+
     /// Tells a slow model from a sidecar that has frozen.
     async fn is_responsive(&self) -> bool {
         let Backend::Sidecar(sidecar) = &self.backend else { return true };
@@ -238,7 +260,7 @@ impl Oracle {
     }
 
     /// One call of the back end, which is sent the model first if it lacks it, as after a restart.
-    async fn call(&self, model: &Model, keys: Batch) -> Result<Vec<f32>, Error> {
+    async fn call(&self, model: &Model, keys: Batch, tenant: &str) -> Result<Vec<f32>, Error> {
         let keys = Arc::new(keys);
         let score = async || match &self.backend {
             Backend::Local(runner) => runner.score(&model.digest, keys.clone()).await,
@@ -247,10 +269,10 @@ impl Oracle {
         let scoring = async {
             match (score().await, &self.backend) {
                 (Err(Error::NotLoaded), Backend::Local(runner)) => {
-                    runner.load(model.file.clone()).await.map(drop)?
+                    runner.load(model.file.clone(), tenant).await.map(drop)?
                 }
                 (Err(Error::NotLoaded), Backend::Sidecar(sidecar)) => {
-                    sidecar.load(model.file.clone()).await?
+                    sidecar.load(model.file.clone(), tenant).await?
                 }
                 (scores, _) => return scores,
             }

@@ -11,8 +11,10 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
+use bytesize::ByteSize;
 use futures_util::future::OptionFuture;
 use futures_util::stream::{self, StreamExt};
+use rustix::process::{Resource, getrlimit};
 use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
@@ -20,13 +22,14 @@ use tokio_util::sync::CancellationToken;
 use crate::blocking::off_thread;
 use crate::cluster::{self, Cluster, Readiness};
 use crate::engine::{Engine, Registry, maintenance};
-use crate::frontend::connection::{self, CurrentTls};
+use crate::frontend::connection::{self, Acceptor, CurrentTls};
 use crate::frontend::console::{Audience, Console};
 use crate::frontend::grpc::Grpc;
 use crate::oracle::Oracle;
-use crate::service::Service;
+use crate::service::{Connections, Service};
 use crate::standalone::Standalone;
 use crate::storage::{MissingLog, OpenError, RealDisk};
+use crate::tenancy::{PoolSizes, max_resident_bytes};
 use admin_port::AdminPort;
 use credentials::Watched;
 
@@ -34,6 +37,8 @@ use credentials::Watched;
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long it then waits for a last checkpoint.
 const CHECKPOINT_TIMEOUT: Duration = Duration::from_secs(5);
+/// The open files that connections must leave to the store, the admin port and models' workers.
+const OTHER_FILES: u64 = 384;
 
 pub struct Config {
     pub data_dir: PathBuf,
@@ -73,7 +78,17 @@ pub async fn run(
 ) -> anyhow::Result<()> {
     let (address, admin_address) =
         (listener.local_addr()?, admin_listener.as_ref().map(TcpListener::local_addr).transpose()?);
-    let Config { stall_timeout, checkpoint_after, .. } = config;
+    let Config { stall_timeout, checkpoint_after, max_memory, .. } = config;
+    let spool_dir = config.data_dir.clone();
+    let acceptor = |hang_up: &CancellationToken| {
+        let most = getrlimit(Resource::Nofile)
+            .current
+            .unwrap_or(u64::MAX)
+            .saturating_sub(OTHER_FILES)
+            .max(OTHER_FILES / 8);
+        let bytes = PoolSizes::new(max_memory).connections;
+        Acceptor { connections: Connections::new("connections", bytes, most, hang_up.clone()), stall_timeout }
+    };
     let console = config
         .has_console
         .then(|| Arc::new(Console { audience: config.audience(address), service: Default::default() }));
@@ -90,36 +105,33 @@ pub async fn run(
     let (engine, cluster) = tokio::select! {
         opened = open(config) => opened?,
         () = shutdown.cancelled() => return Ok(()),
-        never = waiting::refuse_calls(&listener, readiness.clone(), tls.clone(), stall_timeout) => match never {},
+        never = waiting::refuse_calls(&listener, readiness.clone(), tls.clone(), acceptor) => match never {},
     };
     match &admin_tokens {
         Some(tokens) => engine.registry.tokens.set_admin_tokens(&tokens.value),
         None => engine.registry.tokens.open_to_all(),
     }
     warn_of_exposure(address, admin_tokens.is_some(), tls.is_some());
+    tracing::info!(max_memory = %ByteSize(max_memory), most_resident = %ByteSize(max_resident_bytes(max_memory)), "memory");
 
-    let service = Service::new(engine.clone(), cluster.clone(), shutdown.clone());
+    let service = Service::new(engine.clone(), cluster.clone(), shutdown.clone(), spool_dir);
     if let Some(console) = console {
         let _ = console.service.set(service.clone());
     }
     let (grpc, hang_up) = (Grpc::new(service)?, CancellationToken::new());
-    let serve = |sockets| {
-        grpc.serve(
-            connection::open(sockets, tls.clone(), hang_up.clone(), stall_timeout).boxed(),
-            shutdown.clone(),
-        )
-    };
+    let acceptor = acceptor(&hang_up);
+    let serve = |sockets| grpc.serve(connection::open(sockets, tls.clone()).boxed(), shutdown.clone());
     let (threads, mut servers) =
         threads::Threads::start(serve).context("cannot start the network's threads")?;
     let serving = async {
         while let Some(served) = servers.join_next().await {
-            served??;
+            served?;
         }
         anyhow::Ok(())
     };
     let tunnels = OptionFuture::from(cluster.as_ref().map(|cluster| cluster.open_for_calls(&shutdown))).await;
     let tunnels =
-        connection::accept_tunnels(stream::iter(tunnels.transpose().context("cannot use NATS")?).flatten());
+        acceptor.clone().tunnels(stream::iter(tunnels.transpose().context("cannot use NATS")?).flatten());
 
     let report = async |is_ready| {
         admin_port.set_ready(is_ready);
@@ -137,7 +149,7 @@ pub async fn run(
         served = serving => served?,
         () = draining => hang_up.cancel(),
         () = maintenance::run(&engine, checkpoint_after) => {}
-        () = threads.deal(stream::select(connection::accept(listener), tunnels)) => {}
+        () = threads.deal(stream::select(acceptor.sockets(listener), tunnels)) => {}
         () = reload_credentials(&engine, admin_tokens, certificates.zip(tls.clone())) => {}
     }
     maintenance::close(&engine, CHECKPOINT_TIMEOUT).await.context("could not sync the log")
@@ -153,6 +165,7 @@ async fn open(
     let Some(options) = cluster else {
         let log =
             off_thread(move || Standalone::open(disk, MissingLog::Refuse, to_fill)).await.context(failure)?;
+        log.fill_reserve();
         return Ok((Engine::new(registry, log, oracle), None));
     };
     let joined = cluster::join(disk, to_fill, options).await;

@@ -19,6 +19,7 @@ mod gauges;
 mod kinds;
 mod panes;
 mod parts;
+mod piecewise;
 mod reading;
 mod settings;
 mod spec;
@@ -37,13 +38,15 @@ pub(crate) use parts::kernel::Cpu;
 pub use parts::sample::{Sample, Tally};
 pub use parts::time::Period;
 pub(crate) use parts::time::{Millis, YEAR_10_000, millis};
+pub(crate) use parts::words::SizeWatcher;
 pub use parts::{Batch, Error, Kind, ModelId};
-pub(crate) use parts::{Route, Totals};
+pub(crate) use parts::{Pause, Route, Totals};
+pub(crate) use piecewise::{Copying, Multiplication};
 pub(crate) use reading::Answers;
 pub(crate) use settings::{DEFAULT_ARRIVALS, DEFAULT_MEMORY, DEFAULT_TOP_K};
 pub use settings::{Settings, Size};
 pub use spec::Spec;
-pub(crate) use spec::{MAX_MEMORY, Pinned};
+pub(crate) use spec::{MAX_KEY_TEXT, MAX_MEMORY, MAX_TOP_K, Pinned};
 
 use parts::{Contents, Counting, Input, Words, rows};
 
@@ -178,12 +181,21 @@ impl Sketch {
 
     /// Adds `weight` times the source's counts. Only the linear kinds take a negative weight.
     pub fn merge(&mut self, source: &Sketch, weight: i64) -> Result<(), Error> {
+        self.merge_in_pieces(source, weight, &|| {})
+    }
+
+    pub(crate) fn merge_in_pieces(
+        &mut self,
+        source: &Sketch,
+        weight: i64,
+        pause: Pause<'_>,
+    ) -> Result<(), Error> {
         self.spec.check_mergeable(&source.spec)?;
         self.totals().after_merge(self.spec.kind, source.totals(), weight)?;
         for (ours, theirs) in self.panes.iter_mut().zip(&source.panes).filter(|_| weight != 0) {
             if self.spec.window.is_none_or(|window| ours.prepare_merge(window, theirs)) {
                 let totals = ours.totals.after_merge(self.spec.kind, theirs.totals, weight)?;
-                ours.change(totals, |ours| self.counting.merge(ours, theirs, weight, totals));
+                ours.change(totals, |ours| self.counting.merge(ours, theirs, weight, totals, pause));
                 // If the source had only negative weights, the totals no longer show that keys have risen unseen.
                 if weight < 0 && theirs.totals.removed > 0 && totals.removed == 0 {
                     ours.table.leave_out(self.counting.highest_unlisted(ours).min(totals.net()));
@@ -195,13 +207,9 @@ impl Sketch {
 
     /// The sum over all keys of this sketch's count times the other's, which is the size of a join.
     pub fn inner_product(&self, other: &Sketch) -> Result<InnerProduct, Error> {
-        self.spec.check_alike(&other.spec)?;
-        if self.spec.window.is_some() {
-            return Err(Error::Unsupported("a sketch with a time window has no inner product".into()));
-        }
-        self.counting.inner_product(&self.panes[0], &other.panes[0]).ok_or_else(|| {
-            Error::Unsupported(format!("{} has no inner product; use cms or count-sketch", self.spec.kind))
-        })
+        let mut multiplication = Multiplication::new(self, other)?;
+        while multiplication.step(self, other) {}
+        Ok(multiplication.finish())
     }
 
     /// The export format: versioned, checksummed and the same on every machine.

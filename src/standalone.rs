@@ -14,12 +14,14 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
 use crate::blocking::off_thread;
 use crate::engine::{AcceptedInsert, CommitBatch, CommitLog, Planner, Registry, Slot, dependencies};
 use crate::error::Error;
 use crate::format::Format;
+use crate::pacer::Pacer;
 use crate::resource::{Durability, Inserted, Name};
 use crate::state::export::{self, Capture};
 use crate::state::heads::Action;
@@ -28,14 +30,13 @@ use crate::storage::{Disk, Lsn, MissingLog, OpenError, Records, Store};
 
 /// This keeps `async` sketches well within their promise to lose at most a second.
 const SYNC_INTERVAL: Duration = Duration::from_millis(250);
-/// The parts of a large sketch are synced in steps of this size, so that other sketches' fsyncs stay short.
-const PARTS_PER_WRITE_BYTES: usize = 2 << 20;
 
 pub struct Standalone {
     registry: Arc<Registry>,
     store: Store,
     /// The keys that a restart would have to insert again.
     unsaved_keys: AtomicU64,
+    pacer: Pacer,
 }
 
 impl Standalone {
@@ -48,7 +49,7 @@ impl Standalone {
         let mut recovery = recovery::Recovery::new(&registry);
         let store = Store::open(disk, missing_log, &mut recovery)?;
         let unsaved_keys = recovery.finish().into();
-        Ok(Arc::new(Self { registry, store, unsaved_keys }))
+        Ok(Arc::new(Self { registry, store, unsaved_keys, pacer: Pacer::default() }))
     }
 
     #[cfg(test)]
@@ -64,10 +65,10 @@ impl Standalone {
     /// Returns the position of the record that completes the change, once that is durable.
     fn log_change(
         &self,
-        name: &Name,
+        slot: &Slot,
         Mutation { command, idempotency }: &Mutation<'_>,
     ) -> Result<Lsn, Error> {
-        let mut bulk = Vec::new();
+        let (name, mut bulk) = (&slot.name, Vec::new());
         let action = match command {
             Command::Create(sketch) => {
                 bulk = export::encode_spec(sketch.spec());
@@ -88,30 +89,53 @@ impl Standalone {
                 unreachable!("the engine plans neither as a change for this log")
             }
         };
-        let mut records = Records::new(name.as_str(), 1, 128);
-        records.push(|out| record::write(action, *idempotency, &bulk, out));
-        Ok(self.store.log().append(records, true)?.start)
+        let records = || {
+            let mut records = Records::new(name.as_str(), 1, 128);
+            records.push(|out| record::write(action.clone(), *idempotency, &bulk, out));
+            records
+        };
+        let log = self.store.log();
+        Ok(if is_urgent(slot, command) { log.append_urgently(records) } else { log.append(records(), true) }?
+            .start)
     }
 
     fn log_parts(&self, name: &Name, parts: Capture) -> Result<(), Error> {
-        let mut parts = parts.enumerate().peekable();
-        while parts.peek().is_some() {
+        let (mut left, mut is_first) = (parts.bytes as usize, true);
+        self.pacer.write_all(parts, |step| {
             if self.registry.is_closing() {
                 return Err(Error::Closing);
             }
-            let (mut records, mut bytes) = (Records::new(name.as_str(), 1, 2 * PARTS_PER_WRITE_BYTES), 0);
-            while let Some((index, part)) = parts.next_if(|_| bytes < PARTS_PER_WRITE_BYTES) {
-                records.push(|out| record::write(Action::Part(index == 0), None, &part, out));
-                bytes += part.len();
+            let bytes: usize = step.iter().map(Bytes::len).sum();
+            let mut records =
+                Records::new(name.as_str(), step.len(), bytes + step.len() * record::MAX_INSERT_HEAD_BYTES);
+            for part in &step {
+                records
+                    .push(|out| record::write(Action::Part(std::mem::take(&mut is_first)), None, part, out));
             }
+            left -= bytes;
             // The last parts are synced with the record that follows them.
-            self.store.log().append(records, parts.peek().is_some())?;
-        }
-        Ok(())
+            Ok(self.store.log().append(records, left > 0).map(drop)?)
+        })
+    }
+
+    /// Sets aside the disk space that revoking a token needs.
+    pub fn fill_reserve(&self) {
+        self.store.log().fill_reserve();
     }
 
     async fn sync(self: Arc<Self>) -> io::Result<()> {
         off_thread(move || self.store.log().sync().map(drop)).await
+    }
+}
+
+/// Whether the command may use the disk's reserve. That is any change to an existing tenant that adds no token.
+fn is_urgent(slot: &Slot, command: &Command<'_>) -> bool {
+    match command {
+        Command::Put(Resource::Tenant(record)) => {
+            slot.account.exists() && record.tokens.len() <= slot.state.lock().tokens().len()
+        }
+        Command::Remove => slot.name.is_tenant(),
+        _ => false,
     }
 }
 
@@ -127,6 +151,7 @@ impl CommitLog for Standalone {
         for insert in &batch.inserts {
             records.push(|out| insert.write_record(Format::V2, out));
         }
+        self.pacer.note_small_write();
         let positions =
             self.store.log().append(records, batch.sketch.attributes.durability() == Durability::Sync)?;
         for (insert, position) in batch.inserts.iter().zip(positions) {
@@ -146,7 +171,7 @@ impl CommitLog for Standalone {
             None => None,
         };
         let keeps_charge = matches!(mutation.command, Command::Update(_));
-        let position = self.log_change(&slot.name, &mutation)?;
+        let position = self.log_change(slot, &mutation)?;
         self.registry.apply(slot, position, mutation)?;
         if !keeps_charge {
             slot.account.set_charge(&slot.name, charge);
@@ -169,6 +194,8 @@ impl CommitLog for Standalone {
                     tokio::time::sleep(SYNC_INTERVAL).await;
                     // The log reports its own failure.
                     let _ = self.clone().sync().await;
+                    let log = self.clone();
+                    off_thread(move || log.fill_reserve()).await;
                 }
             };
             tokio::join!(syncing, checkpoint::run_when_due(self.clone(), checkpoint_after));

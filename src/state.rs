@@ -16,10 +16,10 @@ pub mod v1;
 
 use std::sync::Arc;
 
-pub use command::{Command, Mutation, apply};
+pub use command::{Command, Mutation, apply, prepare};
 pub use dedup::{DedupTable, RequestId};
 pub use heads::{Attributes, IdempotencyRecord, StoredToken, TenantRecord};
-pub use resource::{Resource, SharedSketch, StoredModel, StoredSketch};
+pub use resource::{MIN_COUNTED_BYTES, Resource, SharedSketch, StoredModel, StoredSketch};
 
 use crate::error::Error;
 use crate::resource::Name;

@@ -4,6 +4,7 @@
 //! FORMAT                     the format version, kept by `migrations/`
 //! LOCK                       empty, and locked by the process that uses the directory
 //! REPLICA                    only in a cluster: the shared log that it follows
+//! RESERVE                    space that is kept for revoking tokens on a full disk
 //! manifest-a, manifest-b     where each subject's snapshot is and where the log begins; two copies
 //! log/                       records since the last checkpoint, and older ones that a damaged subject needs
 //! snapshots/                 packs (sled databases), and a plain file for each large snapshot

@@ -24,7 +24,7 @@ use tracing_subscriber::{EnvFilter, Layer};
 pub use meter::Meter;
 pub use metrics::{Levels, metrics};
 use otlp::variable;
-pub use rpc::Observe;
+pub use rpc::{Observe, observe};
 
 /// A collector that is down must not hold up the exit for long.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);

@@ -5,9 +5,11 @@ mod authorization;
 mod rate;
 mod shares;
 mod tokens;
+mod workers;
 
 pub use account::{Account, Accounts, Charge};
 pub use authorization::{Authorized, Manage, Permission, Read, ServerAdmin, Write};
 pub use rate::Urgency;
-pub use shares::Shares;
+pub use shares::{PoolSizes, Shares, max_resident_bytes};
 pub use tokens::{Principal, Tokens, hash_token};
+pub use workers::{Workers, run_in_turn};

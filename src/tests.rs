@@ -365,7 +365,8 @@ fn log_file(disk: &SimulatedDisk) -> (String, usize) {
 
 /// The backup is of this moment, and is read only when the function that this returns is called.
 async fn begin_backup(engine: &Node) -> impl FnOnce() -> Vec<u8> + use<> {
-    let (len, chunks) = reads::backup_section(engine, &admin(engine), true).await;
+    let (len, chunks) =
+        reads::backup_section(engine, &admin(engine), true, crate::budget::Budget::new(0)).await;
     move || {
         let section = chunks.collect::<Vec<_>>().concat();
         assert_eq!(section.len() as u64, len);

@@ -70,8 +70,10 @@ struct Scorer(Arc<Oracle>, Arc<oracle::Model>);
 impl LocalModel {
     async fn open(&self) -> Result<Scorer> {
         let oracle = Oracle::local(self.runtime.path());
-        let model =
-            oracle.admit(read(&self.onnx)?.into()).await.with_context(|| self.onnx.display().to_string())?;
+        let model = oracle
+            .admit(read(&self.onnx)?.into(), Default::default())
+            .await
+            .with_context(|| self.onnx.display().to_string())?;
         ensure!(
             model.task != Task::Meta,
             "{} is for the task meta, and gives no scores",
@@ -83,7 +85,7 @@ impl LocalModel {
 
 impl Scorer {
     async fn score(&self, keys: &Batch) -> Result<Vec<f32>> {
-        Ok(self.0.score(&self.1, keys, Need::Every).await.complete()?)
+        Ok(self.0.score(&self.1, keys, Need::Every, Default::default()).await.complete()?)
     }
 }
 

@@ -213,10 +213,7 @@ impl Serve {
 
 pub fn default_config(data_dir: PathBuf) -> Config {
     const MEMORY_IF_UNKNOWN: u64 = 4 << 30;
-    let memory = sysinfo::System::new().map_or(MEMORY_IF_UNKNOWN, |mut system| {
-        system.refresh_memory();
-        system.cgroup_limits().map_or(system.total_memory(), |limits| limits.total_memory)
-    });
+    let memory = crate::machine::memory().unwrap_or(MEMORY_IF_UNKNOWN);
     Config {
         data_dir,
         cluster: None,

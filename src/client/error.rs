@@ -3,6 +3,7 @@
 use tonic::{Code, Status};
 use tonic_types::StatusExt;
 
+use super::proxy;
 use crate::sketch;
 use crate::wire::Invalid;
 
@@ -81,10 +82,16 @@ impl Error {
                 true => {
                     Self::new(Code::Unauthenticated, format!("the server refused the connection: {cause}"))
                 }
-                false => Self::new(Code::Unavailable, format!("lost the connection to the server: {cause}")),
+                false => Self::new(
+                    Code::Unavailable,
+                    format!("lost the connection to the server: {cause}{}", proxy::hint(&cause)),
+                ),
             };
         }
         let info = status.get_details_error_info();
+        if let Some((code, explanation)) = proxy::explain(&status).filter(|_| info.is_none()) {
+            return Self::new(code, explanation);
+        }
         let entry = info.as_ref().and_then(|info| info.metadata.get("entry")?.parse().ok());
         Self {
             reason: info.map(|info| info.reason),

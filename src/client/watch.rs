@@ -9,6 +9,9 @@ use super::{Client, Error};
 use crate::sketch::{Top, TopQuery};
 use crate::wire::{self, pb};
 
+/// Well within the minute after which proxies commonly end a quiet stream.
+const HEARTBEAT: Duration = Duration::from_secs(15);
+
 /// A top list that is sent again whenever it changes. Dropping it ends the call.
 pub struct TopWatch {
     client: Client,
@@ -20,7 +23,8 @@ impl Client {
     /// Follows a top list, which the server looks at once every `interval`: from 50 ms to 1 hour.
     pub fn watch_top(&self, name: &str, query: TopQuery, interval: Duration) -> Result<TopWatch, Error> {
         let top = Some(wire::top_request(self.resource(name)?, query));
-        let request = pb::WatchTopKRequest { top, interval: Some(wire::duration_message(interval)) };
+        let [interval, heartbeat] = [interval, HEARTBEAT].map(|period| Some(wire::duration_message(period)));
+        let request = pb::WatchTopKRequest { top, interval, heartbeat };
         Ok(TopWatch { client: self.clone(), request, lists: None })
     }
 }
@@ -48,8 +52,13 @@ impl TopWatch {
                 self.client.stub().watch_top_k(self.client.request(self.request.clone())).await?.into_inner(),
             ),
         };
-        let list = lists.message().await?.ok_or_else(|| Status::unavailable("the server ended the watch"))?;
-        Ok(list.top.unwrap_or_default().into())
+        loop {
+            let reply =
+                lists.message().await?.ok_or_else(|| Status::unavailable("the server ended the watch"))?;
+            if let Some(list) = reply.top {
+                return Ok(list.into());
+            }
+        }
     }
 }
 

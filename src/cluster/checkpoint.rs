@@ -64,7 +64,7 @@ impl Replay for Loader<'_> {
 pub fn run(cluster: &Cluster) -> io::Result<()> {
     let began = Instant::now();
     let mut checkpoint = cluster.store.checkpoint()?;
-    let replica = cluster.log.replica.lock();
+    let replica = cluster.log.lock_at_rest();
     // After a halt, or a shared snapshot that was loaded only in part, the sketches are not all as of one position.
     if cluster.lifecycle.check_running().is_err() || replica.position() == 0 {
         return Ok(());
@@ -78,7 +78,12 @@ pub fn run(cluster: &Cluster) -> io::Result<()> {
             continue;
         }
         drop(state);
-        changed.push((slot.name.clone(), position, snapshot::capture(&slot.state, Format::V2)));
+        changed.push((
+            slot.name.clone(),
+            position,
+            snapshot::capture(&slot.state, Format::V2)
+                .charged_to(&cluster.registry.accounts.pools.old_counters),
+        ));
     }
     let (position, progress) =
         (replica.position(), Bytes::from(frame::encode(Format::V2, replica.progress())));

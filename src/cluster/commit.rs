@@ -14,11 +14,12 @@ use super::retry::{from_nats, while_contended};
 use super::room::Demand;
 use super::{Cluster, checkpoint, maintenance, placement};
 use crate::blocking::off_thread;
-use crate::engine::{CommitBatch, CommitLog, Planner, Slot, dependencies};
+use crate::engine::{CommitBatch, CommitLog, Planner, Registry, Slot, dependencies};
 use crate::error::Error;
 use crate::format::Format;
 use crate::resource::{Durability, Inserted, Name, SketchInfo};
 use crate::sketch::ModelId;
+use crate::state::backup::Section;
 use crate::state::{self, Command, Resource, State};
 
 /// About what an entry takes in JetStream beside its bulk.
@@ -76,6 +77,11 @@ impl CommitLog for Cluster {
         self.metadata.format()
     }
 
+    fn capture(&self, registry: &Registry, is_wanted: &dyn Fn(&Name) -> bool) -> Section {
+        let _replica = self.log.lock_at_rest();
+        registry.capture(self.format(), is_wanted)
+    }
+
     fn annotate(&self, info: &mut SketchInfo) {
         info.shard = Some(self.shard);
         info.warnings.extend(self.space.sync_warning().filter(|_| info.durability == Durability::Sync));
@@ -97,6 +103,7 @@ fn change_sketch(cluster: &Cluster, slot: &Slot, plan: &mut Planner<'_>) -> Resu
     // Both are taken before the plan looks at anything, so that whatever comes later voids the entry.
     let basis = cluster.log.follower.applied();
     let revision = cluster.metadata.cache.read().revision(&slot.name);
+    cluster.lifecycle.block_on(cluster.await_backlogs(|name| *name == slot.name))?;
     let Some(mutation) = plan()? else { return Ok(()) };
     let _room = demand(cluster, &slot.name, &mutation.command)
         .map(|demand| cluster.space.reserve(demand))

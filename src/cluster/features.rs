@@ -52,7 +52,7 @@ fn hears_every_shard(cluster: &Cluster) -> bool {
 
 fn missing(cluster: &Cluster) -> Vec<String> {
     let cache = cluster.metadata.cache.read();
-    FEATURES.iter().map(|&name| name.to_owned()).filter(|name| !cache.features.contains(name)).collect()
+    Features::of_this_version().names.into_iter().filter(|name| !cache.features.contains(name)).collect()
 }
 
 fn enable(cluster: &Cluster) -> Result<(), Error> {

@@ -214,6 +214,12 @@ pub struct Features {
     pub names: Vec<String>,
 }
 
+impl Features {
+    pub fn of_this_version() -> Self {
+        Self { names: crate::format::FEATURES.iter().map(|&name| name.into()).collect() }
+    }
+}
+
 impl Head for EntryHead {}
 impl Head for Progress {}
 impl Head for Features {}

@@ -53,6 +53,7 @@ pub async fn join(
     let log = ShardLog::new(
         stream,
         Replica::at(shard, progress.unwrap_or_default()),
+        registry.clone(),
         nats.clone(),
         lifecycle.clone(),
     );

@@ -44,8 +44,7 @@ pub async fn follow_log(cluster: Arc<Cluster>) {
         if has_read {
             checked_connection = connection;
             let applying = cluster.clone();
-            let Some(after) = off_thread(move || applying.log.apply(&applying.registry, &messages)).await
-            else {
+            let Some(after) = off_thread(move || applying.log.apply(&messages)).await else {
                 next = skip_to_snapshot(&cluster).await.unwrap_or(next);
                 continue;
             };

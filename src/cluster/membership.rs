@@ -103,7 +103,7 @@ impl Membership {
         let heartbeat = Heartbeat { server, shard: self.shard, max_memory: accounts.memory.limit(), uses };
         let mut bytes =
             postcard::to_extend(&heartbeat, vec![Format::V1 as u8]).expect("plain data always encodes");
-        format::write(Features { names: FEATURES.iter().map(|&name| name.into()).collect() }, &mut bytes);
+        format::write(Features::of_this_version(), &mut bytes);
         bytes
     }
 

@@ -7,9 +7,10 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
+use super::backlog::Backlogs;
 use super::heads::Progress;
 use super::proposal::{Outcome, Pending, Proposal};
-use super::replica::Replica;
+use super::replica::{Replica, Surroundings};
 use super::retry::while_contended;
 use crate::engine::{CommitBatch, CommitLog, Planner, Registry, Slot};
 use crate::error::Error;
@@ -31,20 +32,24 @@ pub struct MemoryLog {
     format: Format,
     registry: Arc<Registry>,
     replica: Mutex<Replica>,
-    pending: Pending,
+    around: Arc<Surroundings>,
 }
 
 impl MemoryLog {
     pub fn new(messages: &Messages, format: Format, registry: Arc<Registry>) -> Arc<Self> {
         let replica = Replica::at(0, Progress::default()).into();
-        Arc::new(Self { messages: messages.clone(), format, registry, replica, pending: Pending::default() })
+        let backlogs = Backlogs::new(u64::MAX, |reason| panic!("{reason}"));
+        let around =
+            Arc::new(Surroundings { registry: registry.clone(), pending: Pending::default(), backlogs });
+        Arc::new(Self { messages: messages.clone(), format, registry, replica, around })
     }
 
     pub fn catch_up(&self) {
         let mut replica = self.replica.lock();
         for message in &self.messages.0.lock()[replica.next as usize - 1..] {
-            replica.take(&self.registry, &self.pending, message).unwrap();
+            replica.take(&self.around, message).unwrap();
         }
+        self.around.backlogs.wait_until_empty(None);
     }
 
     /// Skips to the other server's position through a snapshot, as a server does whose log has been trimmed.
@@ -60,14 +65,14 @@ impl MemoryLog {
     }
 
     fn propose(&self, proposal: Proposal) -> Outcome {
-        let (id, stamp) = (self.pending.add(&proposal), self.registry.now() * 1_000_000);
+        let (id, stamp) = (self.around.pending.add(&proposal), self.registry.now() * 1_000_000);
         for payload in proposal.into_pieces(id, MAX_MESSAGE_BYTES) {
             let mut messages = self.messages.0.lock();
             let position = messages.len() as u64 + 1;
             messages.push(Message { position, stamp, payload });
         }
         self.catch_up();
-        self.pending.remove(id).expect("the replica has caught up")
+        self.around.pending.remove(id).expect("the replica has caught up")
     }
 }
 

@@ -5,7 +5,6 @@
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
@@ -200,14 +199,6 @@ impl Peer {
     pub async fn top(&self, name: &Name, query: TopQuery) -> Reply<Top> {
         let request = self.request(wire::top_request(name.to_string(), query));
         self.reply(self.sketches().top_k(request).await).map(Into::into)
-    }
-
-    pub async fn watch_top(&self, name: &Name, query: TopQuery, interval: Duration) -> Replies<Top> {
-        let (top, interval) =
-            (Some(wire::top_request(name.to_string(), query)), Some(wire::duration_message(interval)));
-        let response =
-            self.sketches().watch_top_k(self.request(pb::WatchTopKRequest { top, interval })).await;
-        self.replies(response, |reply| reply.top.unwrap_or_default().into())
     }
 
     pub async fn merge(&self, name: &Name, sources: &[(Name, i64)], request_id: String) -> Reply<SketchInfo> {

@@ -145,7 +145,7 @@ pub(super) async fn keep_repairing(cluster: Arc<Cluster>) {
 /// The sketches of this shard whose placements disagree with the replica, each with its placement's revision.
 fn wrong_placements(cluster: &Cluster) -> HashSet<(Name, Option<Position>)> {
     cluster.metadata.cache.write().forget_tombstones(cluster.registry.now());
-    let replica = cluster.log.replica.lock();
+    let replica = cluster.log.lock_at_rest();
     let (slots, cache) = (cluster.registry.slots(), cluster.metadata.cache.read());
     let mut wrong = HashSet::new();
     for (name, placed) in

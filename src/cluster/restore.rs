@@ -14,7 +14,7 @@ use super::proposal::Proposal;
 use super::readiness::Readiness;
 use super::retry::until_nats_works;
 use crate::budget::Budget;
-use crate::format::{FEATURES, Format};
+use crate::format::Format;
 use crate::nats::{self, Files, Nats, Position, Stream};
 use crate::resource::{Name, Shard};
 use crate::sketch;
@@ -88,8 +88,7 @@ impl Filling {
         }
         let files = patiently("open the object store", || nats.files()).await?;
         // The backup may use any feature of this version.
-        let features =
-            Write::features(Features { names: FEATURES.iter().map(|&name| name.into()).collect() });
+        let features = Write::features(Features::of_this_version());
         Key::Features.put(&bucket, Format::V2, 0, features).await?;
         Ok(Self { nats: nats.clone(), bucket, files, shards, revisions: HashMap::new() })
     }

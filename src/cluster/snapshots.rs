@@ -57,10 +57,11 @@ pub fn share_if_due(cluster: &Cluster, is_due: impl Fn(&Snapshots) -> bool) -> R
 /// Writes a snapshot to the object store, and checks that it can be read back.
 fn store(cluster: &Cluster) -> Result<Snapshot, Error> {
     let format = cluster.metadata.format();
-    let replica = cluster.log.replica.lock();
+    let replica = cluster.log.lock_at_rest();
     cluster.lifecycle.check_running()?;
     let (progress, sketches) = (replica.progress(), cluster.registry.capture(format, Name::is_sketch));
     drop(replica);
+    let sketches = sketches.charged_to(&cluster.registry.accounts.pools.old_counters);
 
     let Progress { position, resume_from, bytes: log_bytes, .. } = progress;
     let start =
@@ -125,7 +126,7 @@ fn read(
 
 /// Loads a snapshot into a replica whose next message has been trimmed, and returns the position to read after it.
 pub fn load_latest(cluster: &Cluster) -> io::Result<Position> {
-    let mut replica = cluster.log.replica.lock();
+    let mut replica = cluster.log.lock_at_rest();
     let (next, applied) = (replica.next, cluster.log.follower.applied());
     let mut failure =
         io::Error::other(format!("the log lacks record {next}, and no snapshot makes up for it"));

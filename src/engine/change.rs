@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Engine;
 use super::queue::{Job, Reply};
-use super::registry::Slot;
+use super::slot::Slot;
 use crate::error::Error;
 use crate::resource::SketchInfo;
 use crate::sketch::Millis;
@@ -27,6 +27,8 @@ pub struct Change {
     pub queued_bytes: usize,
     /// Whether it may take away a model or a tenant, which sketches depend on.
     pub removes_dependency: bool,
+    /// Whether it goes ahead even if the tenant has no room for more request ids, because it frees more than that.
+    pub is_delete: bool,
 }
 
 impl Change {
@@ -58,7 +60,7 @@ impl Change {
         let _no_new_dependents = self.removes_dependency.then(|| slot.account.dependency_lock.write());
         engine.log.commit_change(slot, &mut || {
             let now = engine.registry.now();
-            if self.is_duplicate(engine, slot, now)? {
+            if self.is_duplicate(slot, now)? {
                 return Ok(None);
             }
             let idempotency = self.request_id.map(|id| self.record(id, now));
@@ -76,7 +78,7 @@ impl Change {
         IdempotencyRecord::new(id, now, crc32fast::hash(text.as_bytes()))
     }
 
-    fn is_duplicate(&self, engine: &Engine, slot: &Slot, now: Millis) -> Result<bool, Error> {
+    fn is_duplicate(&self, slot: &Slot, now: Millis) -> Result<bool, Error> {
         let Some(id) = self.request_id else { return Ok(false) };
         let last = slot.state.lock().dedup.last_with(id).copied();
         // The first attempt may have gone to release 0.1.0, which stored only the hash of the summary.
@@ -84,6 +86,10 @@ impl Change {
         if without_details.is_duplicate(last.as_ref()) == Ok(true) {
             return Ok(true);
         }
-        engine.registry.is_duplicate(slot, &self.record(id, now), last.as_ref())
+        // A tenant that has used up its request ids must still be able to revoke a token.
+        if last.is_none() && !self.is_delete && !slot.name.is_tenant() {
+            slot.check_room_to_remember(0)?;
+        }
+        self.record(id, now).is_duplicate(last.as_ref())
     }
 }

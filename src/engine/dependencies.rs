@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::registry::{Registry, Slot};
+use super::registry::Registry;
+use super::slot::Slot;
 use crate::error::Error;
 use crate::oracle::Model;
 use crate::resource::Name;

@@ -8,7 +8,6 @@ use crate::budget::Permit;
 use crate::error::Error;
 use crate::sketch::Decoder;
 use crate::state::SharedSketch;
-use crate::state::export::Capture;
 use crate::tenancy::Account;
 
 pub struct Import {
@@ -33,6 +32,11 @@ impl Import {
         Ok(())
     }
 
+    /// It is 0 until the header has come.
+    pub(super) fn memory_bytes(&self) -> u64 {
+        self.memory.as_ref().map_or(0, Permit::amount)
+    }
+
     /// A hash of the bytes so far.
     pub(super) fn hash(&self) -> u64 {
         self.hasher.digest()
@@ -43,11 +47,4 @@ impl Import {
         let sketch = self.decoder.finish()?;
         Ok(SharedSketch::new(sketch, self.memory.expect("a whole export has a header")))
     }
-}
-
-/// A copy of the sketch as it is now, made without holding up its inserts.
-pub(super) fn copy(sketch: &Arc<SharedSketch>, account: &Arc<Account>) -> Result<Arc<SharedSketch>, Error> {
-    let mut import = Import::new(account);
-    Capture::of_sketch(sketch).try_for_each(|chunk| import.push(&chunk))?;
-    import.finish()
 }

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::log::{AcceptedInsert, CommitBatch};
 use super::queue::{Insert, InsertJob, Job, Reply};
-use super::registry::{Registry, Slot};
 use super::scoring::{self, Purpose, Scored};
-use super::{Engine, dependencies, fingerprint};
+use super::slot::Slot;
+use super::{Engine, fingerprint};
 use crate::error::Error;
 use crate::resource::Inserted;
 use crate::sketch::{Estimate, InsertContext, Millis, Route, Totals};
@@ -34,17 +34,17 @@ pub async fn submit(
     if !is_known {
         let urgency = if insert.stream_has_refused.is_some() { Urgency::Stream } else { Urgency::Call };
         target.account.spend_keys(keys, urgency).await?;
+        target.account.wait_for_brake().await;
     }
     // The token may have been revoked during that wait.
-    let tenant = target.name()?.tenant();
+    target.name()?;
 
     let learned =
         slot.state.lock().any_sketch().map(StoredSketch::spec).filter(|spec| spec.model().is_some()).cloned();
     let mut scored = None;
     if let Some(spec) = learned.filter(|_| !is_known) {
         // A failure is reported only when the insert is checked, since a duplicate needs no scores.
-        let find_model = |id: &_| dependencies::model(registry, tenant, id);
-        let scoring = scoring::score(&engine.oracle, find_model, &spec, &insert.batch, Purpose::Insert);
+        let scoring = scoring::score(engine, &target.account, &spec, &insert.batch, Purpose::Insert);
         scored = Box::pin(scoring).await.map(Box::new);
     }
     let estimate_bytes = if insert.wants_estimates { keys * size_of::<Estimate>() } else { 0 };
@@ -58,14 +58,7 @@ pub(super) fn commit(engine: &Engine, slot: &Slot, jobs: Vec<InsertJob>) {
     let now = engine.registry.now();
     let sketch = slot.sketch(now);
     let totals = sketch.as_ref().map(|sketch| sketch.gauges.totals).unwrap_or_default();
-    let mut checker = Checker {
-        registry: &engine.registry,
-        slot,
-        sketch: &sketch,
-        now,
-        totals,
-        accepted: DedupTable::default(),
-    };
+    let mut checker = Checker { slot, sketch: &sketch, now, totals, accepted: DedupTable::default() };
     let (mut checked, mut replies) = (Vec::with_capacity(jobs.len()), Vec::with_capacity(jobs.len()));
     for InsertJob { insert, scored, reply } in jobs {
         let verdict = checker.check(&insert, scored.as_deref()).inspect_err(|_| insert.note_refusal());
@@ -144,7 +137,6 @@ impl Checked {
 
 /// Checks each insert as if those before it in the commit batch had been applied.
 struct Checker<'a> {
-    registry: &'a Registry,
     slot: &'a Slot,
     sketch: &'a Result<StoredSketch, Error>,
     now: Millis,
@@ -185,11 +177,10 @@ impl Checker<'_> {
             Some(&last) => (Some(last), Novelty::DuplicateInBatch),
             None => (self.slot.state.lock().dedup.last_with(record.id()).copied(), Novelty::Duplicate),
         };
-        Ok(if self.registry.is_duplicate(self.slot, record, last.as_ref())? {
-            duplicate
-        } else {
-            Novelty::New
-        })
+        if last.is_none() {
+            self.slot.check_room_to_remember(self.accepted.len())?;
+        }
+        Ok(if record.is_duplicate(last.as_ref())? { duplicate } else { Novelty::New })
     }
 }
 

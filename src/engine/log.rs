@@ -8,11 +8,13 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
-use super::registry::{Registry, Slot};
+use super::registry::Registry;
+use super::slot::Slot;
 use crate::error::Error;
 use crate::format::Format;
 use crate::resource::{Inserted, Name, SketchInfo};
 use crate::sketch::{Batch, Estimate, InsertContext, Millis, ModelId, Period};
+use crate::state::backup::Section;
 use crate::state::{Command, IdempotencyRecord, Mutation, Position, StoredSketch, record};
 
 /// Works out a change from the state as it is now. `None` means that there is nothing to do.
@@ -47,6 +49,11 @@ pub trait CommitLog: Send + Sync {
     /// The format that every server of this log can read.
     fn format(&self) -> Format {
         Format::V2
+    }
+
+    /// The wanted resources, all as of one moment. It blocks.
+    fn capture(&self, registry: &Registry, is_wanted: &dyn Fn(&Name) -> bool) -> Section {
+        registry.capture(self.format(), is_wanted)
     }
 
     /// Adds what only the log knows about a sketch, such as its shard.

@@ -44,26 +44,28 @@ fn tidy_up(engine: &Engine) -> Vec<Name> {
     let (registry, now) = (&engine.registry, engine.registry.now());
     let (mut expired, mut blank) = (Vec::new(), Vec::new());
     let (mut remembered, mut damaged) = (0, 0);
-    for slots in registry.slots().chunk_by(|left, right| Arc::ptr_eq(&left.account, &right.account)) {
-        let before = remembered;
-        for slot in slots {
-            let mut state = slot.state.lock();
-            // All replicas must forget a request id at the same position, so they go by the time of their log.
-            if !(engine.log.is_shared() && slot.name.is_sketch()) {
-                state.dedup.forget_older_than_horizon(now);
-            }
-            remembered += state.dedup.len();
-            damaged += u64::from(state.damage.is_some());
-            if state.has_expired(now) {
-                expired.push(slot.name.clone());
-            } else if state.is_blank() {
-                blank.push(slot.name.clone());
-            }
+    for slot in registry.slots() {
+        let mut state = slot.state.lock();
+        let before = state.dedup.len();
+        // All replicas must forget a request id at the same position, so they go by the time of their log.
+        if !(engine.log.is_shared() && slot.name.is_sketch()) {
+            state.dedup.forget_older_than_horizon(now);
         }
-        slots[0].account.remembered_requests.store(remembered - before, Relaxed);
+        remembered += state.dedup.len();
+        damaged += u64::from(state.damage.is_some());
+        if state.has_expired(now) {
+            expired.push(slot.name.clone());
+        } else if state.is_blank() {
+            blank.push(slot.name.clone());
+        }
+        if state.dedup.len() < before {
+            drop(state);
+            slot.recount();
+        }
     }
     registry.remembered_requests.store(remembered, Relaxed);
     registry.accounts.forget_idle();
+    engine.oracle.unload_deleted();
     metrics().set_levels(levels(engine, damaged));
     registry.drop_if_blank(&blank);
     expired
@@ -80,6 +82,7 @@ fn levels(engine: &Engine, damaged: u64) -> Levels {
         sketches: accounts.sketches.used(),
         tenants: tenants.len() as u64,
         damaged,
+        pools: accounts.pools.pools().map(|(name, pool)| (name, pool.used(), pool.limit())).into(),
         tenants_near: [Quota::Memory, Quota::Sketches, Quota::Streams].map(near).into(),
     }
 }

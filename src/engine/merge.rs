@@ -1,17 +1,17 @@
-//! Work on two or more sketches at once: merges, imports and inner products. A source may be on another shard.
+//! Merges and imports, which build a working copy in pieces and then log it. A source may be on another shard.
 
 use std::sync::Arc;
 
 use super::change::Change;
-use super::import::{self, Import};
-use super::registry::{Registry, Slot};
+use super::import::Import;
+use super::registry::Registry;
+use super::slot::Slot;
 use super::{Engine, fingerprint, sketches};
-use crate::blocking::off_thread;
 use crate::error::Error;
 use crate::resource::{Durability, ImportMode, Name, Shard, SketchInfo};
-use crate::sketch::{InnerProduct, Millis, Spec};
+use crate::sketch::{self, Millis, Spec};
 use crate::state::{Attributes, Command, RequestId, Resource, SharedSketch, StoredSketch};
-use crate::tenancy::{Account, Authorized, Read, Write};
+use crate::tenancy::{Account, Authorized, Write};
 
 const MAX_SOURCES: usize = 256;
 /// What a source's name takes while its merge is queued, at most.
@@ -28,13 +28,13 @@ pub trait OtherShards: Send + Sync {
 }
 
 /// Finds sketches here, or else on other shards.
-struct Sources<'a> {
-    registry: &'a Registry,
-    others: Option<&'a dyn OtherShards>,
+pub(super) struct Sources<'a> {
+    pub registry: &'a Registry,
+    pub others: Option<&'a dyn OtherShards>,
 }
 
 impl Sources<'_> {
-    fn remote(&self, name: &Name) -> Option<(Shard, &dyn OtherShards)> {
+    pub fn remote(&self, name: &Name) -> Option<(Shard, &dyn OtherShards)> {
         self.others.and_then(|others| Some((others.shard_of(name)?, others)))
     }
 
@@ -45,13 +45,13 @@ impl Sources<'_> {
         }
     }
 
-    fn copy(&self, name: &Name, account: &Arc<Account>) -> Result<Arc<SharedSketch>, Error> {
+    pub fn copy(&self, name: &Name, account: &Arc<Account>) -> Result<Arc<SharedSketch>, Error> {
         let Some((shard, others)) = self.remote(name) else {
-            return import::copy(&self.registry.sketch(name)?, account);
+            return copy(&*self.registry.sketch(name)?, account);
         };
         let mut import = Import::new(account);
         others.export(shard, name, &mut import)?;
-        import.finish()
+        account.shares.workers.compute(|_| import.finish())
     }
 
     /// Finds what would stop a merge before any memory is spent on it, and describes the first source.
@@ -94,10 +94,12 @@ pub async fn merge(
     others: Option<Arc<dyn OtherShards>>,
     request_id: Option<RequestId>,
 ) -> Result<SketchInfo, Error> {
+    let job = destination.account.shares.workers.begin_job().await;
     let name = destination.name()?;
     let summary: String = sources.iter().map(|(name, weight)| format!("{name} {weight} ")).collect();
     let change = Change { queued_bytes: SOURCE_BYTES * sources.len(), ..Change::new(summary, request_id) };
-    let merging = change.submit(engine, engine.registry.slot_or_new(name), move |engine, slot, now| {
+    let merging = change.submit(engine, engine.registry.slot_to_fill(name)?, move |engine, slot, now| {
+        let _job = &job;
         let (finder, old) =
             (Sources { registry: &engine.registry, others: others.as_deref() }, slot.sketch(now));
         let first = finder.check(&slot.name, old.as_ref().ok().map(StoredSketch::spec), &sources, now)?;
@@ -114,7 +116,7 @@ pub async fn merge(
         };
         for (source, weight) in &sources {
             let copy = finder.copy(source, &slot.account)?;
-            let merged = sum.sketch.write().merge(&copy.read(), *weight);
+            let merged = sum.add(&copy, *weight, &slot.account);
             merged.map_err(|error| Error::Unmergeable { name: source.clone(), error })?;
         }
         Ok(Some(sum.into_command()))
@@ -130,10 +132,13 @@ pub async fn import(
     request_id: Option<RequestId>,
 ) -> Result<SketchInfo, Error> {
     let details = Some(fingerprint::of_import(import.hash(), mode));
-    let imported = off_thread(|| import.finish()).await?;
+    let workers = &destination.account.shares.workers;
+    let job = workers.begin_job().await;
+    let imported = workers.run(import.memory_bytes(), || import.finish()).await?;
     let summary = format!("import {}", imported.read().total_weight());
     let (name, change) = (destination.name()?, Change { details, ..Change::new(summary, request_id) });
-    let importing = change.submit(engine, engine.registry.slot_or_new(name), move |engine, slot, now| {
+    let importing = change.submit(engine, engine.registry.slot_to_fill(name)?, move |engine, slot, now| {
+        let _job = &job;
         let fresh = Attributes::new(Durability::default(), now, None);
         let attributes = match (slot.sketch(now), mode) {
             (Err(Error::NotFound(_)), _) => fresh,
@@ -145,13 +150,19 @@ pub async fn import(
             }
             (old, ImportMode::Merge) => {
                 let sum = Sum::for_adding_to(engine, slot, &old?)?;
-                sum.sketch.write().merge(&imported.read(), 1)?;
+                sum.add(&imported, 1, &slot.account)?;
                 return Ok(Some(sum.into_command()));
             }
         };
         Ok(Some(Command::Put(Resource::Sketch(StoredSketch::new(attributes, imported.clone())))))
     });
     sketches::still_there(name, importing.await?)
+}
+
+/// A copy of the sketch as it is now, if the tenant and the server have the memory for it.
+fn copy(sketch: &SharedSketch, account: &Account) -> Result<Arc<SharedSketch>, Error> {
+    let memory = account.acquire_memory(sketch.spec.memory_bytes())?;
+    Ok(SharedSketch::new(account.shares.workers.compute(|pause| sketch.copy(pause))?, memory))
 }
 
 /// A working copy that sources are merged into.
@@ -167,8 +178,16 @@ impl Sum {
         Ok(if engine.log.is_shared() {
             Self { sketch: sketches::empty(old.spec().clone(), &slot.account)?, replaces_with: None }
         } else {
-            Self { sketch: import::copy(&old.shared, &slot.account)?, replaces_with: Some(old.attributes) }
+            Self { sketch: copy(&old.shared, &slot.account)?, replaces_with: Some(old.attributes) }
         })
+    }
+
+    /// Nobody else has either sketch, so their locks may be held through the pauses.
+    fn add(&self, source: &SharedSketch, weight: i64, account: &Account) -> Result<(), sketch::Error> {
+        account
+            .shares
+            .workers
+            .compute(|pause| self.sketch.write().merge_in_pieces(&source.read(), weight, pause))
     }
 
     fn into_command(self) -> Command<'static> {
@@ -177,33 +196,4 @@ impl Sum {
             None => Command::Add(self.sketch),
         }
     }
-}
-
-/// `left` must be on this shard.
-pub async fn inner_product(
-    engine: &Engine,
-    left: &Authorized<Read>,
-    right: &Authorized<Read>,
-    others: Option<Arc<dyn OtherShards>>,
-) -> Result<InnerProduct, Error> {
-    let (registry, account) = (engine.registry.clone(), right.account.clone());
-    let (left, right) = (registry.sketch(left.name()?)?, right.name()?.clone());
-    off_thread(move || {
-        let finder = Sources { registry: &registry, others: others.as_deref() };
-        let right = if finder.remote(&right).is_some() {
-            finder.copy(&right, &account)?
-        } else {
-            registry.sketch(&right)?
-        };
-        // A waiting writer holds up new readers, so the two locks are taken in one order, and one is never taken twice.
-        let mut pair = [left, right];
-        pair.sort_by_key(Arc::as_ptr);
-        let first = pair[0].read();
-        Ok(if Arc::ptr_eq(&pair[0], &pair[1]) {
-            first.inner_product(&first)?
-        } else {
-            first.inner_product(&pair[1].read())?
-        })
-    })
-    .await
 }

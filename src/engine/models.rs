@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::Engine;
 use super::change::Change;
 use super::dependencies::Models;
-use super::registry::Slot;
+use super::slot::Slot;
+use super::{Engine, scoring};
 use crate::budget::Permit;
 use crate::error::Error;
 use crate::oracle;
@@ -59,17 +59,20 @@ pub async fn push(
         return Err(upload.wrong_size("fewer"));
     }
     let trial = target.account.begin_preparation()?;
-    let model = engine.oracle.admit(Bytes::from(upload.file)).await.map_err(|error| match error {
-        oracle::Error::Model(_) => Error::BadModel(error),
-        _ => Error::Oracle(error),
-    })?;
+    let model =
+        engine.oracle.admit(Bytes::from(upload.file), scoring::owner(&target.account)).await.map_err(
+            |error| match error {
+                oracle::Error::Model(_) => Error::BadModel(error),
+                _ => Error::Oracle(error),
+            },
+        )?;
     drop(trial);
 
     let name = target.name()?;
     let change =
         Change { removes_dependency: true, ..Change::new(format!("push {:?}", model.digest), request_id) };
     let stored = Arc::new(StoredModel { model, created: engine.registry.now(), memory: upload.memory });
-    let pushing = change.submit(engine, engine.registry.slot_or_new(name), move |engine, slot, now| {
+    let pushing = change.submit(engine, engine.registry.slot_to_fill(name)?, move |engine, slot, now| {
         let models = Models::of(&engine.registry, slot.name.tenant());
         match engine.registry.model(&slot.name) {
             Ok(current) if current.model.digest == stored.model.digest => return Ok(None),
@@ -89,7 +92,7 @@ pub async fn delete(
     target: &Authorized<Write>,
     request_id: Option<RequestId>,
 ) -> Result<(), Error> {
-    let change = Change { removes_dependency: true, ..Change::new("delete", request_id) };
+    let change = Change { removes_dependency: true, is_delete: true, ..Change::new("delete", request_id) };
     let deleting = change.submit(engine, engine.registry.slot(target.name()?)?, |engine, slot, now| {
         if slot.state.lock().is_vacant() {
             return Err(Error::NotFound(slot.name.clone()));

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+use futures_util::future::OptionFuture;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
@@ -76,14 +77,14 @@ impl WriteQueue {
         Self { waiting: Mutex::default(), room: Arc::new(Semaphore::new(MAX_QUEUED_BYTES)) }
     }
 
-    /// Waits for room in this queue, and then fails if the tenant's share of all queues is used up.
+    /// Waits for room in this queue, and then in the tenant's share of all queues.
     pub async fn make_room(&self, bytes: usize, share: Option<&Budget>) -> Result<Room, Error> {
         let bytes = (bytes + JOB_BYTES).min(MAX_QUEUED_BYTES);
         let in_queue =
             self.room.clone().acquire_many_owned(bytes as u32).await.map_err(|_| Error::Closing)?;
-        let in_share =
-            share.map(|share| share.acquire(bytes as u64).ok_or(Error::Overloaded("queued writes")));
-        Ok(Room { _in_queue: in_queue, _in_share: in_share.transpose()? })
+        // The log record is a second copy.
+        let in_share = OptionFuture::from(share.map(|share| share.acquire_when_free(2 * bytes as u64))).await;
+        Ok(Room { _in_queue: in_queue, _in_share: in_share })
     }
 
     /// Returns whether the caller must start a worker. There is one only while there are jobs.
@@ -97,6 +98,10 @@ impl WriteQueue {
     pub fn next_jobs(&self) -> Option<(Vec<Job>, Vec<Room>)> {
         let mut waiting = self.waiting.lock();
         waiting.has_worker = !waiting.jobs.is_empty();
+        if !waiting.has_worker {
+            // Most sketches are idle, and their queues should cost nothing.
+            waiting.jobs = VecDeque::new();
+        }
         let inserts = waiting.jobs.iter().take_while(|(job, _)| matches!(job, Job::Insert(_))).count();
         waiting.has_worker.then(|| waiting.jobs.drain(..inserts.max(1)).unzip())
     }

@@ -9,15 +9,21 @@ use super::registry::Registry;
 use super::scoring::{self, Purpose};
 use super::{Engine, dependencies};
 use crate::blocking::off_thread;
+use crate::budget::Budget;
 use crate::error::Error;
 use crate::resource::{DamagedSketch, Listing, Name, SketchInfo};
-use crate::sketch::{Answers, Batch, Period, Sketch, Top, TopQuery};
+use crate::sketch::{Answers, Batch, MAX_KEY_TEXT, MAX_TOP_K, Period, Sketch, Top, TopQuery};
+use crate::state::StoredSketch;
 use crate::state::export::Capture;
 use crate::telemetry::metrics;
 use crate::tenancy::{Authorized, Read, ServerAdmin, Urgency};
 
 /// A query of up to this many keys, times the panes, is answered on the caller's thread if the sketch is not locked.
 const MAX_INLINE_KEYS: usize = 4096;
+/// Reading one key in one pane takes about as long as going through this many bytes.
+const READING_BYTES: u64 = 32;
+/// What a row of a top list takes beside its key.
+const ROW_BYTES: u64 = 96;
 /// The spec of a `meta` sketch holds its model's weights, and a page must stay within a client's 4 MiB.
 pub const MAX_LISTED_NETWORKS: usize = 100;
 
@@ -68,28 +74,59 @@ pub async fn query<A: Answers>(
     urgency: Urgency,
 ) -> Result<A, Error> {
     sketch.account.spend_keys(batch.len(), urgency).await?;
-    let name = sketch.name()?;
-    let shared = engine.registry.sketch(name)?;
+    let shared = engine.registry.sketch(sketch.name()?)?;
     metrics().queried(batch.len());
-    let find_model = |id: &_| dependencies::model(&engine.registry, name.tenant(), id);
-    let scored = scoring::score(&engine.oracle, find_model, &shared.spec, &batch, Purpose::Query).await;
+    let scored = scoring::score(engine, &sketch.account, &shared.spec, &batch, Purpose::Query).await;
     let routes = scoring::routes_for_reading(scored.as_ref(), &shared.spec);
-    let (is_small, now) = (batch.len() * shared.spec.ring() <= MAX_INLINE_KEYS, engine.registry.now());
+    let (readings, now) = (batch.len() * shared.spec.ring(), engine.registry.now());
+    let work_bytes = readings as u64 * READING_BYTES + batch.text.len() as u64;
     let answer = move |sketch: &Sketch| Ok(sketch.view(period, Some(now))?.query(&batch, &routes));
-    if is_small && let Some(sketch) = shared.try_read() {
+    if readings <= MAX_INLINE_KEYS
+        && let Some(sketch) = shared.try_read()
+    {
         return answer(&sketch);
     }
-    off_thread(move || answer(&shared.read())).await
+    Box::pin(sketch.account.shares.workers.run(work_bytes, move || answer(&shared.read()))).await
+}
+
+/// The most that the answer of [`top`] can take.
+pub fn top_bytes(engine: &Engine, sketch: &Authorized<Read>, query: &TopQuery) -> Result<u64, Error> {
+    let spec = &engine.registry.sketch(sketch.name()?)?.spec;
+    Ok(list_bytes(
+        query,
+        spec.top_k(),
+        u64::from(spec.top_k()) * u64::from(spec.key_bytes()) * spec.ring() as u64,
+    ))
+}
+
+/// The same for a sketch of which nothing is known.
+pub fn max_top_bytes(query: &TopQuery) -> u64 {
+    list_bytes(query, MAX_TOP_K, MAX_KEY_TEXT)
+}
+
+fn list_bytes(query: &TopQuery, top_k: u32, all_text: u64) -> u64 {
+    let rows = query.k.map_or(top_k.into(), |k| (k as u64).min(top_k.into()));
+    rows * ROW_BYTES + all_text.min(rows * Batch::MAX_KEY_BYTES as u64)
 }
 
 pub async fn top(engine: &Engine, sketch: &Authorized<Read>, query: TopQuery) -> Result<Top, Error> {
-    let (shared, registry) = (engine.registry.sketch(sketch.name()?)?, engine.registry.clone());
-    Ok(off_thread(move || shared.read().view(query.period, Some(registry.now()))?.top(&query)).await?)
+    let StoredSketch { shared, gauges, .. } =
+        engine.registry.slot(sketch.name()?)?.sketch(engine.registry.now())?;
+    let (spec, registry) = (&shared.spec, engine.registry.clone());
+    let listed = u64::from(spec.top_k()) * spec.ring() as u64;
+    // After negative weights, the cutoff takes a pass over all counters.
+    let counters = if gauges.totals.removed > 0 { spec.memory_bytes() } else { 0 };
+    let work_bytes = listed * (4 * ROW_BYTES + u64::from(spec.key_bytes())) + counters;
+    let listing = move || shared.read().view(query.period, Some(registry.now()))?.top(&query);
+    Ok(sketch.account.shares.workers.run(work_bytes, listing).await?)
 }
 
-pub async fn export(engine: &Engine, sketch: &Authorized<Read>) -> Result<Capture, Error> {
+/// What the export keeps in memory counts against `kept`.
+pub async fn export(engine: &Engine, sketch: &Authorized<Read>, kept: Budget) -> Result<Capture, Error> {
     let shared = engine.registry.sketch(sketch.name()?)?;
-    Ok(off_thread(move || Capture::of_sketch(&shared)).await)
+    let key_table_bytes = u64::from(shared.spec.top_k()) * (ROW_BYTES + u64::from(shared.spec.key_bytes()));
+    let capturing = move || Capture::of_sketch(&shared).charged_to(&kept);
+    Ok(sketch.account.shares.workers.run(key_table_bytes, capturing).await)
 }
 
 /// This server's section of a backup: its length, and its chunks. The last section also holds tenants and models.
@@ -97,11 +134,12 @@ pub async fn backup_section(
     engine: &Arc<Engine>,
     _: &ServerAdmin,
     is_last: bool,
+    kept: Budget,
 ) -> (u64, impl Iterator<Item = Bytes> + Send + use<>) {
     let engine = engine.clone();
     off_thread(move || {
         let is_wanted = |name: &Name| if name.is_sketch() { engine.log.owns(name) } else { is_last };
-        engine.registry.capture(engine.log.format(), is_wanted).finish(is_last)
+        engine.log.capture(&engine.registry, &is_wanted).charged_to(&kept).finish(is_last)
     })
     .await
 }
@@ -120,9 +158,14 @@ pub async fn stats(
     tenant: &Authorized<Read>,
     sketches: &[String],
 ) -> Result<Vec<Option<Stats>>, Error> {
-    let (tenant, registry) = (tenant.name()?.tenant(), engine.registry.clone());
+    let (workers, registry) = (&tenant.account.shares.workers, engine.registry.clone());
+    let tenant = tenant.name()?.tenant();
     let names: Vec<_> = sketches.iter().map(|sketch| Name::new(tenant, sketch).ok()).collect();
-    Ok(off_thread(move || names.iter().map(|name| stats_of(&registry, name.as_ref()?)).collect()).await)
+    // The spread comes from a sample of some hundred counters.
+    let work_bytes = names.len() as u64 * 512 * READING_BYTES;
+    Ok(workers
+        .run(work_bytes, move || names.iter().map(|name| stats_of(&registry, name.as_ref()?)).collect())
+        .await)
 }
 
 fn stats_of(registry: &Registry, name: &Name) -> Option<Stats> {

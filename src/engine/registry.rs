@@ -5,45 +5,23 @@ use std::io::{self, Read};
 use std::ops::Bound;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::SystemTime;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 
-use super::queue::WriteQueue;
+use super::slot::Slot;
 use crate::error::Error;
 use crate::format::Format;
 use crate::resource::{DEFAULT_TENANT, Name};
 use crate::sketch::{self, Millis};
 use crate::state::backup::Section;
 use crate::state::{
-    self, IdempotencyRecord, Mutation, Position, SharedSketch, State, StoredModel, StoredSketch,
+    self, Command, MIN_COUNTED_BYTES, Mutation, Position, SharedSketch, State, StoredModel, snapshot,
 };
-use crate::state::{dedup, snapshot};
-use crate::tenancy::{Account, Accounts, Tokens};
+use crate::tenancy::{Accounts, Tokens};
 
 pub type Clock = Arc<dyn Fn() -> SystemTime + Send + Sync>;
-
-/// One name's state and write queue. It outlives its resource for as long as request ids are remembered.
-pub struct Slot {
-    pub name: Name,
-    pub account: Arc<Account>,
-    /// This lock is only ever held briefly.
-    pub state: Mutex<State>,
-    /// The writer lock, held from checking a write until it has been applied. While it is held on a single server,
-    /// every logged record of this resource has been applied.
-    pub writer: Mutex<()>,
-    /// The keys inserted since the server started.
-    pub inserted_keys: AtomicU64,
-    pub(super) queue: WriteQueue,
-}
-
-impl Slot {
-    /// The sketch, if it may be served.
-    pub fn sketch(&self, now: Millis) -> Result<StoredSketch, Error> {
-        self.state.lock().sketch(&self.name, now).cloned()
-    }
-}
 
 pub struct Registry {
     slots: RwLock<BTreeMap<Name, Arc<Slot>>>,
@@ -91,15 +69,18 @@ impl Registry {
         if let Some(slot) = self.slots.read().get(name) {
             return slot.clone();
         }
-        let slot = Slot {
-            name: name.clone(),
-            account: self.accounts.of(name.tenant()),
-            state: Mutex::default(),
-            writer: Mutex::default(),
-            inserted_keys: 0.into(),
-            queue: WriteQueue::new(),
-        };
+        let slot = Slot::new(name.clone(), self.accounts.of(name.tenant()));
         self.slots.write().entry(name.clone()).or_insert_with(|| slot.into()).clone()
+    }
+
+    /// Like [`Registry::slot_or_new`], for a caller's request. A new name is refused if its tenant has no room for it.
+    pub(super) fn slot_to_fill(&self, name: &Name) -> Result<Arc<Slot>, Error> {
+        if self.slot(name).is_err()
+            && !self.accounts.of(name.tenant()).shares.dedup.has_room(MIN_COUNTED_BYTES)
+        {
+            return Err(Error::Overloaded("remembered request ids"));
+        }
+        Ok(self.slot_or_new(name))
     }
 
     /// In the order of their names.
@@ -142,28 +123,16 @@ impl Registry {
         self.slot(name)?.state.lock().model(name)
     }
 
-    /// Whether a request duplicates `last`. A new id is refused when the server cannot remember any more.
-    pub(super) fn is_duplicate(
-        &self,
-        slot: &Slot,
-        record: &IdempotencyRecord,
-        last: Option<&IdempotencyRecord>,
-    ) -> Result<bool, Error> {
-        let is_full = self.remembered_requests.load(Relaxed) >= dedup::MAX_PER_SERVER
-            || slot.account.remembered_requests.load(Relaxed) >= slot.account.max_remembered_requests;
-        // A tenant that has used up its request ids must still be able to revoke a token.
-        if last.is_none() && is_full && !slot.name.is_tenant() {
-            return Err(Error::Overloaded("remembered request ids"));
-        }
-        record.is_duplicate(last)
-    }
-
     /// Applies a logged mutation with [`state::apply`], and returns the keys that were too late to count.
     pub fn apply(&self, slot: &Slot, position: Position, mutation: Mutation<'_>) -> Result<u64, Error> {
+        let keeps_cost = matches!(mutation, Mutation { command: Command::Insert(..), idempotency: None });
         let barrier = self.apply_barrier.read();
         let applied = state::apply(&slot.state, &slot.name, position, mutation)?;
         drop(barrier);
         drop(applied.former);
+        if !keeps_cost {
+            slot.recount();
+        }
         self.put_tenant_into_effect(slot);
         Ok(applied.late_keys)
     }
@@ -180,6 +149,7 @@ impl Registry {
         let former = std::mem::replace(&mut *slot.state.lock(), state);
         drop(barrier);
         drop(former);
+        slot.recount();
         self.put_tenant_into_effect(slot);
     }
 

@@ -1,10 +1,10 @@
 //! Asking the oracle for the scores of a batch. It happens before a write is queued, so that no queue waits for it.
 
-use std::sync::Arc;
-
+use super::{Engine, dependencies};
 use crate::error::Error;
-use crate::oracle::{self, Digest, Model, Need, Oracle};
-use crate::sketch::{Batch, ModelId, Route, Spec};
+use crate::oracle::{self, Digest, Need, Owner};
+use crate::sketch::{Batch, Route, Spec};
+use crate::tenancy::Account;
 
 /// What the oracle said about a batch.
 pub struct Scored {
@@ -25,10 +25,14 @@ pub fn sketch_was_replaced() -> Error {
     Error::Oracle(oracle::Error::Unavailable("the sketch was replaced while the keys were scored".into()))
 }
 
+pub fn owner(account: &Account) -> Owner<'_> {
+    Owner { tenant: &account.tenant, turns: Some(&account.shares.workers.model_calls) }
+}
+
 /// `None` if a sketch with this spec has no use for scores.
 pub async fn score(
-    oracle: &Arc<Oracle>,
-    find_model: impl FnOnce(&ModelId) -> Result<Arc<Model>, Error>,
+    engine: &Engine,
+    account: &Account,
     spec: &Spec,
     keys: &Batch,
     purpose: Purpose,
@@ -39,9 +43,9 @@ pub async fn score(
         (true, Purpose::Query) | (false, Purpose::Insert) => Need::Available,
         (false, Purpose::Query) => return None,
     };
-    let (scores, failure) = match find_model(id) {
+    let (scores, failure) = match dependencies::model(&engine.registry, &account.tenant, id) {
         Ok(model) => {
-            let scores = oracle.score(&model, keys, need).await;
+            let scores = engine.oracle.score(&model, keys, need, owner(account)).await;
             (scores.values, scores.failure.map(Error::Oracle))
         }
         Err(error) => (Vec::new(), Some(error)),

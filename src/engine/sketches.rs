@@ -4,15 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::change::Change;
-use super::registry::Slot;
-use super::{Engine, fingerprint};
-use crate::blocking::off_thread;
+use super::slot::Slot;
+use super::{Engine, fingerprint, scoring};
 use crate::error::Error;
 use crate::oracle::Need;
 use crate::resource::{Name, NewSketch, SketchInfo, Task, Update};
 use crate::sketch::{self, Millis, ModelId, Pinned, Sample, Settings, Sketch, Spec};
 use crate::state::{Attributes, Command, RequestId, SharedSketch, StoredSketch};
-use crate::tenancy::{Account, Authorized, Write};
+use crate::tenancy::{Account, Authorized, Write, run_in_turn};
 
 const MAX_TTL: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
@@ -28,7 +27,7 @@ pub async fn create(
     // An error here is reported only if the request is no duplicate. Its model may have been deleted since, say.
     let spec = resolve(engine, target, settings, model, sample).await;
     let name = target.name()?;
-    let creating = change.submit(engine, engine.registry.slot_or_new(name), move |_, slot, now| {
+    let creating = change.submit(engine, engine.registry.slot_to_fill(name)?, move |_, slot, now| {
         let spec = spec.clone()?;
         let attributes = Attributes::new(durability, now, expiry(ttl, now)?);
         match slot.sketch(now) {
@@ -82,11 +81,11 @@ pub async fn delete(
     request_id: Option<RequestId>,
 ) -> Result<(), Error> {
     let slot = engine.registry.slot(target.name()?)?;
-    let deleting =
-        Change::new("delete", request_id).submit(engine, slot, |_, slot, now| match slot.sketch(now) {
-            Err(missing @ Error::NotFound(_)) => Err(missing),
-            _ => Ok(Some(Command::Remove)),
-        });
+    let change = Change { is_delete: true, ..Change::new("delete", request_id) };
+    let deleting = change.submit(engine, slot, |_, slot, now| match slot.sketch(now) {
+        Err(missing @ Error::NotFound(_)) => Err(missing),
+        _ => Ok(Some(Command::Remove)),
+    });
     deleting.await.map(drop)
 }
 
@@ -169,9 +168,10 @@ async fn resolve(
         return Ok(settings.resolve_with(Pinned { id, network: stored.model.network.clone() })?);
     };
     let planning = target.account.begin_preparation()?;
-    let scores = engine.oracle.score(&stored.model, &sample.keys, Need::Every).await;
+    let scores =
+        engine.oracle.score(&stored.model, &sample.keys, Need::Every, scoring::owner(&target.account)).await;
     let scores = scores.complete().map_err(Error::Oracle)?;
-    let planned = off_thread(move || {
+    let planned = run_in_turn(&target.account.shares.workers.layouts, move || {
         // The permit moves here because the work goes on even if the caller gives up.
         let _planning = planning;
         settings.plan(id, &sample, |_| scores)

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::change::{Change, Planned};
-use super::registry::{Registry, Slot};
+use super::registry::Registry;
+use super::slot::Slot;
 use super::{Engine, fingerprint};
 use crate::error::Error;
 use crate::resource::{DEFAULT_TENANT, Name, NewToken, Quota, Quotas, Role, TenantInfo, TokenInfo};

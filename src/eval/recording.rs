@@ -7,7 +7,11 @@ use std::ops::Range;
 use anyhow::{Context, Result};
 use bytemuck::{Pod, cast_slice, cast_slice_mut};
 
+use crate::machine::Headroom;
 use crate::sketch::{self, Batch, Millis, Tally};
+
+/// For the table of keys to grow, and for each key's exact count, its rank and its error.
+const BYTES_PER_KEY: u64 = 128;
 
 pub struct Recording {
     /// This only numbers the keys. Its counts are not used, since it takes no negative weights.
@@ -18,6 +22,7 @@ pub struct Recording {
     pub has_times: bool,
     /// The sum of the weights' magnitudes.
     volume: i64,
+    headroom: Headroom,
 }
 
 /// Consecutive events, with the number of each one's key.
@@ -52,6 +57,7 @@ impl Recording {
             has_negative_weights: false,
             has_times: false,
             volume: 0,
+            headroom: Headroom::default(),
         })
     }
 
@@ -63,6 +69,7 @@ impl Recording {
             let volume = self.volume.checked_add_unsigned(weight.unsigned_abs());
             self.volume =
                 volume.ok_or_else(|| refuse("takes the weights past the 2^63 that a sketch holds".into()))?;
+            self.headroom.check(self.keys.bytes_at(BYTES_PER_KEY)).map_err(refuse)?;
             self.has_negative_weights |= weight < 0;
             numbers.push(self.keys.add_key(key, 1).map_err(refuse)? as u32);
         }
@@ -82,6 +89,11 @@ impl Recording {
 
     pub fn distinct_keys(&self) -> usize {
         self.keys.iter().len()
+    }
+
+    /// What the keys take at this cost for each, with one more copy of their text.
+    pub fn bytes_at(&self, bytes_per_key: u64) -> u64 {
+        self.keys.bytes_at(bytes_per_key)
     }
 
     pub fn key(&self, number: usize) -> &[u8] {

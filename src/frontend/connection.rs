@@ -1,4 +1,4 @@
-//! Accepting a limited number of connections, in the clear or by TLS, each of which the server can hang up on.
+//! Accepting connections, in the clear or by TLS, each of which the server can hang up on.
 
 use std::borrow::Borrow;
 use std::io::{self, IoSlice};
@@ -11,19 +11,13 @@ use futures_util::{Stream, StreamExt};
 use parking_lot::RwLock;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Sleep;
 use tokio_rustls::TlsAcceptor;
-use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
-use tonic::transport::server::Connected;
+use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use crate::nats::tunnel::Tunnel;
-use crate::service::Origin;
+use crate::service::{Connections, Origin};
 
-/// Further connections wait in the listener's queue.
-const MAX_CONNECTIONS: usize = 4096;
-/// What a connection may send that no handler has read yet.
-pub const WINDOW_BYTES: u32 = 2 << 20;
 /// The length of the greeting with which an HTTP/2 client begins.
 const PREFACE_BYTES: usize = 24;
 
@@ -38,18 +32,19 @@ pub struct Connection {
     hung_up: Pin<Box<WaitForCancellationFutureOwned>>,
     /// The bytes of the greeting still to come, and the time allowed. Keepalive starts only after it.
     greeting: Option<(usize, Pin<Box<Sleep>>)>,
-    _counted: Counted,
+    _load: Option<Arc<()>>,
 }
 
 trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 
-/// Counts a connection against the server's limit, and towards the load of its thread.
-type Counted = (OwnedSemaphorePermit, Option<Arc<()>>);
-
 /// A connection that belongs to no thread yet.
-pub struct Socket(Link, Counted);
+pub struct Socket {
+    link: Link,
+    origin: Arc<Origin>,
+    load: Option<Arc<()>>,
+}
 
 enum Link {
     Tcp(std::net::TcpStream),
@@ -59,26 +54,34 @@ enum Link {
 impl Socket {
     /// It holds a clone of `load` for as long as it is open.
     pub fn adding_to(self, load: &Arc<()>) -> Self {
-        Self(self.0, (self.1.0, Some(load.clone())))
+        Self { load: Some(load.clone()), ..self }
     }
 }
 
-pub fn accept(listener: impl Borrow<TcpListener>) -> impl Stream<Item = Socket> {
-    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    futures_util::stream::unfold((listener, slots), async |(listener, slots)| {
-        let slot = slots.clone().acquire_owned().await.ok()?;
-        Some((Socket(Link::Tcp(next_socket(listener.borrow()).await), (slot, None)), (listener, slots)))
-    })
+/// Lets connections in, and gives each its seat.
+#[derive(Clone)]
+pub struct Acceptor {
+    pub connections: Arc<Connections>,
+    pub stall_timeout: Duration,
 }
 
-/// A tunnel that is over the limit is closed, and the server that opened it tries another.
-pub fn accept_tunnels(tunnels: impl Stream<Item = Tunnel>) -> impl Stream<Item = Socket> {
-    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    tunnels.filter_map(move |tunnel| {
-        std::future::ready(
-            slots.clone().try_acquire_owned().ok().map(|slot| Socket(Link::Tunnel(tunnel), (slot, None))),
-        )
-    })
+impl Acceptor {
+    fn seat(&self, link: Link) -> Socket {
+        let origin =
+            Origin::new(self.connections.seat(), self.stall_timeout, matches!(link, Link::Tunnel(_)));
+        Socket { link, origin, load: None }
+    }
+
+    pub fn sockets(self, listener: impl Borrow<TcpListener>) -> impl Stream<Item = Socket> {
+        futures_util::stream::unfold((self, listener), async |(acceptor, listener)| {
+            let socket = next_socket(listener.borrow()).await;
+            Some((acceptor.seat(Link::Tcp(socket)), (acceptor, listener)))
+        })
+    }
+
+    pub fn tunnels(self, tunnels: impl Stream<Item = Tunnel>) -> impl Stream<Item = Socket> {
+        tunnels.map(move |tunnel| self.seat(Link::Tunnel(tunnel)))
+    }
 }
 
 async fn next_socket(listener: &TcpListener) -> std::net::TcpStream {
@@ -99,42 +102,38 @@ async fn next_socket(listener: &TcpListener) -> std::net::TcpStream {
 }
 
 /// Does the TLS handshakes. The connections then belong to the thread that polls the stream.
-pub fn open(
-    sockets: impl Stream<Item = Socket>,
-    tls: Option<CurrentTls>,
-    hang_up: CancellationToken,
-    stall_timeout: Duration,
-) -> impl Stream<Item = io::Result<Connection>> {
-    let open = move |Socket(link, slot)| {
-        let (tls, hang_up) = (tls.clone(), hang_up.child_token());
-        async move {
-            let is_tunnel = matches!(link, Link::Tunnel(_));
-            let (stream, is_local): (Box<dyn Io>, _) = match link {
-                // NATS has its own TLS and credentials.
-                Link::Tunnel(tunnel) => (Box::new(tunnel), false),
-                Link::Tcp(socket) => {
-                    let socket = TcpStream::from_std(socket).ok()?;
-                    let is_local = socket.peer_addr().ok()?.ip().to_canonical().is_loopback();
-                    match tls {
-                        Some(tls) => (
-                            tokio::time::timeout(stall_timeout, shake_hands(socket, tls)).await.ok()??,
-                            is_local,
-                        ),
-                        None => (Box::new(socket), is_local),
-                    }
+pub fn open(sockets: impl Stream<Item = Socket>, tls: Option<CurrentTls>) -> impl Stream<Item = Connection> {
+    // The table of connections limits their number.
+    let opening = sockets.map(move |socket| open_one(socket, tls.clone())).buffer_unordered(usize::MAX);
+    opening.filter_map(std::future::ready)
+}
+
+async fn open_one(Socket { link, origin, load }: Socket, tls: Option<CurrentTls>) -> Option<Connection> {
+    let (hang_up, stall_timeout) = (origin.seat.hang_up().clone(), origin.stall_timeout);
+    let (stream, is_local): (Box<dyn Io>, _) = match link {
+        // NATS has its own TLS and credentials.
+        Link::Tunnel(tunnel) => (Box::new(tunnel), false),
+        Link::Tcp(socket) => {
+            let socket = TcpStream::from_std(socket).ok()?;
+            let is_local = socket.peer_addr().ok()?.ip().to_canonical().is_loopback();
+            match tls {
+                Some(tls) => {
+                    let shaking = tokio::time::timeout(stall_timeout, Box::pin(shake_hands(socket, tls)));
+                    (hang_up.run_until_cancelled(shaking).await?.ok()??, is_local)
                 }
-            };
-            Some(Ok(Connection {
-                stream,
-                is_local,
-                hung_up: Box::pin(hang_up.clone().cancelled_owned()),
-                origin: Origin::new(hang_up, stall_timeout, is_tunnel),
-                greeting: Some((PREFACE_BYTES, Box::pin(tokio::time::sleep(stall_timeout)))),
-                _counted: slot,
-            }))
+                None => (Box::new(socket), is_local),
+            }
         }
     };
-    sockets.map(open).buffer_unordered(MAX_CONNECTIONS).filter_map(std::future::ready)
+    let greeting = Some((PREFACE_BYTES, Box::pin(tokio::time::sleep(stall_timeout))));
+    Some(Connection {
+        stream,
+        origin,
+        is_local,
+        hung_up: Box::pin(hang_up.cancelled_owned()),
+        greeting,
+        _load: load,
+    })
 }
 
 async fn shake_hands(mut socket: TcpStream, tls: CurrentTls) -> Option<Box<dyn Io>> {
@@ -165,9 +164,9 @@ impl Connection {
     fn poll<T>(
         &mut self,
         context: &mut Context<'_>,
-        operation: impl FnOnce(Pin<&mut Box<dyn Io>>, &mut Context<'_>) -> Poll<io::Result<T>>,
+        operation: impl FnOnce(Pin<&mut Box<dyn Io>>, &Origin, &mut Context<'_>) -> Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
-        let polled = operation(Pin::new(&mut self.stream), context);
+        let polled = operation(Pin::new(&mut self.stream), &self.origin, context);
         let mut is_over = || {
             self.hung_up.as_mut().poll(context).is_ready()
                 || self
@@ -183,12 +182,25 @@ impl Connection {
     }
 }
 
-impl Connected for Connection {
-    type ConnectInfo = Arc<Origin>;
-
-    fn connect_info(&self) -> Arc<Origin> {
-        self.origin.clone()
-    }
+fn read_within_allowance(
+    stream: Pin<&mut Box<dyn Io>>,
+    Origin { read_ahead, .. }: &Origin,
+    context: &mut Context<'_>,
+    buffer: &mut ReadBuf<'_>,
+) -> Poll<io::Result<()>> {
+    let allowed = std::task::ready!(read_ahead.poll_allowance(context, buffer.remaining()));
+    let before = buffer.filled().len();
+    let polled = if allowed == buffer.remaining() {
+        stream.poll_read(context, buffer)
+    } else {
+        let mut part = ReadBuf::new(buffer.initialize_unfilled_to(allowed));
+        let polled = stream.poll_read(context, &mut part);
+        let len = part.filled().len();
+        buffer.advance(len);
+        polled
+    };
+    read_ahead.note(context, polled.is_ready().then(|| buffer.filled().len() - before));
+    polled
 }
 
 impl AsyncRead for Connection {
@@ -198,7 +210,8 @@ impl AsyncRead for Connection {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
-        let polled = self.poll(context, |stream, context| stream.poll_read(context, buffer));
+        let polled = self
+            .poll(context, |stream, origin, context| read_within_allowance(stream, origin, context, buffer));
         self.greeting.take_if(|(left, _)| {
             *left = left.saturating_sub(buffer.filled().len() - before);
             *left == 0
@@ -213,7 +226,7 @@ impl AsyncWrite for Connection {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.poll(context, |stream, context| stream.poll_write(context, bytes))
+        self.poll(context, |stream, _, context| stream.poll_write(context, bytes))
     }
 
     fn poll_write_vectored(
@@ -221,7 +234,7 @@ impl AsyncWrite for Connection {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.poll(context, |stream, context| stream.poll_write_vectored(context, slices))
+        self.poll(context, |stream, _, context| stream.poll_write_vectored(context, slices))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -229,10 +242,10 @@ impl AsyncWrite for Connection {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.poll(context, AsyncWrite::poll_flush)
+        self.poll(context, |stream, _, context| stream.poll_flush(context))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.poll(context, AsyncWrite::poll_shutdown)
+        self.poll(context, |stream, _, context| stream.poll_shutdown(context))
     }
 }

@@ -1,41 +1,37 @@
 //! The gRPC front end: the services of `oftener.v1`, with health checks and reflection.
 
 mod admin_service;
-mod begin;
 mod deadline;
-mod framing;
+mod dispatch;
+mod exchange;
+mod messages;
 mod model_service;
 mod sketch_service;
 mod tenant_service;
+mod transport;
 
-use std::convert::Infallible;
-use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::stream::BoxStream;
-use futures_util::{Stream, StreamExt};
+use futures_util::{FutureExt, Stream};
 use tokio_util::sync::CancellationToken;
-use tonic::body::Body;
+use tonic::Status;
 use tonic::service::Routes;
-use tonic::transport::Server;
-use tonic::{Request, Response, Status};
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
-use tower::layer::layer_fn;
 
-use super::connection::{self, Connection};
+use super::connection::Connection;
 use crate::error::Refusal;
-use crate::service::{Call, Replies, Service};
-use crate::telemetry::Observe;
+use crate::service::Service;
+use crate::telemetry;
 use crate::wire::DESCRIPTORS;
-use crate::wire::pb::admin_service_server::{self, AdminServiceServer};
-use crate::wire::pb::model_service_server::{self, ModelServiceServer};
-use crate::wire::pb::sketch_service_server::{self, SketchServiceServer};
-use crate::wire::pb::tenant_service_server::{self, TenantServiceServer};
+use crate::wire::pb::{
+    admin_service_server, model_service_server, sketch_service_server, tenant_service_server,
+};
+use dispatch::Dispatcher;
+use messages::Frames;
+use transport::Handler;
 
-const MAX_CALLS_PER_CONNECTION: u32 = 512;
-const KEEPALIVE: Duration = Duration::from_secs(30);
 const SERVICES: [&str; 4] = [
     tenant_service_server::SERVICE_NAME,
     sketch_service_server::SERVICE_NAME,
@@ -44,8 +40,7 @@ const SERVICES: [&str; 4] = [
 ];
 
 pub struct Grpc {
-    service: Arc<Service>,
-    routes: Routes,
+    dispatcher: Arc<Dispatcher>,
     health: HealthReporter,
 }
 
@@ -60,14 +55,10 @@ impl Grpc {
             let served = SERVICES.into_iter().chain([tonic_health::pb::health_server::SERVICE_NAME]);
             served.fold(builder, |builder, service| builder.with_service_name(service))
         };
-        let routes = Routes::new(TenantServiceServer::new(Handlers))
-            .add_service(SketchServiceServer::new(Handlers))
-            .add_service(ModelServiceServer::new(Handlers))
-            .add_service(AdminServiceServer::new(Handlers))
-            .add_service(health_service)
+        let standard = Routes::new(health_service)
             .add_service(reflection().build_v1()?)
             .add_service(reflection().build_v1alpha()?);
-        Ok(Self { service, routes, health })
+        Ok(Self { dispatcher: Arc::new(Dispatcher { service, standard: standard.prepare() }), health })
     }
 
     /// Sets what health checks answer.
@@ -81,59 +72,24 @@ impl Grpc {
     /// Serves these connections until `shutdown`, and then until their calls have ended.
     pub fn serve(
         &self,
-        connections: BoxStream<'static, io::Result<Connection>>,
+        connections: BoxStream<'static, Connection>,
         shutdown: CancellationToken,
-    ) -> impl Future<Output = Result<(), tonic::transport::Error>> + Send + use<> {
-        let service = self.service.clone();
-        Server::builder()
-            .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
-            .initial_stream_window_size(connection::WINDOW_BYTES / 2)
-            .initial_connection_window_size(connection::WINDOW_BYTES)
-            .max_frame_size(256 << 10)
-            .http2_keepalive_interval(Some(KEEPALIVE))
-            .http2_keepalive_timeout(Some(KEEPALIVE))
-            .layer(layer_fn(Observe))
-            .layer(layer_fn(deadline::Deadline))
-            .layer(layer_fn(move |inner| begin::Begin { inner, service: service.clone() }))
-            .add_routes(self.routes.clone())
-            .serve_with_incoming_shutdown(connections, shutdown.cancelled_owned())
+    ) -> impl Future<Output = ()> + Send + use<> {
+        let dispatcher = self.dispatcher.clone();
+        let handler: Handler = Arc::new(move |origin, request| {
+            let request = request.map(|body| Frames::new(body, origin));
+            telemetry::observe(request, |request, meter| dispatcher.clone().respond(request, meter).map(Ok))
+        });
+        transport::serve(connections, handler, shutdown)
     }
 }
 
 /// Answers every call on these connections with what `refusal` then gives. It is for a server that cannot start yet.
 pub async fn refuse_all(
-    connections: impl Stream<Item = io::Result<Connection>>,
-    refusal: impl Fn() -> Refusal + Clone + Send + Sync + 'static,
+    connections: impl Stream<Item = Connection>,
+    refusal: impl Fn() -> Refusal + Send + Sync + 'static,
 ) {
-    let refuse = tower::service_fn(move |_: http::Request<Body>| {
-        std::future::ready(Ok::<_, Infallible>(Status::from(refusal()).into_http::<Body>()))
-    });
-    let _ = Server::builder()
-        .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
-        .serve_with_incoming(refuse, connections)
-        .await;
-}
-
-/// Implements the services. It has no state, since each request brings its [`Call`].
-#[derive(Clone)]
-struct Handlers;
-
-type Reply<T> = Result<Response<T>, Status>;
-type ReplyStream<T> = BoxStream<'static, Result<T, Status>>;
-
-/// The call that [`begin`] has let in, and its message.
-fn open<T>(request: Request<T>) -> Result<(Call, T), Status> {
-    let (_, mut extensions, message) = request.into_parts();
-    Ok((extensions.remove().ok_or_else(|| Status::internal("the call has not begun"))?, message))
-}
-
-fn reply<T>(message: T) -> Reply<T> {
-    Ok(Response::new(message))
-}
-
-fn reply_stream<T: Unpin + Send + 'static, M: 'static>(
-    replies: Replies<T>,
-    encode: fn(T) -> M,
-) -> Reply<ReplyStream<M>> {
-    reply(replies.map(move |reply| reply.map(encode).map_err(Status::from)).boxed())
+    let handler: Handler =
+        Arc::new(move |_, _| std::future::ready(Ok(Status::from(refusal()).into_http())).boxed());
+    transport::serve(connections, handler, CancellationToken::new()).await;
 }

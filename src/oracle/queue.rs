@@ -4,13 +4,15 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Instant;
 
+use futures_util::future::OptionFuture;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tracing::{Instrument, Span};
 
-use super::{Error, MAX_CALL_BYTES, MAX_CALL_KEYS, Model, Need, Oracle, probe};
+use super::{Error, MAX_CALL_BYTES, MAX_CALL_KEYS, Model, Need, Oracle, Owner, probe};
 use crate::sketch::Batch;
 use crate::telemetry::metrics;
+use crate::turns::Turns;
 
 type Outcome = Result<Vec<f32>, Error>;
 
@@ -26,7 +28,13 @@ struct State {
 }
 
 impl Oracle {
-    pub(super) async fn enqueue(self: &Arc<Self>, model: &Arc<Model>, keys: Batch, need: Need) -> Outcome {
+    pub(super) async fn enqueue(
+        self: &Arc<Self>,
+        model: &Arc<Model>,
+        keys: Batch,
+        need: Need,
+        owner: Owner<'_>,
+    ) -> Outcome {
         let (reply, outcome) = oneshot::channel();
         {
             let mut state = model.queue.0.lock();
@@ -35,7 +43,7 @@ impl Oracle {
             let is_starting = !std::mem::replace(&mut state.is_running, true);
             if is_starting {
                 // Even with nobody waiting, its first call finds out whether the back end has come back.
-                tokio::spawn(self.clone().work_off(model.clone()));
+                tokio::spawn(self.clone().work_off(model.clone(), owner.tenant.into(), owner.turns.cloned()));
             }
             match timed_out {
                 Some(failure) if need == Need::Available => return Err(failure),
@@ -45,21 +53,22 @@ impl Oracle {
         outcome.await.unwrap_or(Err(Error::Unavailable("the server is shutting down".into())))
     }
 
-    async fn work_off(self: Arc<Self>, model: Arc<Model>) {
+    async fn work_off(self: Arc<Self>, model: Arc<Model>, tenant: String, turns: Option<Turns>) {
         loop {
+            let _turn = OptionFuture::from(turns.as_ref().map(Turns::take)).await;
             // Every call begins with a key whose score is known, to catch a back end that computes something else.
             let canary = rand::random_range(0..probe::CANARIES);
             let mut keys = probe::keys([canary]);
             let ((replies, span), began) = (model.queue.0.lock().take_call(&mut keys), Instant::now());
             let outcome =
-                self.call(&model, keys).instrument(span).await.and_then(|scores| {
-                    match probe::agree(model.canaries[canary], scores[0]) {
+                self.call(&model, keys, &tenant).instrument(span).await.and_then(
+                    |scores| match probe::agree(model.canaries[canary], scores[0]) {
                         true => Ok(scores),
                         false => Err(Error::Unavailable(
                             "its scores differ from those that the model gave when pushed".into(),
                         )),
-                    }
-                });
+                    },
+                );
 
             let fault = |error: &Error| if matches!(error, Error::Model(_)) { "model" } else { "oracle" };
             metrics().called_model(began.elapsed(), outcome.as_ref().err().map(fault));

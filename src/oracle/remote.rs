@@ -37,8 +37,13 @@ impl Remote {
         }
     }
 
-    pub(super) async fn load(&self, data: Bytes) -> Result<(), Error> {
-        Ok(self.0.clone().load_model(traced(pb::LoadModelRequest { data })).await.map(drop)?)
+    pub(super) async fn load(&self, data: Bytes, tenant: &str) -> Result<(), Error> {
+        Ok(self
+            .0
+            .clone()
+            .load_model(traced(pb::LoadModelRequest { data, tenant: tenant.into() }))
+            .await
+            .map(drop)?)
     }
 
     pub(super) async fn score(

@@ -14,22 +14,28 @@ use super::worker::Worker;
 use super::{Digest, Error, contract, run_guarded};
 use crate::sketch::Batch;
 
-/// With more models than this, the least recently used is dropped, and loaded again when it is needed.
+/// With more models than this, one is dropped, and loaded again when it is needed.
 const MAX_LOADED: usize = 32;
 
 pub struct Runner {
     onnx_runtime: Option<PathBuf>,
     /// Whether even our own models go to ONNX Runtime.
     prefers_runtime: bool,
-    loaded: Mutex<LruCache<Digest, Arc<Loaded>>>,
+    loaded: Mutex<LruCache<Digest, Entry>>,
     /// Work here cannot be cancelled, so it is limited to the cores.
     cores: Arc<Semaphore>,
+}
+
+struct Entry {
+    tenant: String,
+    file: Bytes,
+    model: Arc<Loaded>,
 }
 
 enum Loaded {
     Own(Arc<Own>),
     /// The worker is started when needed.
-    Foreign(Bytes, Box<tokio::sync::Mutex<Option<Worker>>>),
+    Foreign(Box<tokio::sync::Mutex<Option<Worker>>>),
 }
 
 enum Own {
@@ -65,11 +71,11 @@ pub fn score_here(file: &[u8], keys: &Batch) -> Vec<f32> {
 impl Runner {
     /// Without a path, ONNX Runtime is looked for where the system keeps libraries.
     pub fn new(onnx_runtime: Option<PathBuf>) -> Self {
-        let cores = Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from));
+        let cores = Semaphore::new(crate::machine::cores());
         Self {
             onnx_runtime,
             prefers_runtime: false,
-            loaded: LruCache::new(MAX_LOADED).into(),
+            loaded: LruCache::new_unbounded().into(),
             cores: cores.into(),
         }
     }
@@ -91,46 +97,64 @@ impl Runner {
         .await
     }
 
-    pub async fn load(&self, file: Bytes) -> Result<Digest, Error> {
-        let prefers_runtime = self.prefers_runtime;
+    pub async fn load(&self, file: Bytes, tenant: &str) -> Result<Digest, Error> {
+        let (prefers_runtime, kept) = (self.prefers_runtime, file.clone());
         let reading = self.compute(move || {
             contract::inputs_of(&file)?;
             let own = if prefers_runtime { None } else { Own::recognise(&file) };
             Ok((
                 super::digest(&file),
-                own.map_or_else(|| Loaded::Foreign(file, Box::default()), |own| Loaded::Own(own.into())),
+                own.map_or_else(|| Loaded::Foreign(Box::default()), |own| Loaded::Own(own.into())),
             ))
         });
         let (digest, model) = reading.await?;
         let mut loaded = self.loaded.lock();
         if loaded.get(&digest).is_none() {
-            loaded.insert(digest, model.into());
+            loaded.insert(digest, Entry { tenant: tenant.into(), file: kept, model: model.into() });
+        }
+        if let Some(victim) = least_deserving(&loaded).filter(|_| loaded.len() > MAX_LOADED) {
+            loaded.remove(&victim);
         }
         Ok(digest)
     }
 
-    fn find(&self, digest: &Digest) -> Option<Arc<Loaded>> {
-        self.loaded.lock().get(digest).cloned()
+    /// Drops the models whose files nobody else holds any more.
+    pub fn unload_unshared(&self) {
+        self.loaded.lock().retain(|_, entry| !entry.file.is_unique());
+    }
+
+    fn find(&self, digest: &Digest) -> Option<(Arc<Loaded>, Bytes)> {
+        self.loaded.lock().get(digest).map(|entry| (entry.model.clone(), entry.file.clone()))
     }
 
     /// Dropping this future ends a worker that is busy with it.
     pub async fn score(&self, digest: &Digest, keys: Arc<Batch>) -> Result<Vec<f32>, Error> {
-        match &*self.find(digest).ok_or(Error::NotLoaded)? {
+        let (model, file) = self.find(digest).ok_or(Error::NotLoaded)?;
+        match &*model {
             Loaded::Own(model) => {
                 let model = model.clone();
                 self.compute(move || Ok(model.score(&keys.iter().map(|(key, _)| key).collect::<Vec<_>>())))
                     .await
             }
-            Loaded::Foreign(file, idle) => {
+            Loaded::Foreign(idle) => {
                 let mut idle = idle.lock().await;
                 let mut worker = match idle.take().and_then(Worker::if_alive) {
                     Some(worker) => worker,
-                    None => Worker::start(self.onnx_runtime.as_deref()).await?.load(file).await?,
+                    None => Worker::start(self.onnx_runtime.as_deref()).await?.load(&file).await?,
                 };
                 worker.score(&keys).await.inspect(|_| *idle = Some(worker))
             }
         }
     }
+}
+
+/// The least recently used model of the tenant that has the most loaded.
+fn least_deserving(loaded: &LruCache<Digest, Entry>) -> Option<Digest> {
+    let models_of = |tenant: &str| loaded.iter().filter(|(_, entry)| entry.tenant == tenant).count();
+    loaded
+        .iter()
+        .min_by_key(|(_, entry)| std::cmp::Reverse(models_of(&entry.tenant)))
+        .map(|(digest, _)| *digest)
 }
 
 #[cfg(test)]
@@ -142,6 +166,24 @@ mod tests {
     use super::*;
     use crate::testing::{self, mutations};
     use crate::train::Architecture;
+
+    #[tokio::test]
+    async fn a_tenant_with_many_models_pushes_out_only_its_own_and_deleted_ones_are_unloaded() {
+        let (runner, whole) = (Runner::new(None), testing::model(Architecture::Ngram, 0));
+        // A reader of protobuf passes over the added field, number 15.
+        let files: Vec<Bytes> = (0..=2 * MAX_LOADED as u8)
+            .map(|number| [&whole[..], &[15 << 3, number]].concat().into())
+            .collect();
+        let neighbours = runner.load(files[0].clone(), "neighbour").await.unwrap();
+        for file in &files[1..] {
+            runner.load(file.clone(), "greedy").await.unwrap();
+        }
+        runner.unload_unshared();
+        assert_eq!((runner.find(&neighbours).is_some(), runner.loaded.lock().len()), (true, MAX_LOADED));
+        drop(files);
+        runner.unload_unshared();
+        assert_eq!(runner.loaded.lock().len(), 0);
+    }
 
     proptest! {
         #![proptest_config(testing::seeded(600))]

@@ -16,6 +16,7 @@ use crate::wire::{DESCRIPTORS, pb};
 
 /// Others wait, so messages in memory are bounded.
 const MAX_CALLS: usize = 32;
+const MAX_TENANT_BYTES: usize = 63;
 
 struct Sidecar(Runner);
 
@@ -25,7 +26,13 @@ impl OracleService for Sidecar {
         &self,
         request: Request<pb::LoadModelRequest>,
     ) -> Result<Response<pb::LoadModelResponse>, Status> {
-        let digest = self.0.load(request.into_inner().data).await.map_err(status)?;
+        let pb::LoadModelRequest { data, tenant } = request.into_inner();
+        if tenant.len() > MAX_TENANT_BYTES {
+            return Err(Status::invalid_argument(format!(
+                "a tenant's name has up to {MAX_TENANT_BYTES} bytes"
+            )));
+        }
+        let digest = self.0.load(data, &tenant).await.map_err(status)?;
         Ok(Response::new(pb::LoadModelResponse { digest: digest.to_vec().into() }))
     }
 
@@ -61,7 +68,8 @@ where
         .layer(tower::layer::layer_fn(crate::telemetry::Observe))
         .layer(GlobalConcurrencyLimitLayer::new(MAX_CALLS))
         .add_service(
-            OracleServiceServer::new(Sidecar(runner)).max_decoding_message_size(MAX_MODEL_BYTES + 16),
+            OracleServiceServer::new(Sidecar(runner))
+                .max_decoding_message_size(MAX_MODEL_BYTES + MAX_TENANT_BYTES + 16),
         )
         .add_service(tonic_health::server::health_reporter().1)
         .add_service(reflection.with_service_name(pb::oracle_service_server::SERVICE_NAME).build_v1()?)

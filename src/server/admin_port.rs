@@ -20,8 +20,12 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use crate::cluster::Readiness;
-use crate::frontend::connection::{self, Connection};
+use crate::frontend::connection::{self, Acceptor, Connection};
 use crate::frontend::console::{self, Console, Visitor};
+use crate::service::Connections;
+
+/// The admin port has a pool of its own, so that probes are answered however busy the main port is.
+const CONNECTIONS_BYTES: u64 = 3 << 20;
 
 /// Stops when dropped.
 pub struct AdminPort {
@@ -55,10 +59,10 @@ impl AdminPort {
             if let Some(console) = console {
                 routes = routes.merge(console::routes(console));
             }
-            let connections = Limited(
-                connection::open(connection::accept(listener), None, CancellationToken::new(), stall_timeout)
-                    .boxed(),
-            );
+            let table =
+                Connections::new("admin_connections", CONNECTIONS_BYTES, u64::MAX, CancellationToken::new());
+            let sockets = Acceptor { connections: table, stall_timeout }.sockets(listener);
+            let connections = Limited(connection::open(sockets, None).boxed());
             task.spawn(
                 axum::serve(connections, routes.into_make_service_with_connect_info::<Visitor>())
                     .into_future(),
@@ -85,8 +89,8 @@ impl Connected<IncomingStream<'_, Limited>> for Visitor {
     }
 }
 
-/// Connections under the same limits as those for gRPC.
-struct Limited(BoxStream<'static, io::Result<Connection>>);
+/// Connections that are limited as those for gRPC are.
+struct Limited(BoxStream<'static, Connection>);
 
 impl axum::serve::Listener for Limited {
     type Io = Connection;
@@ -94,8 +98,8 @@ impl axum::serve::Listener for Limited {
 
     async fn accept(&mut self) -> (Connection, ()) {
         match self.0.next().await {
-            Some(Ok(connection)) => (connection, ()),
-            _ => std::future::pending().await,
+            Some(connection) => (connection, ()),
+            None => std::future::pending().await,
         }
     }
 

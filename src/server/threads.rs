@@ -15,8 +15,9 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::frontend::connection::Socket;
 
-/// Each network thread may start this many others, for write queues and for work that would hold it up.
-const MAX_BLOCKING_THREADS: usize = 256;
+/// Each network thread may start this many others. That is more than all tenants' turns together, so no work that has
+/// its turn waits for a thread.
+const MAX_BLOCKING_THREADS: usize = 512;
 const MAX_THREADS: usize = 32;
 
 struct Thread {
@@ -39,7 +40,7 @@ impl Threads {
     where
         F: Future<Output: Send> + Send + 'static,
     {
-        let len = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS);
+        let len = crate::machine::cores().min(MAX_THREADS);
         let (stop, mut servers) = (CancellationToken::new(), JoinSet::new());
         let mut this = Self { threads: Vec::new(), _running: stop.clone().drop_guard() };
         for _ in 0..len {

@@ -2,14 +2,13 @@
 //! the listener's queue until they time out.
 
 use std::convert::Infallible;
-use std::time::Duration;
 
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 use crate::cluster::{Obstacle, Readiness};
 use crate::error::Error;
-use crate::frontend::connection::{self, CurrentTls};
+use crate::frontend::connection::{self, Acceptor, CurrentTls};
 use crate::frontend::grpc;
 
 /// Refuses every call from when the server first has to wait. Its connections are closed when this is dropped.
@@ -17,7 +16,7 @@ pub async fn refuse_calls(
     listener: &TcpListener,
     readiness: Option<Readiness>,
     tls: Option<CurrentTls>,
-    stall_timeout: Duration,
+    acceptor: impl Fn(&CancellationToken) -> Acceptor,
 ) -> Infallible {
     if let Some(readiness) = readiness {
         let _ = readiness
@@ -27,7 +26,7 @@ pub async fn refuse_calls(
             .map(drop);
         let hang_up = CancellationToken::new();
         let _closing = hang_up.clone().drop_guard();
-        let connections = connection::open(connection::accept(listener), tls, hang_up, stall_timeout);
+        let connections = connection::open(acceptor(&hang_up).sockets(listener), tls);
         grpc::refuse_all(connections, move || Error::NotReady(readiness.reason().unwrap_or_default()).into())
             .await;
     }

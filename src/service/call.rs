@@ -1,12 +1,14 @@
 //! A call: a caller who has been let in, and the steps that lead from its request to the engine or to another shard.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 
 use super::Service;
-use super::admission::{Admission, MessageClass, Origin};
+use super::admission::Admission;
+use super::origin::Origin;
 use crate::budget::Permit;
 use crate::cluster::placement::{self, Intent};
 use crate::cluster::{Cluster, Peer, Peers};
@@ -22,6 +24,8 @@ pub struct Credentials<'a> {
     pub token: Option<&'a str>,
     /// Whether a read may miss the latest writes. A server of a cluster can then answer it without JetStream.
     pub accepts_stale: bool,
+    /// Whether the call is about tenants or tokens. Room is kept for those, so that a token can always be revoked.
+    pub is_management: bool,
 }
 
 /// Something that a caller can ask for.
@@ -30,7 +34,7 @@ pub trait Request: Send {
     /// Whether it changes nothing. Only then may it be served without catching up.
     const IS_READ: bool = false;
 
-    /// The bytes of keys that it holds.
+    /// What its keys take in memory.
     fn bulk_bytes(&self) -> usize {
         0
     }
@@ -58,7 +62,7 @@ impl Call {
     pub(super) async fn begin(
         service: &Arc<Service>,
         origin: &Arc<Origin>,
-        Credentials { token, accepts_stale }: Credentials<'_>,
+        Credentials { token, accepts_stale, is_management }: Credentials<'_>,
         meter: Arc<Meter>,
     ) -> Result<Self, Error> {
         let (registry, mut shard_caught_up) = (&service.engine.registry, None);
@@ -76,7 +80,13 @@ impl Call {
             principal = registry.tokens.authenticate(token);
         }
         let principal = principal?;
-        let admission = Admission::new(origin, shares_of(&service.engine, &principal).in_flight.clone())?;
+        let shares = shares_of(&service.engine, &principal);
+        let claimed = origin.claim(principal.own_account().map_or("", |account| &account.tenant), shares);
+        let admission = match claimed.and_then(|()| Admission::new(origin, &shares.requests, &shares.replies))
+        {
+            Err(_) if is_management => Admission::new(origin, &shares.reserve, &shares.replies)?,
+            admitted => admitted?,
+        };
         let token = token.filter(|_| service.is_in_cluster()).map(Into::into);
         Ok(Self(Arc::new(Caller {
             service: service.clone(),
@@ -90,6 +100,15 @@ impl Call {
 
     pub fn admission(&self) -> &Arc<Admission> {
         &self.0.admission
+    }
+
+    /// Runs a front end's own work on about this many bytes, such as inflating a message, in the caller's turn.
+    pub async fn compute<T: Send + 'static>(
+        &self,
+        bytes: u64,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> T {
+        shares_of(&self.0.service.engine, &self.0.principal).workers.run(bytes, work).await
     }
 
     /// The one tenant that the caller may use. A server admin is not confined to any.
@@ -107,7 +126,7 @@ impl Call {
     }
 
     async fn prepare(&self, bulk_bytes: usize, is_read: bool) -> Result<Context, Error> {
-        self.0.admission.admit_message(bulk_bytes as u64, MessageClass::Bulk)?;
+        self.0.admission.count_decoded(bulk_bytes);
         let mut is_stale = self.0.shard_caught_up.is_none();
         if let Some(cluster) = self.0.service.cluster.as_ref().filter(|_| is_stale && !is_read) {
             cluster.catch_up().boxed().await?;
@@ -118,7 +137,7 @@ impl Call {
 }
 
 fn shares_of<'a>(engine: &'a Engine, principal: &'a Principal) -> &'a Shares {
-    principal.own_account().map_or(&engine.registry.accounts.shares, |account| &account.shares)
+    principal.own_account().map_or(&engine.registry.accounts.admin_shares, |account| &account.shares)
 }
 
 /// Where a request about a sketch is served.
@@ -144,6 +163,14 @@ impl Context {
         &self.caller.admission.origin
     }
 
+    pub(super) fn admission(&self) -> &Admission {
+        &self.caller.admission
+    }
+
+    pub(super) fn spool_dir(&self) -> &Path {
+        &self.caller.service.spool_dir
+    }
+
     pub(super) fn shares(&self) -> &Shares {
         shares_of(self.engine(), &self.caller.principal)
     }
@@ -160,7 +187,13 @@ impl Context {
             return Err(Error::Invalid { field: "shard", reason: "a single server has only shard 0".into() });
         }
         self.shard_caught_up().await?;
+        self.await_backlogs(|busy| busy == name).await?;
         Ok(Route::Here(proof))
+    }
+
+    /// The tenant's account, for a request that has been routed elsewhere but also holds something here.
+    pub(super) fn account_of<P: Permission>(&self, name: &Name) -> Result<Arc<Account>, Error> {
+        Ok(self.check::<P>(name)?.account)
     }
 
     /// For a request that this server answers, whatever its shard.
@@ -187,17 +220,29 @@ impl Context {
         }
     }
 
+    /// In a cluster, waits for the slow entries of the needed sketches, unless the call may miss writes. Routing does so
+    /// for the sketch that it finds.
+    pub(super) async fn await_backlogs(
+        &self,
+        is_needed: impl Fn(&Name) -> bool + Send + Sync,
+    ) -> Result<(), Error> {
+        match self.caller.service.cluster.as_ref().filter(|_| !self.is_stale) {
+            Some(cluster) => cluster.await_backlogs(is_needed).boxed().await,
+            None => Ok(()),
+        }
+    }
+
     /// Whether later reads of a long call must catch up again.
     pub(super) fn needs_catching_up(&self) -> bool {
         self.caller.service.is_in_cluster() && !self.is_stale
     }
 
     /// Waits for the writes that were acknowledged since the call began, unless it may miss them.
-    pub(super) async fn catch_up_again(&self) -> Result<(), Error> {
-        match self.caller.service.cluster.as_ref().filter(|_| !self.is_stale) {
-            Some(cluster) => cluster.catch_up().await,
-            None => Ok(()),
+    pub(super) async fn catch_up_again(&self, sketch: &Name) -> Result<(), Error> {
+        if let Some(cluster) = self.caller.service.cluster.as_ref().filter(|_| !self.is_stale) {
+            cluster.catch_up().await?;
         }
+        self.await_backlogs(|busy| busy == sketch).await
     }
 
     fn forwarding_cluster(&self) -> Option<&Arc<Cluster>> {

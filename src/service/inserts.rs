@@ -5,23 +5,28 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use futures_util::FutureExt;
 use futures_util::future::OptionFuture;
+use futures_util::{FutureExt, TryStreamExt};
 
 pub use crate::cluster::InsertBatch;
 
 use super::call::{Context, Request, Route};
-use super::outbox::{self, Outbox, Replies};
+use super::outbox::{self, Group, Outbox, Replies};
 use super::streams::{self, Incoming, Opening};
+use crate::budget::Permit;
 use crate::cluster::placement::Intent;
 use crate::engine::{self, insert};
 use crate::error::{Error, Refusal};
 use crate::resource::{Inserted, MAX_BATCH_KEYS, Name};
+use crate::sketch::Estimate;
 use crate::state::RequestId;
 use crate::tenancy::{Authorized, Write};
 
 /// A stream is not read while this many of its batches are unacknowledged, or a full batch of estimates is.
 const MAX_UNACKNOWLEDGED: usize = 256;
+/// What an acknowledgement takes once it is encoded, and an estimate before that.
+const ACKNOWLEDGEMENT_BYTES: u64 = 16;
+const ESTIMATE_BYTES: u64 = size_of::<Estimate>() as u64;
 
 pub struct Insert {
     pub name: Name,
@@ -32,11 +37,13 @@ impl Request for Insert {
     type Reply = Inserted;
 
     fn bulk_bytes(&self) -> usize {
-        self.batch.batch.text.len()
+        self.batch.batch.bytes()
     }
 
     async fn run(self, context: Context) -> Result<Inserted, Refusal> {
-        match context.route(&self.name, Intent::Use).await? {
+        let route = context.route(&self.name, Intent::Use).await?;
+        context.admission().reserve_only_reply(estimate_bytes(&self.batch)).await?;
+        match route {
             Route::Here(target) => {
                 let acknowledgement =
                     insert::submit(context.engine(), &target, for_engine(self.batch, None)?).await?;
@@ -46,6 +53,10 @@ impl Request for Insert {
             Route::There(peer) => Box::pin(peer.insert(&self.name, self.batch)).await,
         }
     }
+}
+
+fn estimate_bytes(insert: &InsertBatch) -> u64 {
+    if insert.wants_estimates { insert.batch.len() as u64 * ESTIMATE_BYTES } else { 0 }
 }
 
 fn for_engine(
@@ -80,8 +91,11 @@ impl Request for InsertStream {
                     pump(context, target, batches, outbox).await
                 }
                 Route::There(peer) => {
-                    streams::forward(context, batches, |batches| peer.insert_stream(&name, batches), outbox)
-                        .await
+                    let open = |batches| peer.insert_stream(&name, batches);
+                    let bytes_of = |inserted: &Inserted| {
+                        ACKNOWLEDGEMENT_BYTES + inserted.estimates.len() as u64 * ESTIMATE_BYTES
+                    };
+                    streams::forward(context, batches, open, outbox, bytes_of).await
                 }
             }
         }))
@@ -93,12 +107,22 @@ impl Request for InsertStream {
 async fn pump(
     context: Context,
     target: Authorized<Write>,
-    mut batches: Incoming<InsertBatch>,
+    batches: Incoming<InsertBatch>,
     outbox: Outbox<Inserted>,
 ) -> Result<(), Refusal> {
     let has_refused = Arc::new(AtomicBool::new(false));
-    // Each batch's acknowledgement, with the number of estimates that it asked for. A duplicate may get none.
-    let (mut unacknowledged, mut estimates_owed) = (VecDeque::new(), 0);
+    // Room for estimates is waited for as a part of reading, so that earlier acknowledgements go on leaving.
+    let mut batches = pin!(batches.and_then(|batch| async {
+        let admission = context.admission();
+        admission.count_decoded(batch.batch.bytes());
+        let room = OptionFuture::from(
+            batch.wants_estimates.then(|| Box::pin(admission.reserve_reply(estimate_bytes(&batch)))),
+        );
+        let room = room.await.transpose()?;
+        Ok((batch, room))
+    }));
+    // Each batch's acknowledgement, with the number of estimates that it asked for and their room.
+    let (mut unacknowledged, mut estimates_owed) = (VecDeque::<(_, usize, Option<Permit>)>::new(), 0);
     let (mut interrupted, mut revoked) = (pin!(context.interrupted()), pin!(context.revoked()));
     let mut ending = None;
     loop {
@@ -106,32 +130,36 @@ async fn pump(
             ending.is_none() && unacknowledged.len() < MAX_UNACKNOWLEDGED && estimates_owed < MAX_BATCH_KEYS;
         tokio::select! {
             biased;
-            Some(first) = OptionFuture::from(unacknowledged.front_mut().map(|(first, _)| first)) => {
-                let (mut ready, mut replies): (Option<Result<Inserted, Error>>, _) = (Some(first), Vec::new());
+            Some(first) = OptionFuture::from(unacknowledged.front_mut().map(|(first, ..)| first)) => {
+                let (mut ready, mut group): (Option<Result<Inserted, Error>>, _) = (Some(first), Group::default());
                 while let Some(Ok(inserted)) = ready {
-                    replies.push(inserted);
-                    estimates_owed -= unacknowledged.pop_front().map_or(0, |(_, estimates)| estimates);
-                    ready = unacknowledged.front_mut().and_then(|(next, _)| FutureExt::now_or_never(next));
+                    let (_, estimates, room) = unacknowledged.pop_front().expect("it has just been polled");
+                    estimates_owed -= estimates;
+                    group.replies.push(inserted);
+                    group.room.extend(room);
+                    ready = unacknowledged.front_mut().and_then(|(next, ..)| FutureExt::now_or_never(next));
                 }
-                outbox.send_all(replies).await?;
+                let bytes = group.replies.len() as u64 * ACKNOWLEDGEMENT_BYTES;
+                group.room.push(context.admission().reserve_reply(bytes).await?);
+                outbox.send(group).await?;
                 ready.transpose()?;
             }
             error = &mut interrupted, if ending.is_none() => ending = Some(Err(error.into())),
-            batch = streams::next(&mut batches), if may_read => {
+            batch = batches.try_next(), if may_read => {
                 let queueing = async {
-                    let Some(batch) = batch? else { return Ok(None) };
+                    let Some((batch, room)) = batch? else { return Ok(None) };
                     let estimates = if batch.wants_estimates { batch.batch.len() } else { 0 };
                     let insert = for_engine(batch, Some(has_refused.clone()))?;
                     // Queueing may wait long for the tenant's rate, and nothing is queued until it returns.
                     tokio::select! {
                         biased;
-                        queued = insert::submit(context.engine(), &target, insert) => Ok(Some((queued?, estimates))),
+                        queued = insert::submit(context.engine(), &target, insert) => Ok(Some((queued?, estimates, room))),
                         error = &mut revoked => Err(Refusal::from(error)),
                     }
                 };
                 match queueing.await {
-                    Ok(Some((acknowledgement, estimates))) => {
-                        unacknowledged.push_back((acknowledgement, estimates));
+                    Ok(Some((acknowledgement, estimates, room))) => {
+                        unacknowledged.push_back((acknowledgement, estimates, room));
                         estimates_owed += estimates;
                     }
                     ended => ending = Some(ended.map(drop)),

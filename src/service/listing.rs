@@ -10,6 +10,9 @@ use crate::engine::reads::{self, MAX_LISTED_NETWORKS, Stats};
 use crate::error::Refusal;
 use crate::resource::{DamagedSketch, Listing, Name, Shard, SketchInfo};
 
+/// About what a sketch takes in a page.
+const ROW_BYTES: u64 = 512;
+
 /// Some sketches, and the last of them if more follow.
 type Page = (Listing, Option<Name>);
 
@@ -26,6 +29,8 @@ impl Request for ListSketches {
 
     async fn run(self, context: Context) -> Result<Page, Refusal> {
         let tenant = context.authorize(&self.tenant).await?;
+        context.await_backlogs(|busy| busy.tenant() == self.tenant.tenant()).await?;
+        context.admission().reserve_only_reply(self.limit as u64 * ROW_BYTES).await?;
         let own = reads::list(context.engine(), &tenant, self.after_id(), self.limit)?;
         let Some(peers) = context.peers() else { return Ok(own) };
         let shards = placement::other_shards(&peers.cluster);

@@ -1,36 +1,32 @@
 //! A stream of replies that is fed by its own task, which gives up on a caller that stops reading.
 
-use std::pin::Pin;
-use std::task::{self, Poll, ready};
-
+use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, Stream, StreamExt};
 use tokio::sync::mpsc::{self, error::SendTimeoutError};
+use tokio_stream::wrappers::ReceiverStream;
 use tracing::Instrument;
 
 use super::call::Context;
+use crate::budget::Permit;
 use crate::error::{Code, Refusal};
 
-/// Replies that are ready together come as one group, and so leave in one write.
-pub struct Replies<T> {
-    groups: mpsc::Receiver<Result<Vec<T>, Refusal>>,
-    group: std::vec::IntoIter<T>,
+pub type Replies<T> = BoxStream<'static, Result<Group<T>, Refusal>>;
+
+/// Replies that are ready together, and so leave in one write.
+pub struct Group<T> {
+    pub replies: Vec<T>,
+    /// What was reserved for them. A front end hands it in when it has encoded them.
+    pub room: Vec<Permit>,
 }
 
-impl<T: Unpin> Stream for Replies<T> {
-    type Item = Result<T, Refusal>;
-
-    fn poll_next(mut self: Pin<&mut Self>, context: &mut task::Context<'_>) -> Poll<Option<Self::Item>> {
-        while self.group.len() == 0
-            && let Some(group) = ready!(self.groups.poll_recv(context))
-        {
-            self.group = group?.into_iter();
-        }
-        Poll::Ready(self.group.next().map(Ok))
+impl<T> Default for Group<T> {
+    fn default() -> Self {
+        Self { replies: Vec::new(), room: Vec::new() }
     }
 }
 
 pub struct Outbox<T> {
-    sender: mpsc::Sender<Result<Vec<T>, Refusal>>,
+    sender: mpsc::Sender<Result<Group<T>, Refusal>>,
     context: Context,
 }
 
@@ -39,26 +35,23 @@ impl<T> Outbox<T> {
         self.context.origin().stalled("read a reply").into()
     }
 
-    /// Waits until a reply could be sent at once, so that it can be made as late as possible.
-    pub async fn drained(&self) -> Result<(), Refusal> {
-        let room = tokio::time::timeout(self.context.origin().stall_timeout, self.sender.reserve()).await;
-        room.map(drop).map_err(|_| self.stalled())
+    /// Waits until a reply of this size could be sent at once, so that it can be made as late as possible.
+    pub async fn reserve(&self, bytes: u64) -> Result<Permit, Refusal> {
+        let place = tokio::time::timeout(self.context.origin().stall_timeout, self.sender.reserve()).await;
+        drop(place.map_err(|_| self.stalled())?);
+        Ok(self.context.admission().reserve_reply(bytes).await?)
     }
 
-    pub async fn send(&self, reply: T) -> Result<(), Refusal> {
-        self.send_all(vec![reply]).await
-    }
-
-    pub async fn send_all(&self, replies: Vec<T>) -> Result<(), Refusal> {
-        if replies.is_empty() {
+    pub async fn send(&self, group: Group<T>) -> Result<(), Refusal> {
+        if group.replies.is_empty() {
             return Ok(());
         }
-        // There is nearly always room, and this saves setting a timer.
-        if let Ok(room) = self.sender.try_reserve() {
-            room.send(Ok(replies));
+        // There is nearly always a place, and this saves setting a timer.
+        if let Ok(place) = self.sender.try_reserve() {
+            place.send(Ok(group));
             return Ok(());
         }
-        self.sender.send_timeout(Ok(replies), self.context.origin().stall_timeout).await.map_err(|error| {
+        self.sender.send_timeout(Ok(group), self.context.origin().stall_timeout).await.map_err(|error| {
             match error {
                 SendTimeoutError::Timeout(_) => self.stalled(),
                 SendTimeoutError::Closed(_) => Refusal::plain(Code::Cancelled, "the caller went away"),
@@ -66,13 +59,22 @@ impl<T> Outbox<T> {
         })
     }
 
-    /// Sends each of these replies, up to their end or their first error.
-    pub async fn send_each(&self, replies: impl Stream<Item = Result<T, Refusal>>) -> Result<(), Refusal> {
+    pub async fn send_one(&self, reply: T, room: Permit) -> Result<(), Refusal> {
+        self.send(Group { replies: vec![reply], room: vec![room] }).await
+    }
+
+    /// Sends each of these replies, none longer than `bytes`, up to their end or their first error.
+    pub async fn send_each(
+        &self,
+        bytes: u64,
+        replies: impl Stream<Item = Result<T, Refusal>>,
+    ) -> Result<(), Refusal> {
         let mut replies = std::pin::pin!(replies);
-        while let Some(reply) = replies.next().await {
-            self.send(reply?).await?;
+        loop {
+            let room = self.reserve(bytes).await?;
+            let Some(reply) = replies.next().await else { return Ok(()) };
+            self.send_one(reply?, room).await?;
         }
-        Ok(())
     }
 }
 
@@ -116,5 +118,5 @@ where
         }
     };
     tokio::spawn(running.boxed().in_current_span());
-    Replies { groups: receiver, group: Vec::new().into_iter() }
+    ReceiverStream::new(receiver).boxed()
 }

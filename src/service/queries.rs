@@ -6,7 +6,7 @@ use std::pin::pin;
 use futures_util::{FutureExt, StreamExt, stream};
 
 use super::call::{Context, Request, Route};
-use super::outbox::{self, Outbox, Replies};
+use super::outbox::{self, Group, Outbox, Replies};
 use super::streams::{self, Incoming, Opening};
 use crate::cluster::placement::Intent;
 use crate::engine::reads;
@@ -18,8 +18,10 @@ use crate::wire::{Estimates, Packer};
 
 /// A stream's answers are sent once they are for this many keys, counting one more for each batch.
 const MAX_UNSENT_KEYS: usize = 8192;
-/// In a cluster, up to this many batches of a stream catch up together. The connection's window bounds their bytes.
-const MAX_CATCHING_UP: usize = 256;
+/// In a cluster, a stream's batches that have come together catch up together, until they take this much.
+const MAX_CATCHING_UP_BYTES: usize = 1 << 20;
+/// What a batch takes beside its keys.
+const BATCH_BYTES: usize = 256;
 
 /// The form in which a front end wants its estimates. The sketch writes them in that form directly.
 pub trait AnswerForm: From<Self::Builder> + From<Estimates> {
@@ -34,6 +36,11 @@ impl AnswerForm for Vec<Estimate> {
 /// Packed columns.
 impl AnswerForm for Estimates {
     type Builder = Packer;
+}
+
+/// The most that the estimates of this many keys take once they are packed.
+fn answer_bytes(keys: usize) -> u64 {
+    32 * (keys as u64 + 1)
 }
 
 pub struct Query<A> {
@@ -54,12 +61,14 @@ impl<A: AnswerForm> Request for Query<A> {
     const IS_READ: bool = true;
 
     fn bulk_bytes(&self) -> usize {
-        self.batch.text.len()
+        self.batch.bytes()
     }
 
     async fn run(self, context: Context) -> Result<A, Refusal> {
         let Self { name, batch, period, .. } = self;
-        Ok(match context.route(&name, Intent::Use).await? {
+        let route = context.route(&name, Intent::Use).await?;
+        context.admission().reserve_only_reply(answer_bytes(batch.len())).await?;
+        Ok(match route {
             Route::Here(sketch) => {
                 reads::query::<A::Builder>(context.engine(), &sketch, batch, period, Urgency::Call)
                     .await?
@@ -88,11 +97,14 @@ impl Request for QueryStream {
             match context.route(&name, Intent::Use).await? {
                 Route::Here(sketch) => {
                     let _stream = stream.bind(&sketch.account)?;
-                    pump(&context, sketch, caught_up(&context, queries), outbox).await
+                    pump(&context, sketch, caught_up(&context, name, queries), outbox).await
                 }
                 Route::There(peer) => {
-                    streams::forward(context, queries, |queries| peer.query_stream(&name, queries), outbox)
-                        .await
+                    let open = |queries| peer.query_stream(&name, queries);
+                    streams::forward(context, queries, open, outbox, |answers| {
+                        prost::Message::encoded_len(answers) as u64
+                    })
+                    .await
                 }
             }
         }))
@@ -100,16 +112,32 @@ impl Request for QueryStream {
 }
 
 /// Holds each batch until this server has every write that was acknowledged before the batch came.
-fn caught_up(context: &Context, queries: Queries) -> Queries {
+fn caught_up(context: &Context, name: Name, queries: Queries) -> Queries {
     if !context.needs_catching_up() {
         return queries;
     }
-    let context = context.clone();
-    let wait = move |group| {
-        let context = context.clone();
-        async move { context.catch_up_again().await.map_or_else(|error| vec![Err(error.into())], |()| group) }
-    };
-    queries.ready_chunks(MAX_CATCHING_UP).then(wait).flat_map(stream::iter).boxed()
+    let groups =
+        stream::unfold((context.clone(), name, queries.fuse()), |(context, name, mut queries)| async move {
+            let (mut group, mut room) = (Vec::new(), context.shares().requests.empty_permit());
+            let mut next = Some(queries.next().await?);
+            while let Some(query) = next {
+                let bytes = room.amount() as usize
+                    + BATCH_BYTES
+                    + query.as_ref().map_or(0, |(batch, _)| batch.bytes());
+                group.push(query);
+                // Without room, the batch stays the call's current message, which has room of its own.
+                let may_go_on = bytes < MAX_CATCHING_UP_BYTES && room.grow_to(bytes as u64);
+                next = may_go_on.then(|| queries.next().now_or_never()).flatten().flatten();
+            }
+            if let Err(error) = context.catch_up_again(&name).await {
+                group = vec![Err(error.into())];
+            }
+            let group = stream::iter(group).inspect(move |_| {
+                let _held_until_the_group_ends = &room;
+            });
+            Some((group, (context, name, queries)))
+        });
+    groups.flatten().boxed()
 }
 
 /// Answers that are ready together leave together, but none is held back while the next one is waited for.
@@ -120,7 +148,7 @@ async fn pump(
     outbox: Outbox<Estimates>,
 ) -> Result<(), Refusal> {
     let mut interrupted = pin!(context.interrupted());
-    let (mut unsent, mut unsent_keys) = (Vec::new(), 0);
+    let (mut unsent, mut unsent_keys) = (Group::default(), 0);
     loop {
         let mut answering = pin!(async {
             let query = tokio::select! {
@@ -129,22 +157,25 @@ async fn pump(
                 query = streams::next(&mut queries) => query?,
             };
             let Some((batch, period)) = query else { return Ok::<_, Refusal>(None) };
-            Ok(Some((
-                batch.len(),
-                reads::query::<Packer>(context.engine(), &sketch, batch, period, Urgency::Stream).await?,
-            )))
+            context.admission().count_decoded(batch.bytes());
+            let (keys, room) =
+                (batch.len(), context.admission().reserve_reply(answer_bytes(batch.len())).await?);
+            let estimates =
+                reads::query::<Packer>(context.engine(), &sketch, batch, period, Urgency::Stream).await?;
+            Ok(Some((keys, estimates, room)))
         });
         let ready = (unsent_keys < MAX_UNSENT_KEYS).then(|| answering.as_mut().now_or_never()).flatten();
         if !matches!(ready, Some(Ok(Some(_)))) {
-            outbox.send_all(std::mem::take(&mut unsent)).await?;
+            outbox.send(std::mem::take(&mut unsent)).await?;
             unsent_keys = 0;
         }
         let answered = match ready {
             Some(answered) => answered,
             None => answering.await,
         };
-        let Some((keys, estimates)) = answered? else { return Ok(()) };
+        let Some((keys, estimates, room)) = answered? else { return Ok(()) };
         unsent_keys += keys + 1;
-        unsent.push(estimates.into());
+        unsent.replies.push(estimates.into());
+        unsent.room.push(room);
     }
 }

@@ -2,7 +2,7 @@
 
 use super::call::{Context, Request, Route};
 use crate::cluster::placement::Intent;
-use crate::engine::{merge, reads, sketches};
+use crate::engine::{inner_product, merge, reads, sketches};
 use crate::error::{Error, Refusal};
 use crate::resource::{Name, NewSketch, SketchInfo, Update};
 use crate::sketch::InnerProduct;
@@ -114,6 +114,7 @@ impl Request for MergeSketches {
         match context.route(&name, Intent::Create(None)).await? {
             Route::Here(target) => {
                 let request_id = RequestId::alone(&request_id)?;
+                context.await_backlogs(|busy| sources.iter().any(|(source, _)| source == busy)).await?;
                 Ok(merge::merge(context.engine(), &target, sources, context.other_shards(), request_id)
                     .await?)
             }
@@ -141,7 +142,9 @@ impl Request for GetInnerProduct {
         match context.route(&name, Intent::Use).await? {
             Route::Here(left) => {
                 let right = context.authorize(&other).await?;
-                Ok(merge::inner_product(context.engine(), &left, &right, context.other_shards()).await?)
+                context.await_backlogs(|busy| *busy == other).await?;
+                Ok(inner_product::inner_product(context.engine(), &left, &right, context.other_shards())
+                    .await?)
             }
             Route::There(peer) => peer.inner_product(&name, &other).await,
         }

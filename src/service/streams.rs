@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream};
 
 use super::call::Context;
-use super::outbox::Outbox;
+use super::outbox::{Group, Outbox};
 use crate::error::Refusal;
 
 /// Another shard's replies that have arrived together are passed on together, up to this many.
@@ -67,17 +67,20 @@ pub async fn forward<T: Send + 'static, R, F: Future<Output = Result<Incoming<R>
     incoming: Incoming<T>,
     open: impl FnOnce(BoxStream<'static, T>) -> F,
     outbox: Outbox<R>,
+    bytes_of: fn(&R) -> u64,
 ) -> Result<(), Refusal> {
-    let items = stream::try_unfold((context, incoming), |(context, mut incoming)| async move {
+    context.admission().keep_longest_message();
+    let items = stream::try_unfold((context.clone(), incoming), |(context, mut incoming)| async move {
         Ok(unless_interrupted(&context, next(&mut incoming)).await?.map(|item| (item, (context, incoming))))
     });
     let (items, failure) = until_error(items.boxed());
     let mut groups = open(items).await?.ready_chunks(MAX_RELAYED_AT_ONCE);
     while let Some(group) = groups.next().await {
         let mut refusal = None;
-        let replies =
+        let replies: Vec<_> =
             group.into_iter().map_while(|reply| reply.map_err(|error| refusal = Some(error)).ok()).collect();
-        outbox.send_all(replies).await?;
+        let room = vec![context.admission().reserve_reply(replies.iter().map(bytes_of).sum()).await?];
+        outbox.send(Group { replies, room }).await?;
         refusal.map_or(Ok(()), Err)?;
     }
     failure.get().cloned().map_or(Ok(()), Err)

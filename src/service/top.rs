@@ -3,20 +3,48 @@
 use std::hash::Hash;
 use std::time::Duration;
 
+use futures_util::{StreamExt, stream};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::call::{Context, Request, Route};
-use super::outbox::{self, Replies};
+use super::outbox::{self, Group, Replies};
 use super::streams;
 use crate::cluster::placement::Intent;
 use crate::engine::reads;
 use crate::error::{Error, Refusal};
 use crate::resource::Name;
 use crate::sketch::{Estimate, Top, TopQuery};
+use crate::tenancy::Read;
 
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(1);
 const MIN_INTERVAL: Duration = Duration::from_millis(50);
 const MAX_INTERVAL: Duration = Duration::from_secs(3600);
+
+/// A sketch's list, on this shard or another.
+struct Source {
+    name: Name,
+    route: Route<Read>,
+}
+
+impl Source {
+    async fn find(context: &Context, name: Name) -> Result<Self, Error> {
+        Ok(Self { route: context.route(&name, Intent::Use).await?, name })
+    }
+
+    fn max_bytes(&self, context: &Context, query: &TopQuery) -> Result<u64, Error> {
+        match &self.route {
+            Route::Here(sketch) => reads::top_bytes(context.engine(), sketch, query),
+            Route::There(_) => Ok(reads::max_top_bytes(query)),
+        }
+    }
+
+    async fn list(&self, context: &Context, query: TopQuery) -> Result<Top, Refusal> {
+        match &self.route {
+            Route::Here(sketch) => Ok(reads::top(context.engine(), sketch, query).await?),
+            Route::There(peer) => Box::pin(peer.top(&self.name, query)).await,
+        }
+    }
+}
 
 pub struct GetTop {
     pub name: Name,
@@ -28,10 +56,9 @@ impl Request for GetTop {
     const IS_READ: bool = true;
 
     async fn run(self, context: Context) -> Result<Top, Refusal> {
-        match context.route(&self.name, Intent::Use).await? {
-            Route::Here(sketch) => Ok(reads::top(context.engine(), &sketch, self.query).await?),
-            Route::There(peer) => peer.top(&self.name, self.query).await,
-        }
+        let source = Source::find(&context, self.name).await?;
+        context.admission().reserve_only_reply(source.max_bytes(&context, &self.query)?).await?;
+        source.list(&context, self.query).await
     }
 }
 
@@ -41,51 +68,66 @@ pub struct WatchTop {
     pub name: Name,
     pub query: TopQuery,
     pub interval: Option<Duration>,
+    /// After this long without a reply, `None` is sent, so that a proxy does not take the watch for dead.
+    pub heartbeat: Option<Duration>,
 }
 
 impl Request for WatchTop {
-    type Reply = Replies<Top>;
+    type Reply = Replies<Option<Top>>;
     const IS_READ: bool = true;
 
     async fn run(self, context: Context) -> Result<Self::Reply, Refusal> {
-        let Self { name, query, interval } = self;
-        let interval = interval.unwrap_or(DEFAULT_INTERVAL);
-        let sketch = match context.route(&name, Intent::Use).await? {
-            Route::Here(sketch) => sketch,
-            Route::There(peer) => {
-                let lists = peer.watch_top(&name, query, interval).await?;
-                return Ok(outbox::spawn(context, |context, outbox| async move {
-                    streams::unless_interrupted(&context, outbox.send_each(lists)).await
-                }));
-            }
-        };
-        if !(MIN_INTERVAL..=MAX_INTERVAL).contains(&interval) {
-            return Err(Error::Invalid {
-                field: "interval",
-                reason: "it must be from 50 ms to 1 hour".into(),
-            }
-            .into());
-        }
-        let stream = sketch.account.open_stream()?;
-        let watcher = sketch.account.shares.watchers.acquire(1).ok_or(Error::Overloaded("watchers"))?;
+        let Self { name, query, interval, heartbeat } = self;
+        let (source, interval) = (Source::find(&context, name).await?, interval.unwrap_or(DEFAULT_INTERVAL));
+        check_period("interval", interval)?;
+        heartbeat.map_or(Ok(()), |heartbeat| check_period("heartbeat", heartbeat))?;
+        let account = context.account_of::<Read>(&source.name)?;
+        let held = [
+            account.open_stream()?,
+            account.shares.watchers.acquire(1).ok_or(Error::Overloaded("watchers"))?,
+        ];
         // A question that cannot be answered fails the call itself.
-        let mut list = reads::top(context.engine(), &sketch, query).await?;
-        Ok(outbox::spawn(context, move |context, outbox| async move {
-            let (_stream, _watcher, mut last_sent) = (stream, watcher, None);
-            loop {
-                let fingerprint = Some(fingerprint(&list));
-                if std::mem::replace(&mut last_sent, fingerprint) != fingerprint {
-                    outbox.send(list).await?;
+        source.list(&context, TopQuery { k: Some(1), ..query }).await?;
+
+        let lists = outbox::spawn(context, move |context, outbox| async move {
+            let (_held, mut last_sent) = (held, None);
+            let watching = async {
+                loop {
+                    let room = outbox.reserve(source.max_bytes(&context, &query)?).await?;
+                    if last_sent.is_some() && matches!(source.route, Route::Here(_)) {
+                        context.catch_up_again(&source.name).await?;
+                    }
+                    let list = source.list(&context, query).await?;
+                    let fingerprint = Some(fingerprint(&list));
+                    match std::mem::replace(&mut last_sent, fingerprint) == fingerprint {
+                        true => drop((list, room)),
+                        false => outbox.send_one(Some(list), room).await?,
+                    }
+                    tokio::time::sleep(interval).await;
                 }
-                if let Ok(error) = tokio::time::timeout(interval, context.interrupted()).await {
-                    return Err(error.into());
-                }
-                outbox.drained().await?;
-                context.catch_up_again().await?;
-                list = reads::top(context.engine(), &sketch, query).await?;
-            }
-        }))
+            };
+            streams::unless_interrupted(&context, watching).await
+        });
+        Ok(match heartbeat {
+            Some(heartbeat) => with_heartbeat(lists, heartbeat),
+            None => lists,
+        })
     }
+}
+
+fn check_period(field: &'static str, period: Duration) -> Result<(), Error> {
+    let is_valid = (MIN_INTERVAL..=MAX_INTERVAL).contains(&period);
+    is_valid
+        .then_some(())
+        .ok_or_else(|| Error::Invalid { field, reason: "it must be from 50 ms to 1 hour".into() })
+}
+
+fn with_heartbeat(lists: Replies<Option<Top>>, period: Duration) -> Replies<Option<Top>> {
+    let next = move |mut lists: Replies<_>| async move {
+        let heartbeat = || Some(Ok(Group { replies: vec![None], room: Vec::new() }));
+        Some((tokio::time::timeout(period, lists.next()).await.unwrap_or_else(|_| heartbeat())?, lists))
+    };
+    stream::unfold(lists, next).boxed()
 }
 
 /// Keeping the last list itself could take megabytes for each watcher.

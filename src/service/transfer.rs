@@ -1,12 +1,16 @@
 //! Exports, imports and backups, which travel in pieces at the caller's pace.
 
-use bytes::{Bytes, BytesMut};
+use std::future;
+
+use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 
+pub use super::download::Piece;
+
 use super::call::{Context, Request, Route};
+use super::download::{Download, PIECE_BYTES};
 use super::outbox::{self, Replies};
 use super::streams::{self, Incoming, Opening};
-use crate::blocking::off_thread;
 use crate::budget::Permit;
 use crate::cluster::placement::{self, Intent};
 use crate::cluster::{Peer, Peers};
@@ -17,12 +21,6 @@ use crate::resource::{ImportMode, Name, SketchInfo};
 use crate::state::{RequestId, backup};
 use crate::tenancy::Shares;
 
-/// Small chunks are gathered into a piece until it is this long.
-const PIECE_BYTES: usize = 256 << 10;
-
-/// Some bytes, and the length of the whole as far as it is known yet.
-pub type Piece = (Bytes, u64);
-
 pub struct ExportSketch(pub Name);
 
 impl Request for ExportSketch {
@@ -32,11 +30,20 @@ impl Request for ExportSketch {
     async fn run(self, context: Context) -> Result<Self::Reply, Refusal> {
         match context.route(&self.0, Intent::Use).await? {
             Route::Here(sketch) => {
-                let held = [sketch.account.open_stream()?, begin_download(&sketch.account.shares)?];
-                let capture = reads::export(context.engine(), &sketch).await?;
-                Ok(send(context, held, pieces_of(capture.bytes, capture)))
+                let (account, dir) = (sketch.account.clone(), context.spool_dir().to_owned());
+                let held = [account.open_stream()?, begin_download(&account.shares)?];
+                let kept = account.shares.old_counters.part(u64::MAX);
+                let capture = reads::export(context.engine(), &sketch, kept.clone()).await?;
+                let download = Download::new(capture.bytes, capture, kept, &account.shares.workers);
+                Ok(send(context, download.pieces(), async move {
+                    let _held = held;
+                    match download.spool_when_needed(dir, Some(&account.brake)).await {
+                        Ok(()) => future::pending().await,
+                        Err(_) => download.overflow().await,
+                    }
+                }))
             }
-            Route::There(peer) => Ok(send(context, [], peer.export(&self.0).await?)),
+            Route::There(peer) => Ok(send(context, peer.export(&self.0).await?, future::pending())),
         }
     }
 }
@@ -50,17 +57,25 @@ impl Request for Backup {
 
     async fn run(self, context: Context) -> Result<Self::Reply, Refusal> {
         let admin = context.authorize_server_admin().await?;
-        let download = begin_download(context.shares())?;
+        let held = begin_download(context.shares())?;
         // A server of another shard asks only for this shard's section, and puts its own last.
         let is_whole = !context.origin().is_peer;
         let start = if is_whole { backup::start(context.engine().log.format()) } else { Bytes::new() };
-        let (own_len, own) = reads::backup_section(context.engine(), &admin, is_whole).await;
+        let kept = context.shares().old_counters.part(u64::MAX);
+        let (own_len, chunks) = reads::backup_section(context.engine(), &admin, is_whole, kept.clone()).await;
+        let (own, dir) =
+            (Download::new(own_len, chunks, kept, &context.shares().workers), context.spool_dir().to_owned());
 
-        let mut sections: Vec<Incoming<Piece>> =
-            vec![pieces_of(start.len() as u64, [start].into_iter()).boxed()];
+        let start = (!start.is_empty()).then(|| Ok((start.clone(), start.len() as u64)));
+        let mut sections: Vec<Incoming<Piece>> = vec![stream::iter(start).boxed()];
         sections.extend(context.peers().iter().flat_map(other_sections));
-        sections.push(pieces_of(own_len, own).boxed());
-        Ok(send(context, [download], concatenate(sections, own_len)))
+        sections.push(own.pieces().boxed());
+        Ok(send(context, concatenate(sections, own_len), async move {
+            let _held = held;
+            // A backup matters most when the disk is in trouble, so it then goes on from memory.
+            let _ = own.spool_when_needed(dir, None).await;
+            future::pending().await
+        }))
     }
 }
 
@@ -90,32 +105,17 @@ fn begin_download(shares: &Shares) -> Result<Permit, Error> {
     shares.downloads.acquire(1).ok_or(Error::Overloaded("exports and backups"))
 }
 
-fn send<const N: usize>(
+/// Sends the pieces, unless `guard` ends first.
+fn send(
     context: Context,
-    held: [Permit; N],
     pieces: impl Stream<Item = Result<Piece, Refusal>> + Send + 'static,
+    guard: impl Future<Output = Error> + Send + 'static,
 ) -> Replies<Piece> {
     outbox::spawn(context, |_, outbox| async move {
-        let _held = held;
-        outbox.send_each(pieces).await
-    })
-}
-
-/// Reading a chunk takes a sketch's lock, so it is done off the network's thread.
-fn pieces_of(
-    len: u64,
-    chunks: impl Iterator<Item = Bytes> + Send + 'static,
-) -> impl Stream<Item = Result<Piece, Refusal>> {
-    stream::unfold(chunks, move |mut chunks| {
-        off_thread(move || {
-            let mut data = BytesMut::new();
-            while data.len() < PIECE_BYTES
-                && let Some(chunk) = chunks.next()
-            {
-                data.extend_from_slice(&chunk);
-            }
-            (!data.is_empty()).then(|| (Ok((data.freeze(), len)), chunks))
-        })
+        tokio::select! {
+            sent = outbox.send_each(2 * PIECE_BYTES as u64, pieces) => sent,
+            error = guard => Err(error.into()),
+        }
     })
 }
 

@@ -6,7 +6,7 @@ use bytes::{Buf, BufMut, Bytes};
 
 use super::Sketch;
 use super::parts::time::Times;
-use super::parts::words::Frozen;
+use super::parts::words::{Frozen, SizeWatcher};
 use super::parts::{Contents, Error, Totals};
 use super::spec::{MAX_KEY_TEXT, Spec};
 use crate::format::{self, Head};
@@ -73,11 +73,23 @@ impl Encoder {
         self.len
     }
 
+    /// Has the old counters that it keeps reported, for each pane to a watcher of its own.
+    pub fn watch_size(&self, mut new_watcher: impl FnMut() -> SizeWatcher) {
+        self.words.iter().for_each(|frozen| frozen.watch_size(new_watcher()));
+    }
+
+    /// The bytes of the header that are still to be written. It holds the key tables, so it can be long.
+    pub fn header_len(&self) -> u64 {
+        self.header.len() as u64
+    }
+
     /// `sketch` must be the one that the encoder was made from.
     pub fn next_chunk(&mut self, sketch: &Sketch) -> Option<Bytes> {
         if !self.header.is_empty() {
             return Some(self.header.split_to(self.header.len().min(CHUNK_BYTES)));
         }
+        // Even an empty rest of the header would keep its allocation.
+        self.header = Bytes::new();
         while let Some(pane) = sketch.panes.get(sketch.panes.len() - self.words.len()) {
             if let Some(block) = self.words[0].next_block(&pane.words) {
                 let chunk = Bytes::from_owner(Block(block));

@@ -29,4 +29,4 @@ pub use kind::Kind;
 pub use model_id::ModelId;
 pub(crate) use route::Route;
 pub(crate) use totals::Totals;
-pub(crate) use words::Words;
+pub(crate) use words::{Pause, Words};

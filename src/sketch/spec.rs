@@ -22,13 +22,13 @@ use super::window::{self, Window};
 pub(crate) const MAX_MEMORY: u64 = 4 << 30;
 pub(super) const MAX_ARRIVALS: u64 = i64::MAX as u64;
 const MAX_DEPTH: u32 = rows::MAX_DEPTH as u32;
-pub(super) const MAX_TOP_K: u32 = 10_000;
+pub(crate) const MAX_TOP_K: u32 = 10_000;
 /// The limit on listed keys over all panes of a time window together.
 const MAX_LISTED_KEYS: u32 = 100_000;
 /// With fewer rows, a sample of a pane's cells is too small for that pane's share of the risk.
 pub(super) const MIN_WINDOW_DEPTH: u32 = 3;
 /// Keeps a whole top-k reply under the 4 MiB that gRPC clients take by default.
-pub(super) const MAX_KEY_TEXT: u64 = 3 << 20;
+pub(crate) const MAX_KEY_TEXT: u64 = 3 << 20;
 
 /// The exact shape of a sketch.
 #[derive(Clone, Debug, PartialEq, Eq)]

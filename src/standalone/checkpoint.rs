@@ -77,7 +77,8 @@ pub fn run(log: &Standalone) -> io::Result<()> {
             continue;
         }
         drop(state);
-        let capture = snapshot::capture(&slot.state, Format::V2);
+        let capture =
+            snapshot::capture(&slot.state, Format::V2).charged_to(&log.registry.accounts.pools.old_counters);
         drop(writer);
         saved += 1;
         bytes += capture.bytes;

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use super::export::Capture;
 use super::heads::{BackedUp, BackupHead, BackupItem};
 use super::{State, snapshot};
+use crate::budget::Budget;
 use crate::format::{Format, frame, invalid_data};
 use crate::resource::Name;
 
@@ -44,6 +45,12 @@ impl Section {
         let capture = snapshot::capture(state, self.format);
         let item = BackedUp { name: name.as_str().into(), damage, is_deleted, bytes: capture.bytes };
         self.snapshots.push((self.frame(BackupItem::Snapshot(item)), capture));
+    }
+
+    /// See [`Capture::charged_to`].
+    pub fn charged_to(self, budget: &Budget) -> Self {
+        let snapshots = self.snapshots.into_iter().map(|(head, capture)| (head, capture.charged_to(budget)));
+        Self { snapshots: snapshots.collect(), ..self }
     }
 
     fn frame(&self, item: BackupItem) -> Bytes {

@@ -9,7 +9,7 @@ use super::resource::{Resource, SharedSketch, StoredSketch};
 use super::{Position, State};
 use crate::error::Error;
 use crate::resource::Name;
-use crate::sketch::{Batch, InsertContext};
+use crate::sketch::{Batch, InsertContext, Pause};
 
 /// A change to the state of one name. It carries all that could differ on a second run, such as the time.
 pub enum Command<'a> {
@@ -49,6 +49,36 @@ pub struct Applied {
     pub former: Option<Resource>,
 }
 
+/// Does the slow part of a command ahead, in pieces. Applying the result next has the same effect as the command.
+pub fn prepare<'a>(
+    state: &Mutex<State>,
+    name: &Name,
+    command: Command<'a>,
+    pause: Pause<'_>,
+) -> Result<Command<'a>, Error> {
+    match command {
+        Command::Add(addend) => sum(state, name, &addend, pause).map(Command::Put),
+        command => Ok(command),
+    }
+}
+
+/// The merge goes into a copy, so that queries need not wait for it.
+fn sum(
+    state: &Mutex<State>,
+    name: &Name,
+    addend: &SharedSketch,
+    pause: Pause<'_>,
+) -> Result<Resource, Error> {
+    let current = state.lock().any_sketch().cloned();
+    let StoredSketch { attributes, shared, .. } = current.ok_or_else(|| Error::NotFound(name.clone()))?;
+    let mut sum = shared.copy(pause)?;
+    sum.merge_in_pieces(&addend.read(), 1, pause)?;
+    Ok(Resource::Sketch(StoredSketch::new(
+        attributes,
+        SharedSketch::overdrawing(sum, shared.memory.budget()),
+    )))
+}
+
 /// Applies the mutation at this position of the log. After an error nothing has changed.
 ///
 /// Only one thread at a time may apply mutations to a state. The mutex is there for readers, and is not held while
@@ -60,7 +90,6 @@ pub fn apply(
     Mutation { command, idempotency }: Mutation<'_>,
 ) -> Result<Applied, Error> {
     let missing = || Error::NotFound(name.clone());
-    let current = || state.lock().any_sketch().cloned().ok_or_else(missing);
     let finish = |state: &mut State, late_keys: u64| {
         state.position = position;
         if let Some(record) = idempotency {
@@ -83,14 +112,7 @@ pub fn apply(
             return edit_sketch(late_keys, &mut |stored| stored.gauges = sketch.gauges());
         }
         Command::Update(attributes) => return edit_sketch(0, &mut |stored| stored.attributes = attributes),
-        Command::Add(addend) => {
-            // The merge goes into a copy, so that queries need not wait for it.
-            let StoredSketch { attributes, shared, .. } = current()?;
-            let mut sum = shared.read().clone();
-            sum.merge(&addend.read(), 1)?;
-            let sum = SharedSketch::overdrawing(sum, shared.memory.budget());
-            Some(Resource::Sketch(StoredSketch::new(attributes, sum)))
-        }
+        Command::Add(addend) => Some(sum(state, name, &addend, &|| {})?),
         Command::Create(sketch) => Some(Resource::Sketch(sketch)),
         Command::Put(resource) => Some(resource),
         Command::Remove => None,

@@ -13,7 +13,8 @@ pub const HORIZON: Millis = 10 * 60 * 1000;
 /// A sketch remembers this many of its latest request ids. A writer that sends more than that between a failure and
 /// its retry should number its batches instead.
 pub const MAX_PER_SKETCH: usize = 100_000;
-pub const MAX_PER_SERVER: usize = 2_000_000;
+/// What a record takes in memory, with its share of the table.
+pub const RECORD_BYTES: u64 = 112;
 const MAX_ID_BYTES: usize = 128;
 /// Release 0.1.0 stored this for every numbered batch.
 const NO_FINGERPRINT: u32 = 0;

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::resource::{SharedSketch, StoredModel};
+use crate::budget::{Budget, Permit};
 use crate::format::invalid_data;
-use crate::sketch::{self, Decoder, Encoder, Sketch, Spec};
+use crate::sketch::{self, Decoder, Encoder, SizeWatcher, Sketch, Spec};
 
 const MODEL_CHUNK_BYTES: usize = 256 << 10;
 
@@ -20,6 +21,8 @@ pub struct Capture {
     file: Bytes,
     /// The length of all chunks together.
     pub bytes: u64,
+    /// Counts the heads for as long as they are unread.
+    heads: Option<Permit>,
 }
 
 impl Capture {
@@ -38,12 +41,34 @@ impl Capture {
         let head = head.into();
         Self { bytes: head.len() as u64 + self.bytes, head: Some(head), ..self }
     }
+
+    /// Counts against `budget` what it keeps beside the resource: its heads, and the old values of changed counters.
+    pub fn charged_to(mut self, budget: &Budget) -> Self {
+        if let Some((_, encoder)) = &self.body {
+            encoder.watch_size(|| charging(budget));
+        }
+        self.heads = Some(budget.overdraw(self.heads_len()));
+        self
+    }
+
+    fn heads_len(&self) -> u64 {
+        self.head.as_ref().map_or(0, |head| head.len() as u64)
+            + self.body.as_ref().map_or(0, |(_, encoder)| encoder.header_len())
+    }
+}
+
+pub fn charging(budget: &Budget) -> SizeWatcher {
+    let mut permit = budget.empty_permit();
+    Box::new(move |bytes| permit.resize(bytes))
 }
 
 impl Iterator for Capture {
     type Item = Bytes;
 
     fn next(&mut self) -> Option<Bytes> {
+        if self.heads_len() == 0 {
+            self.heads = None;
+        }
         self.head.take().or_else(|| match &mut self.body {
             Some((shared, encoder)) => encoder.next_chunk(&shared.read()),
             None if self.file.is_empty() => None,

@@ -12,7 +12,10 @@ use crate::budget::{Budget, Permit};
 use crate::format::invalid_data;
 use crate::oracle::Model;
 use crate::resource::{Durability, ModelInfo, Name, SketchInfo};
-use crate::sketch::{Gauges, Millis, ModelId, Sketch, Spec, YEAR_10_000};
+use crate::sketch::{self, Copying, Gauges, Millis, ModelId, Pause, Sketch, Spec, YEAR_10_000};
+
+/// The least that a name counts for against `--max-memory`. Its bookkeeping takes about as much again.
+pub const MIN_COUNTED_BYTES: u64 = 1 << 10;
 
 /// A clone shares the counters or the file.
 #[derive(Clone)]
@@ -51,8 +54,20 @@ impl SharedSketch {
 
     /// For a sketch that cannot be refused, such as one that was stored before the limit on memory was lowered.
     pub fn overdrawing(sketch: Sketch, memory: &Budget) -> Arc<Self> {
-        let permit = memory.overdraw(sketch.spec().memory_bytes());
+        let permit = memory.overdraw(sketch.spec().memory_bytes().max(MIN_COUNTED_BYTES));
         Self::new(sketch, permit)
+    }
+
+    /// The sketch as it is now. It is unlocked at each pause, so its inserts go on meanwhile.
+    pub fn copy(&self, pause: Pause<'_>) -> Result<Sketch, sketch::Error> {
+        let mut copying = Copying::new(&self.read());
+        loop {
+            let has_more = copying.step(&self.read())?;
+            pause();
+            if !has_more {
+                return Ok(copying.finish());
+            }
+        }
     }
 }
 

@@ -20,7 +20,7 @@ const TOLERATED_WASTE_BYTES: u64 = 32 << 20;
 /// Packs under a quarter full are gathered up once there are more of them than this.
 const MAX_SMALL_PACKS: usize = 32;
 /// A large snapshot is synced in steps of this size, so that the log's fsyncs never queue behind much.
-const SYNC_BYTES: u64 = 4 << 20;
+const SYNC_BYTES: u64 = 1 << 20;
 
 /// Changes nothing unless committed.
 pub struct Checkpoint<'a> {

@@ -5,6 +5,7 @@
 mod header;
 mod reader;
 mod records;
+mod reserve;
 mod segment;
 
 use std::io;
@@ -21,6 +22,7 @@ use crate::telemetry::metrics;
 use header::Header;
 pub use reader::{End, replay, replay_held};
 pub use records::Records;
+use reserve::Reserve;
 
 pub const DIR: &str = "log";
 /// An fsync that need not record a new file size costs about half as much. So short writes go into zeros that
@@ -49,6 +51,8 @@ pub struct Log {
     salt: u64,
     state: Mutex<State>,
     sync_ended: Condvar,
+    /// It is locked before `state`.
+    reserve: Mutex<Reserve>,
 }
 
 struct State {
@@ -179,14 +183,55 @@ impl Log {
         if end.proven < state.synced {
             state.mark(manifest.salt);
         }
-        Ok(Self { disk, salt: manifest.salt, state: Mutex::new(state), sync_ended: Condvar::new() })
+        Ok(Self {
+            disk,
+            salt: manifest.salt,
+            state: Mutex::new(state),
+            sync_ended: Condvar::new(),
+            reserve: Mutex::default(),
+        })
     }
 
     /// Writes all the records, and returns their sequence numbers. With `sync` they are then durable.
     ///
     /// After an error they may still be found by a restart, each whole or not at all.
-    pub fn append(&self, mut records: Records<'_>, sync: bool) -> io::Result<Range<Lsn>> {
+    pub fn append(&self, records: Records<'_>, sync: bool) -> io::Result<Range<Lsn>> {
+        self.append_to(&mut self.state.lock(), records, sync)
+    }
+
+    /// Like [`Log::append`] with `sync`, but on a full disk it draws on the reserve.
+    pub fn append_urgently<'a>(&self, records: impl Fn() -> Records<'a>) -> io::Result<Range<Lsn>> {
+        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        let mut reserve = self.reserve.lock();
+        // While this is held, no other write to the log can take the space that is given back.
         let mut state = self.state.lock();
+        loop {
+            let error = match self.append_to(&mut state, records(), true) {
+                Err(error) if state.failure.is_none() => error,
+                outcome => return outcome,
+            };
+            match error.kind() {
+                StorageFull | QuotaExceeded if reserve.release() => {}
+                FileTooLarge if state.len > 0 => {
+                    drop(state);
+                    return self.start_segment().and_then(|_| self.append(records(), true));
+                }
+                _ => return Err(error),
+            }
+        }
+    }
+
+    /// Sets aside the space that [`Log::append_urgently`] needs, or as much of it as there is.
+    pub fn fill_reserve(&self) {
+        let _ = self.reserve.lock().fill(&*self.disk);
+    }
+
+    fn append_to(
+        &self,
+        state: &mut MutexGuard<'_, State>,
+        mut records: Records<'_>,
+        sync: bool,
+    ) -> io::Result<Range<Lsn>> {
         state.check()?;
         let (header, range) = records.number(state.next_header(records.subject), self.salt);
         let (first_lsn, next_lsn, run) = (state.next_lsn, header.lsn, header.run);
@@ -201,7 +246,7 @@ impl Log {
         (state.next_lsn, state.run) = (next_lsn, run);
         records.subject.clone_into(&mut state.previous);
         if sync {
-            self.sync_through(&mut state, next_lsn - 1)?;
+            self.sync_through(state, next_lsn - 1)?;
         } else {
             state.promised_len = state.len;
         }

@@ -24,6 +24,9 @@ pub struct Metrics {
     oracle_keys: Counter<u64>,
     memory_used: Gauge<u64>,
     memory_limit: Gauge<u64>,
+    pool_used: Gauge<u64>,
+    pool_limit: Gauge<u64>,
+    evictions: Counter<u64>,
     log_size: Gauge<u64>,
     sketches: Gauge<u64>,
     tenants: Gauge<u64>,
@@ -41,6 +44,8 @@ pub struct Levels {
     pub sketches: u64,
     pub tenants: u64,
     pub damaged: u64,
+    /// Each shared pool's name, what is used of it, and its size.
+    pub pools: Vec<(&'static str, u64, u64)>,
     pub tenants_near: Vec<(Quota, u64)>,
 }
 
@@ -121,6 +126,15 @@ impl Metrics {
             ),
             memory_used: gauge("oftener.memory.used", "By", "Sketches, models and working copies"),
             memory_limit: gauge("oftener.memory.limit", "By", "What they may take"),
+            pool_used: gauge("oftener.pool.used", "By", "What tenants hold of a shared pool"),
+            pool_limit: gauge("oftener.pool.limit", "By", "The size of a shared pool"),
+            evictions: counter(
+                "oftener.connections.evicted",
+                "",
+                "Connections closed to make room for others",
+                "",
+                &[],
+            ),
             log_size: gauge("oftener.log.size", "By", "The log that a restart would replay"),
             sketches: gauge("oftener.sketches", "", "Sketches of all tenants"),
             tenants: gauge("oftener.tenants", "", "Tenants"),
@@ -164,6 +178,15 @@ impl Metrics {
         self.quota_refusals.add(1, &label("quota", quota.name()));
     }
 
+    pub fn evicted(&self) {
+        self.evictions.add(1, &[]);
+    }
+
+    pub fn set_pool(&self, name: &'static str, used: u64, limit: u64) {
+        self.pool_used.record(used, &label("pool", name));
+        self.pool_limit.record(limit, &label("pool", name));
+    }
+
     pub fn synced(&self, took: Duration) {
         self.fsync_duration.record(took.as_secs_f64(), &[]);
     }
@@ -196,6 +219,7 @@ impl Metrics {
         self.sketches.record(levels.sketches, &[]);
         self.tenants.record(levels.tenants, &[]);
         self.damaged.record(levels.damaged, &[]);
+        levels.pools.into_iter().for_each(|(name, used, limit)| self.set_pool(name, used, limit));
         for (quota, tenants) in levels.tenants_near {
             self.tenants_near_quota.record(tenants, &label("quota", quota.name()));
         }

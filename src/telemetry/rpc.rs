@@ -1,4 +1,4 @@
-//! A layer that gives each gRPC call a span and a [`Meter`], which runs until the call's status is sent.
+//! Giving each gRPC call a span and a [`Meter`], which runs until the call's status is sent.
 
 use std::collections::HashMap;
 use std::pin::Pin;
@@ -32,6 +32,7 @@ static METHODS: LazyLock<HashMap<String, String>> = LazyLock::new(|| {
     methods.collect()
 });
 
+/// [`observe`] as a layer of a server that tonic runs.
 #[derive(Clone)]
 pub struct Observe<S>(pub S);
 
@@ -67,31 +68,41 @@ where
         self.0.poll_ready(context)
     }
 
-    fn call(&mut self, mut request: http::Request<Body>) -> Self::Future {
-        let (method, span) =
-            METHODS.get_key_value(request.uri().path()).map_or(("other", Span::none()), |(path, method)| {
-                let span = tracing::info_span!(
-                    parent: None,
-                    "call",
-                    otel.name = &path[1..],
-                    otel.kind = "server",
-                    rpc.system = "grpc",
-                    rpc.method = method,
-                    rpc.grpc.status_code = Empty,
-                    otel.status_code = Empty,
-                );
-                (method, span)
-            });
-        trace_context::adopt(&span, request.headers());
-        let mut call = Call { meter: Meter::start(method, span.clone()), code: Code::Cancelled };
-        request.extensions_mut().insert(call.meter.clone());
-        let response = self.0.call(request).instrument(span);
-        Box::pin(async move {
-            let response = response.await?;
-            call.note_status(response.headers());
-            Ok(response.map(|body| Body::new(Observed { body, call })))
-        })
+    fn call(&mut self, request: http::Request<Body>) -> Self::Future {
+        observe(request, |request, _| self.0.call(request))
     }
+}
+
+/// Measures the call that `respond` serves.
+pub fn observe<B, E, F>(
+    request: http::Request<B>,
+    respond: impl FnOnce(http::Request<B>, Arc<Meter>) -> F,
+) -> BoxFuture<'static, Result<http::Response<Body>, E>>
+where
+    F: Future<Output = Result<http::Response<Body>, E>> + Send + 'static,
+{
+    let (method, span) =
+        METHODS.get_key_value(request.uri().path()).map_or(("other", Span::none()), |(path, method)| {
+            let span = tracing::info_span!(
+                parent: None,
+                "call",
+                otel.name = &path[1..],
+                otel.kind = "server",
+                rpc.system = "grpc",
+                rpc.method = method,
+                rpc.grpc.status_code = Empty,
+                otel.status_code = Empty,
+            );
+            (method, span)
+        });
+    trace_context::adopt(&span, request.headers());
+    let mut call = Call { meter: Meter::start(method, span.clone()), code: Code::Cancelled };
+    let response = respond(request, call.meter.clone()).instrument(span);
+    Box::pin(async move {
+        let response = response.await?;
+        call.note_status(response.headers());
+        Ok(response.map(|body| Body::new(Observed { body, call })))
+    })
 }
 
 struct Observed {

@@ -4,20 +4,21 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Bound;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
 use super::rate::{Rate, Urgency};
-use super::shares::Shares;
+use super::shares::{PoolSizes, Shares};
 use crate::budget::{Budget, Permit};
 use crate::error::Error;
 use crate::resource::{DEFAULT_TENANT, Name, Quota, Quotas, Usage};
-use crate::state::dedup;
+use crate::state::MIN_COUNTED_BYTES;
 use crate::telemetry::metrics;
 
-const MAX_SKETCHES: u64 = 100_000;
+/// A tenant's fair share of this is 100,000 at most.
+const MAX_SKETCHES: u64 = 200_000;
 /// A tenant may hold this many times its memory quota, with the working copies of its merges and imports.
 const WORKING_ROOM: u64 = 3;
 const RETRY_DELAY: Duration = Duration::from_secs(1);
@@ -26,7 +27,9 @@ pub struct Accounts {
     /// Sketches, models, and the working copies that merges and imports need.
     pub memory: Budget,
     pub sketches: Budget,
-    pub shares: Shares,
+    pub pools: Shares,
+    /// The share of server admins, who belong to no tenant.
+    pub admin_shares: Shares,
     by_tenant: RwLock<BTreeMap<String, Arc<Account>>>,
 }
 
@@ -47,9 +50,8 @@ pub struct Account {
     rate: Mutex<Option<Rate>>,
     refusals: AtomicU64,
     pub shares: Shares,
-    /// The records in its dedup tables as of the last sweep, and the most that there may be.
-    pub remembered_requests: AtomicUsize,
-    pub max_remembered_requests: usize,
+    /// Inserts wait while any of this is held, because the tenant's exports keep too many old counters.
+    pub brake: Budget,
     /// A sketch depends on its model and its tenant. This lock is shared while a sketch is stored, and held alone
     /// while a model changes or the tenant is deleted.
     pub dependency_lock: RwLock<()>,
@@ -64,10 +66,12 @@ pub struct Charge {
 
 impl Accounts {
     pub fn new(max_memory: u64) -> Self {
+        let pools = Shares::of_server(PoolSizes::new(max_memory));
         let accounts = Self {
             memory: Budget::new(max_memory),
             sketches: Budget::new(MAX_SKETCHES),
-            shares: Shares::of_server(),
+            admin_shares: pools.for_tenant(),
+            pools,
             by_tenant: RwLock::default(),
         };
         accounts.of(DEFAULT_TENANT).open(Quotas::default());
@@ -79,8 +83,6 @@ impl Accounts {
         if let Some(account) = self.by_tenant.read().get(tenant) {
             return account.clone();
         }
-        // A tenant gets at most half of each shared limit. `default` gets all, as most servers have no other tenant.
-        let parts = if tenant == DEFAULT_TENANT { 1 } else { 2 };
         let streams = Budget::new(u64::MAX);
         let account = Account {
             tenant: tenant.into(),
@@ -88,14 +90,13 @@ impl Accounts {
             charges: Mutex::default(),
             memory: self.memory.part(u64::MAX),
             stored: Budget::new(u64::MAX),
-            sketches: self.sketches.part(u64::MAX),
+            sketches: self.sketches.fair_part(),
             own_streams: streams.part(u64::MAX),
             streams,
             rate: Mutex::default(),
             refusals: 0.into(),
-            shares: self.shares.one_in(parts),
-            remembered_requests: 0.into(),
-            max_remembered_requests: dedup::MAX_PER_SERVER / parts as usize,
+            shares: self.pools.for_tenant(),
+            brake: Budget::new(0),
             dependency_lock: RwLock::default(),
         };
         self.by_tenant.write().entry(tenant.into()).or_insert_with(|| account.into()).clone()
@@ -183,12 +184,13 @@ impl Account {
     pub fn acquire_memory(&self, bytes: u64) -> Result<Permit, Error> {
         // What is already stored may still be merged into or replaced, even if the quota has since been lowered.
         let most = self.stored.limit().max(self.stored.used());
-        self.memory.set_limit(most.saturating_mul(WORKING_ROOM));
+        self.memory.set_limit(most.max(MIN_COUNTED_BYTES).saturating_mul(WORKING_ROOM));
         if bytes > most {
             return Err(self.refuse(Quota::Memory, self.stored.limit(), bytes, None));
         }
-        self.memory.acquire(bytes).ok_or_else(|| match self.memory.free() >= bytes {
-            true => Error::OutOfMemory { wanted: bytes },
+        let counted = bytes.max(MIN_COUNTED_BYTES);
+        self.memory.acquire(counted).ok_or_else(|| match self.memory.free() >= counted {
+            true => Error::OutOfMemory { wanted: counted },
             // The tenant's other merges and imports will end, so a retry may succeed.
             false => self.refuse(Quota::Memory, self.stored.limit(), bytes, Some(RETRY_DELAY)),
         })
@@ -220,7 +222,7 @@ impl Account {
     fn count_sketch(&self) -> Result<Permit, Error> {
         self.sketches.acquire(1).ok_or_else(|| match self.sketches.free() {
             0 => self.refuse(Quota::Sketches, self.sketches.limit(), 1, None),
-            _ => Error::TooManySketches(MAX_SKETCHES),
+            _ => Error::TooManySketches(self.sketches.used()),
         })
     }
 
@@ -265,6 +267,13 @@ impl Account {
             rate.debit(keys, Instant::now());
         }
         self.streams.overdraw(streams)
+    }
+
+    /// Waits while [`Account::brake`] is held. That ends once the exports have moved to disk.
+    pub async fn wait_for_brake(&self) {
+        while self.brake.used() > 0 {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
     }
 
     /// Takes keys from the rate quota. Over the rate a single call is refused, and a batch of a stream is slowed down.

@@ -6,12 +6,15 @@ use anyhow::{Result, ensure};
 use rand::RngExt;
 
 use super::{BATCH_KEYS, Example, Lessons, Recipe, StdRng};
+use crate::machine::Headroom;
 use crate::oracle;
 use crate::resource::Task;
 use crate::sketch::{Batch, Tally};
 
 /// Each takes 8 bytes.
 const MAX_EVENTS: usize = 250_000_000;
+/// For the tables to grow, and for what training makes of them.
+const BYTES_PER_KEY: u64 = 112;
 const MIN_LABELLED: usize = 100;
 /// The last of so many parts of the stream is not learned from, and measures the model.
 const PARTS: usize = 5;
@@ -31,6 +34,7 @@ pub struct Arrivals {
     spans: Vec<[u32; 2]>,
     /// The positions of the last events, whose windows are still open.
     open: VecDeque<u64>,
+    headroom: Headroom,
 }
 
 /// How a predictor did on the part that was held out. The positive class is "returns", as in the paper.
@@ -48,13 +52,23 @@ pub struct Verdict {
 
 impl Arrivals {
     pub fn new(window: u64) -> Self {
-        Self { window, keys: Tally::new(), events: Vec::new(), spans: Vec::new(), open: VecDeque::new() }
+        Self {
+            window,
+            keys: Tally::new(),
+            events: Vec::new(),
+            spans: Vec::new(),
+            open: VecDeque::new(),
+            headroom: Headroom::default(),
+        }
     }
 
     pub fn add(&mut self, key: &[u8], weight: i64) -> Result<(), String> {
         if self.events.len() == MAX_EVENTS {
             return Err(format!("is past the limit of {MAX_EVENTS} keys"));
         }
+        self.headroom.check(
+            self.keys.bytes_at(BYTES_PER_KEY) + 12 * self.events.len() as u64 + 8 * self.open.len() as u64,
+        )?;
         let (number, event) = (self.keys.add_key(key, weight)?, self.events.len() as u32);
         match self.spans.get_mut(number) {
             Some([_, latest]) => {

@@ -77,6 +77,34 @@ async fn what_is_larger_than_a_message_is_applied_whole() {
     }
 }
 
+/// Each server applies these merges aside, while the log goes on and checkpoints and snapshots are taken.
+#[tokio::test(flavor = "multi_thread")]
+async fn large_merges_keep_their_place_among_inserts_reads_and_restarts() {
+    let nats = Nats::start();
+    let mut servers = nats.members([0, 0], &["--checkpoint-after", "1MiB"]);
+    let [first, second] = clients(&servers).await;
+    for name in ["source", "sum"] {
+        first.create(name, Settings::default().memory(4 << 20)).await.unwrap();
+    }
+    first.insert("source", &weighted("merged", 1)).await.unwrap();
+    let merging = async {
+        for merges in 1..=8 {
+            first.merge("sum", &[("source", 1)]).await.unwrap();
+            assert_eq!(count(&second, "sum", "merged").await.unwrap(), merges);
+        }
+    };
+    let inserting = async {
+        for inserts in 1..=100 {
+            second.insert("sum", &weighted("inserted", 1)).await.unwrap();
+            assert_eq!(count(&first, "sum", "inserted").await.unwrap(), inserts);
+        }
+    };
+    tokio::join!(merging, inserting);
+    servers[1].restart();
+    assert_eq!(second.describe("sum").await.unwrap().total_weight, 108);
+    assert!(export(&first, "sum").await == export(&second, "sum").await);
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_read_anywhere_sees_every_write_acknowledged_before_it() {
     let nats = Nats::start();

@@ -180,3 +180,20 @@ fn long_top_keys_are_given_room_and_one_key_is_enough_for_a_report() {
     let output = to_full_disk.stdout(std::fs::File::create("/dev/full").unwrap()).output().unwrap();
     assert!(!output.status.success() && String::from_utf8_lossy(&output.stderr).contains("No space left"));
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_stream_that_does_not_fit_in_memory_is_an_error_and_no_abort() {
+    let mut unused = Server::stopped(&[]);
+    let keys: String = (0..3_000_000).map(|key| format!("{key}\n")).collect();
+    std::fs::write(unused.home.path().join("keys"), keys).unwrap();
+    unused.wrapper = ["sh", "-c", "ulimit -d 150000 && exec \"$@\"", "sh"].map(Into::into).into();
+    for command in [
+        "eval keys",
+        "train oracle keys --out model.onnx",
+        "train next-arrival keys --window 100 --out model.onnx",
+    ] {
+        unused.fails(command, "", &["needs more memory than there is", "line"]);
+    }
+    unused.fails("eval - --memory 1GiB", "a\n", &["no kind fits", "1073741824"]);
+}

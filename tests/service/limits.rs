@@ -8,7 +8,6 @@ use oftener::sketch::Sketch;
 use rustix::process::{Signal, WaitOptions, kill_process, waitpid};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
-use tonic_types::StatusExt;
 
 use super::stream::zipf;
 use super::*;
@@ -118,48 +117,6 @@ async fn inserts_that_time_out_count_whole_or_not_at_all_and_once_when_retried()
     for kind in &kinds {
         assert_eq!(estimates(&client, kind, ["a"]).await, [4_000]);
     }
-}
-
-#[tokio::test]
-async fn streams_that_hold_too_many_bytes_are_refused_until_others_end() {
-    let (server, client, _) = with_every_kind(Settings::default()).await;
-    let key = "x".repeat(65_000);
-    let request = pb::StreamInsertRequest { insert: Some(insert_request("cms", &[key.as_str(); 60], &[])) };
-    let open = async |mut stub: Stub| {
-        let (requests, receiver) = mpsc::unbounded_channel();
-        requests.send(request.clone()).unwrap();
-        let mut replies = stub.stream_insert(UnboundedReceiverStream::new(receiver)).await?.into_inner();
-        replies.message().await.map(|_| (requests, replies))
-    };
-
-    // Each stream holds room for its 3.9 MB message: 8 fit in a connection's share, and 34 in the server's.
-    let (mut held, mut refusals) = (Vec::new(), Vec::new());
-    for _ in 0..5 {
-        let stub = stub(&server).await;
-        refusals.push(loop {
-            match open(stub.clone()).await {
-                Ok(stream) => held.push(stream),
-                Err(status) => break status,
-            }
-        });
-    }
-    assert_eq!(held.len(), 34);
-    assert!(
-        refusals
-            .iter()
-            .all(|status| status.code() == Code::ResourceExhausted
-                && status.get_details_retry_info().is_some())
-    );
-    assert_eq!(refusals.iter().filter(|status| status.message().contains("on one connection")).count(), 4);
-    assert_eq!(client.describe("cms").await.unwrap().total_weight, 34 * 60);
-
-    // The client waits out the overload by itself.
-    let batch = Batch::from_keys([key.as_str(); 60]).unwrap();
-    let release = async {
-        tokio::time::sleep(Duration::from_millis(200)).await;
-        drop(held);
-    };
-    tokio::join!(client.insert("cms", &batch), release).0.unwrap();
 }
 
 #[tokio::test]

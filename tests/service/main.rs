@@ -21,12 +21,14 @@ mod models;
 mod oracle;
 mod quotas;
 mod race;
+mod raw;
 mod recent;
 mod recovery;
 mod retries;
 #[path = "../support/server.rs"]
 mod server;
 mod settings;
+mod sharing;
 mod sidecar;
 #[path = "../support/golden.rs"]
 mod stored;
@@ -34,6 +36,7 @@ mod stored;
 mod stream;
 mod streams;
 mod tls;
+mod transport;
 
 use oftener::client::Client;
 use oftener::sketch::{Batch, Kind, Settings};

@@ -154,12 +154,12 @@ async fn every_sort_of_stream_counts_until_it_ends() {
 async fn one_tenant_cannot_take_all_of_what_the_server_shares_out() {
     let server = Server::start();
     let mut watches = Vec::new();
-    for (tenant, wanted) in [("greedy", 129), ("modest", 1)] {
+    for (tenant, wanted) in [("greedy", 257), ("modest", 1)] {
         let team = server.tenant(tenant, Quotas::default()).await.0.with_patience(Duration::ZERO);
         team.create("s", sized(1_000)).await.unwrap();
         for number in 0..wanted {
             let mut watch = team.watch_top("s", TopQuery::default(), Duration::from_secs(60)).unwrap();
-            assert_eq!(watch.changed().await.is_ok(), number < 128);
+            assert_eq!(watch.changed().await.is_ok(), number < 256);
             watches.push(watch);
         }
     }

@@ -131,6 +131,7 @@ async fn watchers_are_limited_and_one_that_stops_reading_is_sent_little_and_drop
     let server = Server::start_with(&["--stall-timeout", "1s"]);
     let (client, mut stub) = (server.client().await, stub(&server).await);
     let request = |sketch| pb::WatchTopKRequest {
+        heartbeat: None,
         top: Some(pb::TopKRequest { name: resource(sketch), ..Default::default() }),
         interval: Some(OFTEN.try_into().unwrap()),
     };

@@ -204,7 +204,7 @@ async fn the_sidecar_refuses_bad_calls_and_goes_on() {
         pb::oracle_service_client::OracleServiceClient::connect(format!("http://{}", sidecar.address))
             .await
             .unwrap();
-    let load = |data: &[u8]| pb::LoadModelRequest { data: data.into() };
+    let load = |data: &[u8]| pb::LoadModelRequest { tenant: String::new(), data: data.into() };
     assert_eq!(stub.load_model(load(b"no model")).await.unwrap_err().code(), Code::InvalidArgument);
     let digest = stub.load_model(load(oracle::model())).await.unwrap().into_inner().digest;
     for (digest, keys, outcome) in [

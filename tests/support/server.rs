@@ -217,6 +217,12 @@ impl Server {
         reply
     }
 
+    /// The value of one series of `/metrics`, such as `pool_used_bytes{pool="replies"}`.
+    pub fn metric(&self, series: &str) -> Option<u64> {
+        let page = self.http("/metrics");
+        page.lines().find_map(|line| line.strip_prefix("oftener_")?.strip_prefix(series)?.trim().parse().ok())
+    }
+
     /// A command aimed at this server, run in its home directory.
     pub fn command(&self, args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Command {
         let mut command = wrapped(&self.wrapper, &self.binary);

@@ -11,6 +11,7 @@ use super::LocalModel;
 use crate::cli::Globals;
 use crate::cli::output::{print_json, print_table};
 use crate::input::{Format, Input};
+use crate::machine::Headroom;
 use crate::progress::note;
 use crate::resource::Task;
 use crate::sketch::{Batch, Tally};
@@ -19,6 +20,8 @@ use crate::train::quality::{COVERAGE_AT, Quality, SCREENED_BANDS};
 
 /// The stream is held at 8 bytes a key, since its middle is known only at its end.
 const MAX_EVENTS: usize = 250_000_000;
+/// For the tally to grow, and for each key's counts, scores and ranks.
+const BYTES_PER_KEY: u64 = 160;
 const KEYS_PER_BATCH: usize = 8192;
 
 /// Measure how well an ONNX file picks out heavy keys, beside a lookup table and the ideal; this needs no server
@@ -76,11 +79,15 @@ impl Eval {
     /// All keys, and their counts in the past and in the part that is measured.
     async fn count(&self) -> Result<(Tally, [Vec<f64>; 2])> {
         let (mut tally, mut events, mut past_events) = (Tally::new(), Vec::new(), 0);
+        let mut headroom = Headroom::default();
         for path in self.train.iter().chain([&self.stream]) {
             past_events = events.len();
             let note_key = |key: &[u8], weight| match events.len() {
                 MAX_EVENTS.. => Err(format!("is past the limit of {MAX_EVENTS} keys")),
-                _ => tally.add_key(key, weight).map(|number| events.push((number as u32, weight as f32))),
+                len => {
+                    headroom.check(tally.bytes_at(BYTES_PER_KEY) + 8 * len as u64)?;
+                    tally.add_key(key, weight).map(|number| events.push((number as u32, weight as f32)))
+                }
             };
             Input::open(std::slice::from_ref(path), self.format.clone())?.for_each(note_key).await?;
         }

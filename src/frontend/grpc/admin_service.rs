@@ -1,20 +1,18 @@
 //! `oftener.v1.AdminService`.
 
-use tonic::Request;
+use super::exchange::{Exchange, Exchanging, Reply, Streamed};
+use crate::service::Call;
+use crate::service::transfer::{Backup, Piece};
+use crate::wire::pb;
 
-use super::{Handlers, Reply, ReplyStream, open, reply_stream};
-use crate::service::transfer::Backup;
-use crate::wire::pb::{self, admin_service_server::AdminService};
+/// `None` for an unknown method.
+pub fn serve(method: &str, exchange: Exchange) -> Option<Exchanging> {
+    Some(match method {
+        "Backup" => exchange.single(backup),
+        _ => return None,
+    })
+}
 
-#[tonic::async_trait]
-impl AdminService for Handlers {
-    type BackupStream = ReplyStream<pb::BackupResponse>;
-
-    async fn backup(&self, request: Request<pb::BackupRequest>) -> Reply<Self::BackupStream> {
-        let (call, pb::BackupRequest {}) = open(request)?;
-        reply_stream(call.execute(Backup).await?, |(data, total_bytes)| pb::BackupResponse {
-            data,
-            total_bytes,
-        })
-    }
+async fn backup(call: Call, _: pb::BackupRequest) -> Reply<Streamed<Piece, pb::BackupResponse>> {
+    Ok(Streamed(call.execute(Backup).await?, |(data, total_bytes)| pb::BackupResponse { data, total_bytes }))
 }

@@ -1,44 +1,50 @@
 //! `oftener.v1.ModelService`.
 
-use futures_util::{StreamExt, stream};
-use tonic::{Request, Streaming};
+use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::{Handlers, Reply, open, reply};
+use super::exchange::{Exchange, Exchanging, Reply};
+use super::messages::Messages;
+use crate::service::Call;
 use crate::service::models::{DeleteModel, DescribeModel, IncomingModel, ListModels, PushModel};
-use crate::wire::pb::{self, model_service_server::ModelService};
-use crate::wire::{model_name, tenant_name};
+use crate::wire::{model_name, pb, tenant_name};
 
-#[tonic::async_trait]
-impl ModelService for Handlers {
-    async fn push_model(
-        &self,
-        request: Request<Streaming<pb::PushModelRequest>>,
-    ) -> Reply<pb::PushModelResponse> {
-        let (call, mut messages) = open(request)?;
-        let opening = async move {
-            let pb::PushModelRequest { name, size_bytes, request_id, data } =
-                messages.message().await?.unwrap_or_default();
-            let pieces = stream::iter([Ok(data)]).chain(messages.map(|message| Ok(message?.data))).boxed();
-            Ok(IncomingModel { name: model_name("name", &name)?, size_bytes, request_id, pieces })
-        };
-        reply(pb::PushModelResponse { model: Some(call.execute(PushModel(Box::pin(opening))).await?.into()) })
-    }
+/// `None` for an unknown method.
+pub fn serve(method: &str, exchange: Exchange) -> Option<Exchanging> {
+    Some(match method {
+        "PushModel" => exchange.bulk().streaming(push_model),
+        "GetModel" => exchange.single(get_model),
+        "ListModels" => exchange.single(list_models),
+        "DeleteModel" => exchange.single(delete_model),
+        _ => return None,
+    })
+}
 
-    async fn get_model(&self, request: Request<pb::GetModelRequest>) -> Reply<pb::GetModelResponse> {
-        let (call, pb::GetModelRequest { name }) = open(request)?;
-        let info = call.execute(DescribeModel(model_name("name", &name)?)).await?;
-        reply(pb::GetModelResponse { model: Some(info.into()) })
-    }
+async fn push_model(call: Call, mut messages: Messages) -> Reply<pb::PushModelResponse> {
+    let opening = async move {
+        let pb::PushModelRequest { name, size_bytes, request_id, data } =
+            messages.next().await?.unwrap_or_default();
+        let pieces = stream::iter([Ok(data)])
+            .chain(messages.into_stream().map_ok(|message: pb::PushModelRequest| message.data))
+            .boxed();
+        Ok(IncomingModel { name: model_name("name", &name)?, size_bytes, request_id, pieces })
+    };
+    Ok(pb::PushModelResponse { model: Some(call.execute(PushModel(Box::pin(opening))).await?.into()) })
+}
 
-    async fn list_models(&self, request: Request<pb::ListModelsRequest>) -> Reply<pb::ListModelsResponse> {
-        let (call, pb::ListModelsRequest { parent }) = open(request)?;
-        let models = call.execute(ListModels { tenant: tenant_name("parent", &parent)? }).await?;
-        reply(pb::ListModelsResponse { models: models.into_iter().map(Into::into).collect() })
-    }
+async fn get_model(call: Call, request: pb::GetModelRequest) -> Reply<pb::GetModelResponse> {
+    let pb::GetModelRequest { name } = request;
+    let info = call.execute(DescribeModel(model_name("name", &name)?)).await?;
+    Ok(pb::GetModelResponse { model: Some(info.into()) })
+}
 
-    async fn delete_model(&self, request: Request<pb::DeleteModelRequest>) -> Reply<pb::DeleteModelResponse> {
-        let (call, pb::DeleteModelRequest { name, request_id }) = open(request)?;
-        call.execute(DeleteModel { name: model_name("name", &name)?, request_id }).await?;
-        reply(pb::DeleteModelResponse {})
-    }
+async fn list_models(call: Call, request: pb::ListModelsRequest) -> Reply<pb::ListModelsResponse> {
+    let pb::ListModelsRequest { parent } = request;
+    let models = call.execute(ListModels { tenant: tenant_name("parent", &parent)? }).await?;
+    Ok(pb::ListModelsResponse { models: models.into_iter().map(Into::into).collect() })
+}
+
+async fn delete_model(call: Call, request: pb::DeleteModelRequest) -> Reply<pb::DeleteModelResponse> {
+    let pb::DeleteModelRequest { name, request_id } = request;
+    call.execute(DeleteModel { name: model_name("name", &name)?, request_id }).await?;
+    Ok(pb::DeleteModelResponse {})
 }

@@ -13,6 +13,7 @@ mod bucket;
 use crate::sketch::parts::chunk::{self, Chunk, MAX_CHUNK};
 use crate::sketch::parts::kernel::{Cpu, prefetch_all};
 use crate::sketch::parts::key_table::Entry;
+use crate::sketch::parts::words::{Pause, pausing};
 use crate::sketch::parts::{Contents, Counting, Dimensions, Estimate, Input, Route, Totals};
 use bucket::{Bucket, Key};
 
@@ -137,10 +138,19 @@ impl Counting for Bubble {
     }
 
     /// The source's slots arrive as weighted keys, those with ids first.
-    fn merge(&self, contents: &mut Contents, source: &Contents, weight: i64, _after: Totals) {
+    fn merge(
+        &self,
+        contents: &mut Contents,
+        source: &Contents,
+        weight: i64,
+        _after: Totals,
+        pause: Pause<'_>,
+    ) {
         let ours = contents.words.edit_all().as_chunks_mut().0;
         for slots in [0..1, 1..bucket::SLOTS] {
-            for (at, &theirs) in buckets(source.words.get())[..2 * self.buckets as usize].iter().enumerate() {
+            for (at, &theirs) in
+                pausing(buckets(source.words.get())[..2 * self.buckets as usize].iter().enumerate(), pause)
+            {
                 for &(key, count) in
                     bucket::unpack(theirs)[slots.clone()].iter().filter(|(_, count)| *count > 0)
                 {

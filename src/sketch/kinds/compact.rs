@@ -16,6 +16,7 @@ use crate::sketch::parts::key_table::Entry;
 use crate::sketch::parts::noise::{self, Noise, Tail};
 use crate::sketch::parts::packed::{self, Counter, SLOTS};
 use crate::sketch::parts::rows::{self, MAX_PLACES, Place, Rows};
+use crate::sketch::parts::words::Pause;
 use crate::sketch::parts::{
     Batch, Contents, Counting, Dimensions, Estimate, Input, Kind, Route, Totals, Words,
 };
@@ -170,7 +171,14 @@ impl Counting for Compact {
         Some(contents.noise.of(0, || self.noise(contents)).spread())
     }
 
-    fn merge(&self, contents: &mut Contents, source: &Contents, weight: i64, after: Totals) {
+    fn merge(
+        &self,
+        contents: &mut Contents,
+        source: &Contents,
+        weight: i64,
+        after: Totals,
+        pause: Pause<'_>,
+    ) {
         let mut dropped = Vec::new();
         let merged_count = |Entry { hash, .. }: Entry<'_>| {
             let theirs = self.estimate(source, hash).saturating_mul(weight);
@@ -179,7 +187,7 @@ impl Counting for Compact {
         contents.table = contents
             .table
             .merged(&source.table, weight, merged_count, |hash, count| dropped.push((hash, count)));
-        packed::add_all(contents.words.edit_all(), source.words.get(), weight);
+        packed::add_all(contents.words.edit_all(), source.words.get(), weight, pause);
         for (hash, count) in dropped {
             self.raise(&mut contents.words, hash, count);
         }

@@ -22,6 +22,7 @@ pub(crate) use route::guard_band;
 use crate::sketch::parts::chunk::{self, Chunk};
 use crate::sketch::parts::kernel::Cpu;
 use crate::sketch::parts::key_table::Entry;
+use crate::sketch::parts::words::{Pause, pausing};
 use crate::sketch::parts::{Contents, Counting, Estimate, Input, Kind, Route, Totals, Words, linear};
 use buckets::{Found, Id, Table};
 use partition::{Cells, Grid};
@@ -162,7 +163,14 @@ impl Learned {
     }
 
     /// The partitions must have been merged already.
-    fn merge_buckets(&self, contents: &mut Contents, source: &Contents, weight: i64, after: Totals) {
+    fn merge_buckets(
+        &self,
+        contents: &mut Contents,
+        source: &Contents,
+        weight: i64,
+        after: Totals,
+        pause: Pause<'_>,
+    ) {
         let (cpu, cells, theirs) = (Cpu::PORTABLE, self.cells(after), source.words.get());
         let spill = &self.grids[self.spill_place()];
         let has_spilled_there = |id: Id| match self.buckets.find(theirs, id) {
@@ -173,7 +181,7 @@ impl Learned {
                     || spill.read(cpu, self.cells(source.totals), theirs, id.hash()) > 0
             }
         };
-        for (at, id) in self.buckets.held(theirs) {
+        for (at, id) in pausing(self.buckets.held(theirs), pause) {
             self.add_to_bucket(cpu, cells, &mut contents.words, id, buckets::open(theirs[at]).0 * weight);
         }
         let ours = contents.words.edit_all();
@@ -245,7 +253,14 @@ impl Counting for Learned {
         noises.map(|noise| noise.spread()).max()
     }
 
-    fn merge(&self, contents: &mut Contents, source: &Contents, weight: i64, after: Totals) {
+    fn merge(
+        &self,
+        contents: &mut Contents,
+        source: &Contents,
+        weight: i64,
+        after: Totals,
+        pause: Pause<'_>,
+    ) {
         self.make_room(contents, after);
         let (cells, their_cells) = (self.cells(after), self.cells(source.totals));
         let (ours, theirs) = (contents.words.edit_all(), source.words.get());
@@ -253,9 +268,9 @@ impl Counting for Learned {
             ours[gauge] += theirs[gauge] * weight as u64;
         }
         for grid in &self.grids {
-            cells.merge(&mut ours[grid.words()], their_cells, &theirs[grid.words()], weight);
+            cells.merge(&mut ours[grid.words()], their_cells, &theirs[grid.words()], weight, pause);
         }
-        self.merge_buckets(contents, source, weight, after);
+        self.merge_buckets(contents, source, weight, after, pause);
         let words = contents.words.get();
         let merged_count = |entry: Entry<'_>| {
             self.count(Cpu::PORTABLE, cells, words, entry.hash, entry.route).min(after.net())

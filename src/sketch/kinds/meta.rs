@@ -20,6 +20,7 @@ pub(crate) use cardinality::warning;
 
 use crate::sketch::parts::chunk::{self, Chunk};
 use crate::sketch::parts::key_table::Entry;
+use crate::sketch::parts::words::Pause;
 use crate::sketch::parts::{
     Contents, Counting, Dimensions, Estimate, Input, Kind, Route, Totals, Words, linear,
 };
@@ -166,7 +167,14 @@ impl Counting for Meta {
         }));
     }
 
-    fn merge(&self, contents: &mut Contents, source: &Contents, weight: i64, after: Totals) {
+    fn merge(
+        &self,
+        contents: &mut Contents,
+        source: &Contents,
+        weight: i64,
+        after: Totals,
+        pause: Pause<'_>,
+    ) {
         let (ours, theirs) = (contents.words.edit_all(), source.words.get());
         let fit = |(&ours, &theirs): (&u64, &u64)| {
             let mut sums = halves(ours).into_iter().zip(halves(theirs));
@@ -179,7 +187,12 @@ impl Counting for Meta {
         }
         cardinality::merge(ours, theirs, weight);
         let is_split = ours[JOINED] == 0;
-        linear::add_all((&mut ours[HEAD_WORDS..], is_split), (&theirs[HEAD_WORDS..], are_split), weight);
+        linear::add_all(
+            (&mut ours[HEAD_WORDS..], is_split),
+            (&theirs[HEAD_WORDS..], are_split),
+            weight,
+            pause,
+        );
         let most = after.volume() as i64;
         let merged_count = |entry: Entry<'_>| self.rule(ours, entry.hash).clamp(-most, most);
         contents.table = contents.table.merged(&source.table, weight, merged_count, |_, _| {});

@@ -21,6 +21,7 @@ pub(crate) use geometry::{Geometry, rounded_up};
 
 use crate::sketch::parts::chunk::{self, Chunk};
 use crate::sketch::parts::key_table::Entry;
+use crate::sketch::parts::words::Pause;
 use crate::sketch::parts::{Contents, Counting, Estimate, Input, KeyTable, Route, Totals, Words};
 use frames::Frames;
 use table::{Counts, Record};
@@ -224,7 +225,14 @@ impl Counting for Wcss {
         found.lower > Some(0)
     }
 
-    fn merge(&self, _contents: &mut Contents, _source: &Contents, _weight: i64, _after: Totals) {
+    fn merge(
+        &self,
+        _contents: &mut Contents,
+        _source: &Contents,
+        _weight: i64,
+        _after: Totals,
+        _pause: Pause<'_>,
+    ) {
         unreachable!("Spec::check_mergeable refuses a window of arrivals")
     }
 

@@ -1,7 +1,7 @@
 //! What a sketch stores, and the trait that each kind implements to count in it.
 
 use super::time::Times;
-use super::{Batch, Estimate, InnerProduct, KeyTable, Route, Totals, Words, noise};
+use super::{Batch, Estimate, InnerProduct, KeyTable, Pause, Route, Totals, Words, noise};
 
 /// The part of a sketch's spec that its kind needs to count in one pane.
 #[derive(Clone, Copy)]
@@ -40,6 +40,12 @@ impl Contents {
     pub fn without_words(table: KeyTable, partitions: usize) -> Self {
         let noise = noise::Cache::new(partitions);
         Self { words: Vec::new().into(), table, totals: Totals::default(), noise, times: None }
+    }
+
+    /// A copy of all but the words.
+    pub fn clone_without_words(&self) -> Self {
+        let &Self { totals, times, .. } = self;
+        Self { words: Vec::new().into(), table: self.table.clone(), totals, noise: self.noise.clone(), times }
     }
 
     /// Runs `count`, which still sees the old totals, and then sets the totals to `after`.
@@ -102,12 +108,22 @@ pub(crate) trait Counting: Send + Sync {
         true
     }
 
-    fn merge(&self, contents: &mut Contents, source: &Contents, weight: i64, after: Totals);
+    fn merge(&self, contents: &mut Contents, source: &Contents, weight: i64, after: Totals, pause: Pause<'_>);
 
-    fn inner_product(&self, _left: &Contents, _right: &Contents) -> Option<InnerProduct> {
+    /// Present for a kind that has an inner product.
+    fn multiplying(&self) -> Option<&dyn Multiplying> {
         None
     }
 
     /// Whether decoded words are safe to count on.
     fn is_valid(&self, contents: &Contents) -> bool;
+}
+
+/// The two steps of an inner product. `totals` are those of the left sketch and of the right one.
+pub(crate) trait Multiplying {
+    /// The dot product of two stretches of one row.
+    fn dot(&self, left: &[u64], right: &[u64], totals: [Totals; 2]) -> i128;
+
+    /// Turns the rows' dot products into the inner product.
+    fn inner_product(&self, products: &mut [i128], totals: [Totals; 2]) -> InnerProduct;
 }

@@ -8,11 +8,15 @@
 use std::marker::PhantomData;
 
 use super::chunk::{self, Chunk, MAX_CHUNK};
+use super::counting::Multiplying;
 use super::kernel::{Cpu, prefetch_all};
 use super::key_table::Entry;
 use super::noise::{self, Noise};
 use super::rows::{MAX_PLACES, Place, Rows};
-use super::{Batch, Contents, Counting, Dimensions, Estimate, InnerProduct, Input, KeyTable, Route, Totals};
+use super::{
+    Batch, Contents, Counting, Dimensions, Estimate, InnerProduct, Input, KeyTable, Pause, Route, Totals,
+    words,
+};
 
 /// The chance that may be spent on a heavy key having no cell of its own, in which it would show.
 const HIDING_RISK: f64 = 1e-4;
@@ -209,15 +213,18 @@ pub(crate) fn add_all(
     (ours, is_split): (&mut [u64], bool),
     (theirs, are_split): (&[u64], bool),
     weight: i64,
+    pause: Pause<'_>,
 ) {
-    for (ours, &theirs) in ours.iter_mut().zip(theirs) {
-        *ours = if is_split {
-            let (ours, theirs) = (halves(*ours), halves(theirs));
-            bytemuck::cast([0, 1].map(|half| (ours[half] + weight * theirs[half]) as i32))
-        } else {
-            (*ours as i64 + weight * whole(theirs, are_split)) as u64
-        };
-    }
+    words::in_blocks(ours, theirs, pause, |ours, theirs| {
+        for (ours, &theirs) in ours.iter_mut().zip(theirs) {
+            *ours = if is_split {
+                let (ours, theirs) = (halves(*ours), halves(theirs));
+                bytemuck::cast([0, 1].map(|half| (ours[half] + weight * theirs[half]) as i32))
+            } else {
+                (*ours as i64 + weight * whole(theirs, are_split)) as u64
+            };
+        }
+    });
 }
 
 /// Each weight went to one cell of a row, so a row's magnitudes add up to the volume at most.
@@ -307,10 +314,17 @@ impl<E: Estimator> Counting for Linear<E> {
         }
     }
 
-    fn merge(&self, contents: &mut Contents, source: &Contents, weight: i64, after: Totals) {
+    fn merge(
+        &self,
+        contents: &mut Contents,
+        source: &Contents,
+        weight: i64,
+        after: Totals,
+        pause: Pause<'_>,
+    ) {
         self.make_room(contents, after);
         let theirs = (source.words.get(), self.is_split(source.totals));
-        add_all((contents.words.edit_all(), self.is_split(after)), theirs, weight);
+        add_all((contents.words.edit_all(), self.is_split(after)), theirs, weight, pause);
         let merged_count = |Entry { hash, .. }: Entry<'_>| {
             let mut estimate = [0];
             self.read_words(contents.words.get(), after, &[hash], &mut estimate);
@@ -319,26 +333,8 @@ impl<E: Estimator> Counting for Linear<E> {
         contents.table = contents.table.merged(&source.table, weight, merged_count, |_, _| {});
     }
 
-    fn inner_product(&self, left: &Contents, right: &Contents) -> Option<InnerProduct> {
-        let splits = [left, right].map(|side| self.is_split(side.totals));
-        let both_split = splits == [true, true];
-        let product = |(&left, &right): (&u64, &u64)| match both_split {
-            true => halves(left)
-                .into_iter()
-                .zip(halves(right))
-                .map(|(left, right)| i128::from(left * right))
-                .sum(),
-            false => i128::from(whole(left, splits[0])) * i128::from(whole(right, splits[1])),
-        };
-        let width = self.shape.width as usize;
-        let rows = left.words.get().chunks(width).zip(right.words.get().chunks(width));
-        let mut products: Vec<i128> =
-            rows.map(|(left, right)| left.iter().zip(right).map(product).sum()).collect();
-        Some(E::inner_product(
-            &mut products,
-            self.shape.width << u32::from(both_split),
-            [left.totals, right.totals],
-        ))
+    fn multiplying(&self) -> Option<&dyn Multiplying> {
+        Some(self)
     }
 
     fn is_valid(&self, contents: &Contents) -> bool {
@@ -348,5 +344,25 @@ impl<E: Estimator> Counting for Linear<E> {
             self.is_split(contents.totals),
             contents.totals.volume(),
         )
+    }
+}
+
+impl<E: Estimator> Multiplying for Linear<E> {
+    fn dot(&self, left: &[u64], right: &[u64], totals: [Totals; 2]) -> i128 {
+        let splits = totals.map(|totals| self.is_split(totals));
+        let product = |(&left, &right): (&u64, &u64)| match splits {
+            [true, true] => halves(left)
+                .into_iter()
+                .zip(halves(right))
+                .map(|(left, right)| i128::from(left * right))
+                .sum(),
+            _ => i128::from(whole(left, splits[0])) * i128::from(whole(right, splits[1])),
+        };
+        left.iter().zip(right).map(product).sum()
+    }
+
+    fn inner_product(&self, products: &mut [i128], totals: [Totals; 2]) -> InnerProduct {
+        let both_split = totals.into_iter().all(|totals| self.is_split(totals));
+        E::inner_product(products, self.shape.width << u32::from(both_split), totals)
     }
 }

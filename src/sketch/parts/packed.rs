@@ -13,6 +13,7 @@
 //! value, and `k` rises to suit larger counts. A zero word is 24 counters at 0.
 
 use super::kernel::Cpu;
+use super::words::{Pause, in_blocks};
 
 pub const SLOTS: usize = 24;
 const BODY_BITS: u32 = 59;
@@ -204,10 +205,12 @@ fn pack(slots: &[u64; SLOTS], highest: usize) -> u64 {
     SINGLE | slots.iter().max().unwrap_or(&0)
 }
 
-pub fn add_all(ours: &mut [u64], theirs: &[u64], weight: i64) {
-    for (ours, &theirs) in ours.iter_mut().zip(theirs).filter(|&(_, &theirs)| theirs != 0) {
-        *ours = sum(*ours, theirs, weight);
-    }
+pub fn add_all(ours: &mut [u64], theirs: &[u64], weight: i64, pause: Pause<'_>) {
+    in_blocks(ours, theirs, pause, |ours, theirs| {
+        for (ours, &theirs) in ours.iter_mut().zip(theirs).filter(|&(_, &theirs)| theirs != 0) {
+            *ours = sum(*ours, theirs, weight);
+        }
+    });
 }
 
 /// Slot by slot, `ours + weight * theirs`.

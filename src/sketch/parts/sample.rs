@@ -83,6 +83,11 @@ impl Tally {
         Ok(number)
     }
 
+    /// What it would take at this cost for each distinct key, with one more copy of their text.
+    pub(crate) fn bytes_at(&self, bytes_per_key: u64) -> u64 {
+        self.entries.len() as u64 * bytes_per_key + self.text.len() as u64
+    }
+
     pub(crate) fn key(&self, number: usize) -> &[u8] {
         self.entries[number].key(&self.text)
     }

@@ -10,6 +10,37 @@ use super::Error;
 /// 256 KiB.
 const BLOCK: usize = 1 << 15;
 
+/// Long work calls this between its pieces, so that a server can let other work run.
+pub(crate) type Pause<'a> = &'a dyn Fn();
+
+/// Is told how many bytes a frozen view holds, whenever that changes.
+pub(crate) type SizeWatcher = Box<dyn FnMut(u64) + Send>;
+
+/// The same items, with a pause after every few thousand.
+pub(crate) fn pausing<T>(items: impl Iterator<Item = T>, pause: Pause<'_>) -> impl Iterator<Item = T> {
+    items
+        .enumerate()
+        .inspect(|(index, _)| {
+            if index % 4096 == 4095 {
+                pause()
+            }
+        })
+        .map(|(_, item)| item)
+}
+
+/// Gives `visit` both slices side by side, a block at a time.
+pub(crate) fn in_blocks(
+    ours: &mut [u64],
+    theirs: &[u64],
+    pause: Pause<'_>,
+    visit: impl Fn(&mut [u64], &[u64]),
+) {
+    for (ours, theirs) in ours.chunks_mut(BLOCK).zip(theirs.chunks(BLOCK)) {
+        visit(ours, theirs);
+        pause();
+    }
+}
+
 pub(crate) struct Words {
     words: Vec<u64>,
     views: Mutex<Vec<Weak<Mutex<Undo>>>>,
@@ -44,14 +75,21 @@ impl Words {
     #[cold]
     fn for_each_view(&mut self, mut visit: impl FnMut(&mut Undo, &[u64])) {
         let views = self.views.get_mut().unwrap_or_else(PoisonError::into_inner);
-        views.retain(|view| view.upgrade().inspect(|undo| visit(&mut lock(undo), &self.words)).is_some());
+        views.retain(|view| {
+            let Some(undo) = view.upgrade() else { return false };
+            let mut undo = lock(&undo);
+            visit(&mut undo, &self.words);
+            undo.report();
+            true
+        });
     }
 
     pub fn freeze(&self) -> Frozen {
         let blocks = (0..self.words.len().div_ceil(BLOCK)).map(|_| Saved::Nothing).collect();
-        let undo = Arc::new(Mutex::new(Undo { next: 0, blocks }));
+        let undo = Arc::new(Mutex::new(Undo { next: 0, blocks, bytes: 0, watcher: None }));
         let mut views = lock(&self.views);
         views.retain(|view| view.strong_count() > 0);
+        views.reserve_exact(1);
         views.push(Arc::downgrade(&undo));
         Frozen(undo)
     }
@@ -79,7 +117,15 @@ impl Frozen {
         let block = undo.next;
         let saved = std::mem::take(undo.blocks.get_mut(block)?);
         undo.next += 1;
+        undo.bytes -= saved.bytes();
+        undo.report();
         Some(saved.restore(&live.words, block))
+    }
+
+    pub fn watch_size(&self, watcher: SizeWatcher) {
+        let mut undo = lock(&self.0);
+        undo.watcher = Some(watcher);
+        undo.report();
     }
 }
 
@@ -87,6 +133,9 @@ struct Undo {
     /// Blocks before this one have been read.
     next: usize,
     blocks: Vec<Saved>,
+    /// What the saved values take.
+    bytes: usize,
+    watcher: Option<SizeWatcher>,
 }
 
 #[derive(Default)]
@@ -103,6 +152,12 @@ enum Saved {
 }
 
 impl Undo {
+    fn report(&mut self) {
+        if let Some(watcher) = &mut self.watcher {
+            watcher(self.bytes as u64);
+        }
+    }
+
     fn save_word(&mut self, words: &[u64], index: usize) {
         let (block, offset) = (index / BLOCK, index % BLOCK);
         if block < self.next {
@@ -116,13 +171,16 @@ impl Undo {
                 offsets: Vec::new(),
                 values: Vec::new(),
             };
+            self.bytes += saved.bytes();
         }
         let Saved::Words { seen, offsets, values } = saved else { return };
         let bit = 1 << (offset % 64);
         if seen[offset / 64] & bit == 0 {
             seen[offset / 64] |= bit;
+            let capacity = values.capacity();
             offsets.push(offset as u16);
             values.push(words[index]);
+            self.bytes += (values.capacity() - capacity) * SAVED_WORD_BYTES;
             // Past this the list would outgrow a plain copy.
             if 2 * values.len() >= block_len {
                 self.save_block(words, block);
@@ -132,11 +190,24 @@ impl Undo {
 
     fn save_block(&mut self, words: &[u64], block: usize) {
         let saved = &mut self.blocks[block];
+        self.bytes -= saved.bytes();
         *saved = Saved::Block(std::mem::take(saved).restore(words, block));
+        self.bytes += saved.bytes();
     }
 }
 
+/// A value and its offset.
+const SAVED_WORD_BYTES: usize = 10;
+
 impl Saved {
+    fn bytes(&self) -> usize {
+        match self {
+            Saved::Nothing => 0,
+            Saved::Words { seen, values, .. } => 8 * seen.len() + SAVED_WORD_BYTES * values.capacity(),
+            Saved::Block(copy) => 8 * copy.len(),
+        }
+    }
+
     fn restore(self, words: &[u64], block: usize) -> Vec<u64> {
         let live = &words[block * BLOCK..words.len().min((block + 1) * BLOCK)];
         match self {

@@ -9,6 +9,7 @@ use crate::sketch::parts::kernel::Cpu;
 use crate::sketch::parts::noise::{self, Noise, RISK, Tail};
 use crate::sketch::parts::packed::{self, Counter, SLOTS};
 use crate::sketch::parts::rows::{Place, Rows};
+use crate::sketch::parts::words::Pause;
 use crate::sketch::parts::{Kind, Words, linear, median};
 
 /// What the words hold at the moment.
@@ -20,10 +21,10 @@ pub(super) struct Cells {
 }
 
 impl Cells {
-    pub fn merge(self, ours: &mut [u64], their_cells: Cells, theirs: &[u64], weight: i64) {
+    pub fn merge(self, ours: &mut [u64], their_cells: Cells, theirs: &[u64], weight: i64, pause: Pause<'_>) {
         match self.counters {
-            Kind::Compact => packed::add_all(ours, theirs, weight),
-            _ => linear::add_all((ours, self.is_split), (theirs, their_cells.is_split), weight),
+            Kind::Compact => packed::add_all(ours, theirs, weight, pause),
+            _ => linear::add_all((ours, self.is_split), (theirs, their_cells.is_split), weight, pause),
         }
     }
 

@@ -1,0 +1,83 @@
+//! What the machine, its cgroups and its resource limits allow this process.
+
+use bytesize::ByteSize;
+use rustix::process::{Resource, getrlimit};
+use sysinfo::{ProcessRefreshKind, ProcessesToUpdate, System};
+
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// The memory of the machine, or less if this process's cgroup or one above it has a limit.
+pub fn memory() -> Option<u64> {
+    measure().map(|measured| measured.limit)
+}
+
+/// How much more this process can allocate before an allocation fails or the kernel kills it.
+fn free_memory() -> Option<u64> {
+    let Measured { limit, available, resident, mapped } = measure()?;
+    let within = |resource, used| getrlimit(resource).current.unwrap_or(u64::MAX).saturating_sub(used);
+    let rooms = [
+        limit.saturating_sub(resident),
+        available,
+        within(Resource::As, mapped),
+        within(Resource::Data, resident),
+    ];
+    rooms.into_iter().min()
+}
+
+/// Stops a command that gathers a stream with an error, before a failed allocation would abort it.
+#[derive(Default)]
+pub struct Headroom {
+    /// The need for which memory was last found to be free.
+    granted: u64,
+}
+
+impl Headroom {
+    /// `needed` is what the command would still allocate if its input ended now, with room for its vectors to double.
+    /// Measuring takes a while, so it is done only when the need has grown by an eighth.
+    pub fn check(&mut self, needed: u64) -> Result<(), String> {
+        const BUFFER_BYTES: u64 = 16 << 20;
+        if needed <= self.granted {
+            return Ok(());
+        }
+        self.granted = (needed + needed / 8).max(1 << 20);
+        let wanted = self.granted + BUFFER_BYTES;
+        match free_memory().filter(|&free| free < wanted) {
+            Some(free) => Err(format!(
+                "needs more memory than there is: {} more, and {} is free; give fewer keys, or more memory",
+                ByteSize(wanted),
+                ByteSize(free)
+            )),
+            None => Ok(()),
+        }
+    }
+}
+
+struct Measured {
+    limit: u64,
+    /// What the machine has free, or could free.
+    available: u64,
+    resident: u64,
+    /// The size of this process's address space.
+    mapped: u64,
+}
+
+fn measure() -> Option<Measured> {
+    let (mut system, id) = (System::new().ok()?, sysinfo::get_current_pid().ok()?);
+    system.refresh_memory();
+    system.refresh_processes_specifics(
+        ProcessesToUpdate::Some(&[id]),
+        false,
+        ProcessRefreshKind::nothing().with_memory(),
+    );
+    let process = system.process(id)?;
+    // A container may show its limit at the root of the cgroup tree, and hide the process's path.
+    let cgroup = process.cgroup_limits().or_else(|| system.cgroup_limits());
+    Some(Measured {
+        limit: cgroup.map_or(system.total_memory(), |limits| limits.total_memory),
+        available: system.available_memory(),
+        resident: process.memory(),
+        mapped: process.virtual_memory(),
+    })
+}
