@@ -1,12 +1,16 @@
-//! Many tenants on one server: what a flood does to a neighbour, what the checks cost, and a thousand of them.
+//! Many tenants on one server: what a flood or a greedy tenant does to a neighbour, what the checks cost, and a thousand of them.
 
 mod flood;
+mod greed;
 #[path = "../support/measure.rs"]
 mod measure;
+#[path = "../../tests/support/nats.rs"]
+mod nats;
 #[path = "../support/process.rs"]
 mod process;
 #[path = "../../tests/support/server.rs"]
 mod server;
+mod sharing;
 #[path = "../../tests/support/stream.rs"]
 mod stream;
 
@@ -23,20 +27,31 @@ use server::Server;
 
 const PAIRS_OF_RUNS: usize = 41;
 
-/// Prints Markdown tables.
+/// Prints Markdown tables. `sharing` needs nats-server on the PATH.
 #[derive(Parser)]
 struct Options {
     #[command(flatten)]
     tables: Tables,
+    #[command(flatten)]
+    sharing: sharing::Options,
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     let options = Options::parse();
+    // Thousands of connections are opened.
+    let most = rustix::process::getrlimit(rustix::process::Resource::Nofile).maximum;
+    rustix::process::setrlimit(
+        rustix::process::Resource::Nofile,
+        rustix::process::Rlimit { current: most, maximum: most },
+    )?;
     let batches = options.tables.streams()?.swap_remove(0).batches;
-    let [flood, cost, thousand] = options.tables.wanted(["flood", "cost", "thousand"])?;
+    let [flood, sharing, cost, thousand] = options.tables.wanted(["flood", "sharing", "cost", "thousand"])?;
     if flood {
         flood::compare(&batches).await?;
+    }
+    if sharing {
+        sharing::compare(&options.sharing, &batches[0]).await?;
     }
     if cost {
         guarding(&batches).await?;
@@ -99,11 +114,6 @@ async fn guarding(batches: &[Batch]) -> Result<()> {
 /// Each tenant has a connection and a token of its own, and ten sketches of 64 KiB.
 async fn many_tenants(batch: &Batch) -> Result<()> {
     let (mut server, began) = (Server::start_secured(&[]), Instant::now());
-    let most = rustix::process::getrlimit(rustix::process::Resource::Nofile).maximum;
-    rustix::process::setrlimit(
-        rustix::process::Resource::Nofile,
-        rustix::process::Rlimit { current: most, maximum: most },
-    )?;
     let fill = async |number: u32| {
         let (client, _) =
             server.tenant(&format!("t{number}"), Quotas::default().with(Quota::Sketches, 10)).await;
