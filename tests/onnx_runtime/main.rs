@@ -108,8 +108,12 @@ async fn onnx_runtime_scores_our_models_as_we_do() {
     let keys: Vec<Vec<u8>> =
         exact([&history()]).iter().take(700).map(|(key, _)| key.to_vec()).chain(odd).collect();
     for (started, name) in (1..).zip(["ngram", "lstm", "returns"]) {
-        let digest =
-            stub.load_model(pb::LoadModelRequest { data: file(name) }).await.unwrap().into_inner().digest;
+        let digest = stub
+            .load_model(pb::LoadModelRequest { data: file(name), ..Default::default() })
+            .await
+            .unwrap()
+            .into_inner()
+            .digest;
         let batch = Some(pb::KeyBatch { keys: keys.clone(), ..Default::default() });
         let theirs = stub.score(pb::ScoreRequest { digest, batch }).await.unwrap().into_inner().scores;
         let ours = scores(&file(name), &Batch::from_keys(&keys).unwrap());
