@@ -10,8 +10,16 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut compiler = protox::Compiler::new(["proto"])?;
     compiler.include_imports(true).include_source_info(true);
     compiler.open_files(
-        ["sketch_service", "model_service", "tenant_service", "admin_service", "oracle_service", "error"]
-            .map(|file| format!("oftener/v1/{file}.proto")),
+        [
+            "sketch_service",
+            "model_service",
+            "tenant_service",
+            "admin_service",
+            "oracle_service",
+            "peer_service",
+            "error",
+        ]
+        .map(|file| format!("oftener/v1/{file}.proto")),
     )?;
     std::fs::write(out.join("descriptors.bin"), compiler.encode_file_descriptor_set())?;
 

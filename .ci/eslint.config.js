@@ -3,7 +3,7 @@ import globals from "globals";
 
 export default [
   js.configs.recommended,
-  { files: ["examples/**/*.js"], languageOptions: { globals: globals.node } },
+  { files: ["examples/**/*.js", "tests/**/*.js"], languageOptions: { globals: globals.node } },
   {
     files: ["src/**/*.js"],
     languageOptions: { globals: globals.browser },

@@ -19,6 +19,7 @@ RUN install -d -o 65532 -g 65532 /var/lib/oftener /run/oftener
 ENV ORT_DYLIB_PATH=/usr/local/lib/libonnxruntime.so
 WORKDIR /var/lib/oftener
 USER 65532:65532
-EXPOSE 7411 7412
+# The last is Redis's protocol, which OFTENER_REDIS_LISTEN=0.0.0.0:6379 turns on.
+EXPOSE 7411 7412 6379
 ENTRYPOINT ["oftener"]
 CMD ["serve", "--listen", "0.0.0.0:7411", "--admin-listen", "0.0.0.0:7412", "--data-dir", "/var/lib/oftener/data"]

@@ -18,6 +18,7 @@ x-server: &server
   environment:
     OFTENER_ADMIN_TOKEN_FILE: /run/secrets/admin-tokens
     OFTENER_ORACLE: unix:/run/oftener/oracle.sock
+    OFTENER_REDIS_LISTEN: 0.0.0.0:6379
     OFTENER_NATS: ${NATS_URLS:?name your NATS servers, such as nats://nats.example.com:4222}
     OFTENER_NATS_MONITOR: ${NATS_MONITORS:-}
     OFTENER_NATS_REPLICAS: ${NATS_REPLICAS:-3}
@@ -39,7 +40,7 @@ x-oracle: &oracle
 services:
   server-1:
     <<: *server
-    ports: ["127.0.0.1:7411:7411", "127.0.0.1:7412:7412"]
+    ports: ["127.0.0.1:7411:7411", "127.0.0.1:7412:7412", "127.0.0.1:${REDIS_PORT:-6379}:6379"]
     volumes: ["data-1:/var/lib/oftener", "socket-1:/run/oftener"]
     depends_on: { oracle-1: { condition: service_healthy } }
   oracle-1:
@@ -48,7 +49,7 @@ services:
 
   server-2:
     <<: *server
-    ports: ["127.0.0.1:7421:7411", "127.0.0.1:7422:7412"]
+    ports: ["127.0.0.1:7421:7411", "127.0.0.1:7422:7412", "127.0.0.1:7423:6379"]
     volumes: ["data-2:/var/lib/oftener", "socket-2:/run/oftener"]
     depends_on: { oracle-2: { condition: service_healthy } }
   oracle-2:
@@ -57,7 +58,7 @@ services:
 
   server-3:
     <<: *server
-    ports: ["127.0.0.1:7431:7411", "127.0.0.1:7432:7412"]
+    ports: ["127.0.0.1:7431:7411", "127.0.0.1:7432:7412", "127.0.0.1:7433:6379"]
     volumes: ["data-3:/var/lib/oftener", "socket-3:/run/oftener"]
     depends_on: { oracle-3: { condition: service_healthy } }
   oracle-3:

@@ -17,8 +17,9 @@ services:
     environment:
       OFTENER_ADMIN_TOKEN_FILE: /run/secrets/admin-tokens
       OFTENER_ORACLE: unix:/run/oftener/oracle.sock
+      OFTENER_REDIS_LISTEN: 0.0.0.0:6379
     secrets: [admin-tokens]
-    ports: ["127.0.0.1:7411:7411", "127.0.0.1:7412:7412"]
+    ports: ["127.0.0.1:7411:7411", "127.0.0.1:7412:7412", "127.0.0.1:${REDIS_PORT:-6379}:6379"]
     volumes: ["data:/var/lib/oftener", "socket:/run/oftener"]
     stop_grace_period: 20s
     healthcheck:

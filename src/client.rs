@@ -276,6 +276,25 @@ impl Client {
 
     /// Adds each source, times its weight, into the destination, which is created if it is missing.
     pub async fn merge(&self, destination: &str, sources: &[(&str, i64)]) -> Result<SketchInfo, Error> {
+        self.merge_or_replace(destination, sources, false).await
+    }
+
+    /// Like [`Client::merge`], but the sum replaces the destination's counts, in one step. The destination may be one
+    /// of the sources. A server of release 0.1.0 does not know this, and adds instead.
+    pub async fn merge_replacing(
+        &self,
+        destination: &str,
+        sources: &[(&str, i64)],
+    ) -> Result<SketchInfo, Error> {
+        self.merge_or_replace(destination, sources, true).await
+    }
+
+    async fn merge_or_replace(
+        &self,
+        destination: &str,
+        sources: &[(&str, i64)],
+        replace: bool,
+    ) -> Result<SketchInfo, Error> {
         let source = |&(name, weight): &(&str, i64)| {
             Ok(pb::merge_sketches_request::Source { name: self.resource(name)?, weight: Some(weight) })
         };
@@ -284,6 +303,7 @@ impl Client {
             name: self.resource(destination)?,
             sources,
             request_id: self.request_id(),
+            replace,
         };
         read(
             self.write(request, |mut stub, request| async move { stub.merge_sketches(request).await })

@@ -1,6 +1,6 @@
 //! The registry of resources, a write queue for each, and the operations on them.
 //!
-//! A write waits in its resource's [`queue`]. The thread that works that queue off checks the write and hands it to
+//! A write waits in its resource's [`queue`]. One of the [`writers`] checks it and hands it to
 //! the [`CommitLog`], which makes it durable and applies it. That happens whether or not the caller still waits. The
 //! engine does not know which commit log it has.
 //!
@@ -11,7 +11,7 @@
 //! A thread that holds one of these locks may take only those further down the list.
 //!
 //! 1. The store's manifest, held for the whole of a checkpoint.
-//! 2. [`Slot::writer`].
+//! 2. [`Slot::writer`]. A thread that holds one may only try for others.
 //! 3. The tenant's `Account::dependency_lock`.
 //! 4. In a cluster, the replica.
 //! 5. The registry's apply barrier.
@@ -38,40 +38,39 @@ mod scoring;
 pub mod sketches;
 mod slot;
 pub mod tenants;
+mod writers;
 
 use std::sync::Arc;
 
 use futures_util::FutureExt;
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-pub use log::{AcceptedInsert, CommitBatch, CommitLog, Planner};
-pub use queue::Insert;
+pub use log::{AcceptedInsert, CommitBatch, CommitLog, Outcomes, Planner};
+pub use queue::{Insert, Wanted};
 pub use registry::Registry;
 pub use scoring::sketch_was_replaced;
 pub use slot::Slot;
 
-use crate::blocking::AbortOnPanic;
 use crate::error::Error;
 use crate::oracle::Oracle;
 use crate::resource::{Name, SketchInfo};
 use crate::sketch::Millis;
 use crate::state::StoredSketch;
-use crate::turns::Turn;
 use queue::{Job, Reply};
-
-/// A thread is given back after this many commit batches, in case other queues wait for one.
-const MAX_BATCHES_PER_THREAD: usize = 64;
 
 pub struct Engine {
     pub registry: Arc<Registry>,
     pub log: Arc<dyn CommitLog>,
     oracle: Arc<Oracle>,
+    /// The queues with small inserts that [`writers`] is about to work off together.
+    gathered: Mutex<Vec<Arc<Slot>>>,
 }
 
 impl Engine {
     /// `log` must apply its records to `registry`. [`maintenance::run`] must run for as long as the engine is in use.
     pub fn new(registry: Arc<Registry>, log: Arc<dyn CommitLog>, oracle: Arc<Oracle>) -> Arc<Self> {
-        Arc::new(Self { registry, log, oracle })
+        Arc::new(Self { registry, log, oracle, gathered: Mutex::default() })
     }
 
     fn info(&self, name: &Name, sketch: &StoredSketch, now: Millis) -> SketchInfo {
@@ -92,47 +91,11 @@ impl Engine {
         let share = (!slot.name.is_tenant()).then_some(&slot.account.shares.queued);
         let room = slot.queue.make_room(bytes, share).await?;
         let (reply, outcome) = oneshot::channel();
-        if slot.queue.push(job(reply), room) {
-            self.clone().work_off(slot);
+        let job = job(reply);
+        let is_small = matches!(&job, Job::Insert(job) if job.insert.cost() <= writers::MAX_SMALL_COST);
+        if slot.queue.push(job, room) {
+            writers::wake(self, slot, is_small);
         }
         Ok(outcome.map(|outcome| outcome.unwrap_or(Err(Error::Closing))))
-    }
-
-    /// Starts a thread for the slot's queue when its tenant's turn comes. A change to the tenant itself does not wait.
-    fn work_off(self: Arc<Self>, slot: Arc<Slot>) {
-        let turn = slot.account.shares.workers.writers.try_take();
-        if turn.is_some() || slot.name.is_tenant() {
-            return self.work_off_now(slot, turn);
-        }
-        tokio::spawn(async move {
-            let turn = slot.account.shares.workers.writers.take().await;
-            self.work_off_now(slot, Some(turn));
-        });
-    }
-
-    fn work_off_now(self: Arc<Self>, slot: Arc<Slot>, turn: Option<Turn>) {
-        tokio::task::spawn_blocking(move || {
-            let _abort_on_panic = AbortOnPanic;
-            for _ in 0..MAX_BATCHES_PER_THREAD {
-                let Some((jobs, _room)) = slot.queue.next_jobs() else { return };
-                let _writer = slot.writer.lock();
-                // Dropping a job tells its caller that the server is closing.
-                if self.registry.is_closing() {
-                    continue;
-                }
-                let mut inserts = Vec::with_capacity(jobs.len());
-                for job in jobs {
-                    match job {
-                        Job::Insert(insert) => inserts.push(insert),
-                        Job::Change(run) => run(),
-                    }
-                }
-                if !inserts.is_empty() {
-                    insert::commit(&self, &slot, inserts);
-                }
-            }
-            drop(turn);
-            self.work_off(slot);
-        });
     }
 }

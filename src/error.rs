@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 
-pub use refusal::{Code, Refusal};
+pub use refusal::{Code, Reason, Refusal};
 
 use crate::resource::{Name, Quota, Role, Shard};
-use crate::sketch::ModelId;
+use crate::sketch::{Family, ModelId, Spec};
 use crate::{oracle, sketch};
 
 /// Unless it is [`Error::Storage`] or one of those after it, the request changed nothing.
@@ -25,6 +25,12 @@ pub enum Error {
     Invalid { field: &'static str, reason: String },
     #[error(transparent)]
     Sketch(#[from] sketch::Error),
+    #[error("the sketch does not serve this family of Redis's commands")]
+    WrongType,
+    #[error(
+        "release 0.1.0 could not read this, and the cluster still allows for it; retry once all servers have run a later one for --upgrade-after"
+    )]
+    NotUpgraded,
     #[error("cannot merge {name}: {error}")]
     Unmergeable { name: Name, error: sketch::Error },
     #[error(
@@ -109,6 +115,13 @@ pub enum Error {
     DeadlinePassed(Duration),
     #[error("the server is shutting down")]
     Closing,
+}
+
+impl Error {
+    /// Checks that the sketch serves these commands of Redis, if the request comes from any.
+    pub(crate) fn unless_served(spec: &Spec, family: Option<Family>) -> Result<(), Self> {
+        if family.is_none_or(|family| spec.serves(family)) { Ok(()) } else { Err(Self::WrongType) }
+    }
 }
 
 fn quota_figures(quota: Quota, limit: u64, used: u64, wanted: u64, retry_after: Option<Duration>) -> String {

@@ -5,6 +5,7 @@
 pub mod connection;
 pub mod console;
 pub mod grpc;
+pub mod resp;
 
 use crate::error::Error;
 

@@ -8,7 +8,7 @@
 //! | `eval` | Compares the kinds on one stream, against exact counts | `server` |
 //! | `input` | Turns users' files into keys | `server` |
 //! | `server` | Puts a server together, and runs it with its admin port | `server` |
-//! | `frontend` | gRPC and the console: decode a request, call the service, encode the reply | `server` |
+//! | `frontend` | gRPC, Redis's protocol and the console: decode a request, call the service, encode the reply | `server` |
 //! | `service` | The one way in: authenticate, admit, authorise, route to a shard, execute, measure | `server` |
 //! | `standalone`, `cluster` | The two commit logs, each with its recovery and checkpoints | `server` |
 //! | `engine` | The registry of resources, a write queue for each, and `trait CommitLog` | `server` |

@@ -45,6 +45,23 @@ impl Pacer {
         self.epoch.elapsed().as_millis() as u64
     }
 
+    /// Whether bulk that began at this time must go in short steps now.
+    fn is_paced(&self, began: Instant) -> bool {
+        self.now() < self.busy_until.load(Relaxed) && began.elapsed() < MAX_PACED_TIME
+    }
+
+    /// Takes one short step of a transfer that began at this time, and rests after it if small writes are about.
+    pub fn step<T>(&self, began: Instant, write: impl FnOnce() -> T) -> T {
+        if !self.is_paced(began) {
+            return write();
+        }
+        let (stepping, step_began) = (self.stepping.lock(), Instant::now());
+        let written = write();
+        std::thread::sleep((REST_FACTOR * step_began.elapsed()).min(MAX_REST));
+        parking_lot::MutexGuard::unlock_fair(stepping);
+        written
+    }
+
     /// Gives `write` the chunks in steps. It must return only once its step has left the disk or the network.
     pub fn write_all<T: AsRef<[u8]>, E>(
         &self,
@@ -53,22 +70,15 @@ impl Pacer {
     ) -> Result<(), E> {
         let (mut chunks, began) = (chunks.peekable(), Instant::now());
         while chunks.peek().is_some() {
-            let is_busy = self.now() < self.busy_until.load(Relaxed);
-            let is_paced = is_busy && began.elapsed() < MAX_PACED_TIME;
-            let (most, mut bytes) = (if is_paced { SHORT_STEP_BYTES } else { LONG_STEP_BYTES }, 0);
+            let (most, mut bytes) =
+                (if self.is_paced(began) { SHORT_STEP_BYTES } else { LONG_STEP_BYTES }, 0);
             let mut step = Vec::new();
             while let Some(chunk) = chunks.next_if(|_| bytes < most) {
                 bytes += chunk.as_ref().len();
                 step.push(chunk);
             }
             // Less than a step is itself a small write, and waits for no rest.
-            let stepping = (is_paced && bytes >= most).then(|| self.stepping.lock());
-            let step_began = Instant::now();
-            write(step)?;
-            if let Some(stepping) = stepping {
-                std::thread::sleep((REST_FACTOR * step_began.elapsed()).min(MAX_REST));
-                parking_lot::MutexGuard::unlock_fair(stepping);
-            }
+            if bytes >= most { self.step(began, || write(step)) } else { write(step) }?;
         }
         Ok(())
     }

@@ -1,14 +1,17 @@
 //! Tenants, sketches and models as callers see them, and the limits that both sides of the API know.
 
+mod name;
+mod spelling;
 mod tenant;
 
-use std::fmt;
-use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+pub use name::{Name, check_tenant};
+#[cfg(feature = "server")]
+pub use spelling::{MAX_REDIS_KEY_BYTES, redis_key_of};
 pub use tenant::{NewToken, Quota, Quotas, Role, TenantInfo, TokenInfo, Usage};
 
-use crate::sketch::{Estimate, Kind, ModelId, Routing, Sample, Settings, Spec};
+use crate::sketch::{Estimate, Eviction, Kind, ModelId, Routing, Sample, Settings, Spec};
 
 /// It always exists.
 pub const DEFAULT_TENANT: &str = "default";
@@ -16,136 +19,12 @@ pub const MAX_BATCH_KEYS: usize = 100_000;
 /// The limit for messages that carry keys or an import.
 pub const MAX_MESSAGE_BYTES: usize = 4 << 20;
 pub const MAX_MODEL_BYTES: usize = 32 << 20;
-const MAX_TENANT_BYTES: usize = 63;
-const MAX_ID_BYTES: usize = 128;
+pub const MAX_MERGE_SOURCES: usize = 256;
 
 /// A group of a cluster's servers that hold the same sketches, by its number.
 pub type Shard = u32;
 /// The metadata with which a read says that it may miss the latest writes.
 pub const STALE_READS: &str = "oftener-accept-stale";
-
-/// Begins a model's id, and sorts after every character of a sketch's.
-const MODEL_MARK: char = '~';
-
-/// `tenant/sketch`, `tenant/~model`, or `tenant/` for the tenant itself, with each part valid. It is safe to print.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Name(Arc<str>);
-
-impl Name {
-    pub fn new(tenant: &str, sketch: &str) -> Result<Self, String> {
-        check_tenant(tenant)?;
-        check_id("a sketch's name", sketch, MAX_ID_BYTES)?;
-        Ok(Self([tenant, sketch].join("/").into()))
-    }
-
-    pub fn of_model(tenant: &str, model: &str) -> Result<Self, String> {
-        check_tenant(tenant)?;
-        check_id("a model's name", model, MAX_ID_BYTES)?;
-        Ok(Self(format!("{tenant}/{MODEL_MARK}{model}").into()))
-    }
-
-    pub fn of_tenant(tenant: &str) -> Result<Self, String> {
-        check_tenant(tenant).map(|()| Self(format!("{tenant}/").into()))
-    }
-
-    pub fn of_its_tenant(&self) -> Self {
-        Self(format!("{}/", self.tenant()).into())
-    }
-
-    pub fn is_tenant(&self) -> bool {
-        self.0.ends_with('/')
-    }
-
-    pub fn is_sketch(&self) -> bool {
-        !self.is_tenant() && !self.is_model()
-    }
-
-    pub fn is_model(&self) -> bool {
-        self.0.contains(MODEL_MARK)
-    }
-
-    pub fn tenant(&self) -> &str {
-        self.0.split_once('/').unwrap_or_default().0
-    }
-
-    /// Within the tenant.
-    pub fn id(&self) -> &str {
-        self.0.split_once('/').unwrap_or_default().1.trim_start_matches(MODEL_MARK)
-    }
-
-    /// Reads what `Display` writes.
-    pub fn from_resource(resource: &str) -> Result<Self, String> {
-        let parts = resource.strip_prefix("tenants/").and_then(|rest| rest.split_once("/sketches/"));
-        let (tenant, sketch) = parts.ok_or("it must look like tenants/{tenant}/sketches/{sketch}")?;
-        Self::new(tenant, sketch)
-    }
-
-    pub fn from_model_resource(resource: &str) -> Result<Self, String> {
-        let parts = resource.strip_prefix("tenants/").and_then(|rest| rest.split_once("/models/"));
-        let (tenant, model) = parts.ok_or("it must look like tenants/{tenant}/models/{model}")?;
-        Self::of_model(tenant, model)
-    }
-}
-
-#[cfg(feature = "server")]
-impl Name {
-    /// The short form that is stored. The names of one tenant sort together.
-    pub fn as_str(&self) -> &str {
-        &self.0
-    }
-
-    pub fn from_stored(stored: &str) -> Result<Self, String> {
-        let (tenant, id) = stored.split_once('/').unwrap_or_default();
-        match id.strip_prefix(MODEL_MARK) {
-            Some(model) => Self::of_model(tenant, model),
-            None if id.is_empty() => Self::of_tenant(tenant),
-            None => Self::new(tenant, id),
-        }
-    }
-
-    /// What the short forms of a tenant's models begin with.
-    pub fn first_of_models(tenant: &str) -> String {
-        format!("{tenant}/{MODEL_MARK}")
-    }
-}
-
-impl std::borrow::Borrow<str> for Name {
-    fn borrow(&self) -> &str {
-        &self.0
-    }
-}
-
-impl fmt::Display for Name {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let collection = if self.is_model() {
-            "/models/"
-        } else if self.is_tenant() {
-            ""
-        } else {
-            "/sketches/"
-        };
-        write!(f, "tenants/{}{collection}{}", self.tenant(), self.id())
-    }
-}
-
-pub fn check_tenant(tenant: &str) -> Result<(), String> {
-    check_id("a tenant's name", tenant, MAX_TENANT_BYTES)
-}
-
-fn check_id(what: &str, id: &str, max_bytes: usize) -> Result<(), String> {
-    if !(1..=max_bytes).contains(&id.len()) {
-        return Err(format!("{what} must be 1 to {max_bytes} characters long, not {}", id.len()));
-    }
-    match id.chars().find(|&character| !character.is_ascii_alphanumeric() && !"_-.:".contains(character)) {
-        Some(character) => {
-            Err(format!("{what} may hold only ASCII letters, digits and _ - . :, not {character:?}"))
-        }
-        None if id.starts_with(['-', '.', ':']) => {
-            Err(format!("{what} must begin with a letter, a digit or _"))
-        }
-        None => Ok(()),
-    }
-}
 
 /// When an insert is acknowledged.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -201,6 +80,31 @@ pub struct Update {
     pub durability: Option<Durability>,
     /// The new time to live, from now. `Some(None)` keeps the sketch for good.
     pub ttl: Option<Option<Duration>>,
+}
+
+/// What a merge does with its destination.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MergeMode {
+    /// Add to its counts, or create it.
+    Add,
+    /// Replace its counts, or create it. It may be one of the sources.
+    Replace,
+    /// Like [`MergeMode::Replace`], but it must exist.
+    Overwrite,
+}
+
+/// A new time for a sketch to expire, in milliseconds since 1970.
+#[derive(Clone, Debug)]
+pub struct Expiry {
+    /// A time that has passed deletes the sketch.
+    pub at: u64,
+    /// Nothing changes unless the sketch's time so far is within these.
+    pub only_if: std::ops::RangeInclusive<u64>,
+}
+
+impl Expiry {
+    /// The time of a sketch that does not expire.
+    pub const NEVER: u64 = u64::MAX;
 }
 
 /// What an import does with a sketch of the same name. In every mode a missing one is created.
@@ -326,4 +230,7 @@ pub struct Inserted {
     pub estimates: Vec<Estimate>,
     /// Keys that were not counted, as their event times are more than a window before the sketch's latest.
     pub late_keys: u64,
+    /// If Redis's commands asked for them: each entry's running count, or the keys that left the list.
+    pub(crate) counts: Vec<i64>,
+    pub(crate) evictions: Vec<Eviction>,
 }

@@ -12,6 +12,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
 use bytesize::ByteSize;
+use futures_util::FutureExt;
 use futures_util::future::OptionFuture;
 use futures_util::stream::{self, StreamExt};
 use rustix::process::{Resource, getrlimit};
@@ -22,9 +23,10 @@ use tokio_util::sync::CancellationToken;
 use crate::blocking::off_thread;
 use crate::cluster::{self, Cluster, Readiness};
 use crate::engine::{Engine, Registry, maintenance};
-use crate::frontend::connection::{self, Acceptor, CurrentTls};
+use crate::frontend::connection::{self, Acceptor, Connection, CurrentTls, Protocol};
 use crate::frontend::console::{Audience, Console};
 use crate::frontend::grpc::Grpc;
+use crate::frontend::resp;
 use crate::oracle::Oracle;
 use crate::service::{Connections, Service};
 use crate::standalone::Standalone;
@@ -54,6 +56,9 @@ pub struct Config {
     pub tls: Option<Watched<TlsAcceptor>>,
     pub demands_client_certificates: bool,
     pub has_console: bool,
+    /// Where to speak Redis's protocol, if anywhere.
+    pub redis_listener: Option<TcpListener>,
+    pub redis_defaults: resp::Defaults,
     /// What the admin port serves as `/metrics`.
     pub metrics: Option<prometheus::Registry>,
 }
@@ -78,7 +83,9 @@ pub async fn run(
 ) -> anyhow::Result<()> {
     let (address, admin_address) =
         (listener.local_addr()?, admin_listener.as_ref().map(TcpListener::local_addr).transpose()?);
-    let Config { stall_timeout, checkpoint_after, max_memory, .. } = config;
+    let Config { stall_timeout, checkpoint_after, max_memory, redis_defaults, .. } = config;
+    let redis_listener = config.redis_listener.take();
+    let redis_address = redis_listener.as_ref().map(TcpListener::local_addr).transpose()?;
     let spool_dir = config.data_dir.clone();
     let acceptor = |hang_up: &CancellationToken| {
         let most = getrlimit(Resource::Nofile)
@@ -111,16 +118,25 @@ pub async fn run(
         Some(tokens) => engine.registry.tokens.set_admin_tokens(&tokens.value),
         None => engine.registry.tokens.open_to_all(),
     }
-    warn_of_exposure(address, admin_tokens.is_some(), tls.is_some());
+    for address in [address].into_iter().chain(redis_address) {
+        warn_of_exposure(address, admin_tokens.is_some(), tls.is_some());
+    }
     tracing::info!(max_memory = %ByteSize(max_memory), most_resident = %ByteSize(max_resident_bytes(max_memory)), "memory");
 
     let service = Service::new(engine.clone(), cluster.clone(), shutdown.clone(), spool_dir);
     if let Some(console) = console {
         let _ = console.service.set(service.clone());
     }
-    let (grpc, hang_up) = (Grpc::new(service)?, CancellationToken::new());
+    let (grpc, hang_up) = (Arc::new(Grpc::new(service.clone())?), CancellationToken::new());
     let acceptor = acceptor(&hang_up);
-    let serve = |sockets| grpc.serve(connection::open(sockets, tls.clone()).boxed(), shutdown.clone());
+    let serve = |sockets| {
+        let (grpc, service) = (grpc.clone(), service.clone());
+        let serve_one = move |connection: Connection, shutdown| match connection.protocol {
+            Protocol::Http => grpc.serve(connection, shutdown).boxed(),
+            Protocol::Resp => resp::serve(connection, service.clone(), redis_defaults, shutdown).boxed(),
+        };
+        connection::serve_all(connection::open(sockets, tls.clone()).boxed(), shutdown.clone(), serve_one)
+    };
     let (threads, mut servers) =
         threads::Threads::start(serve).context("cannot start the network's threads")?;
     let serving = async {
@@ -132,13 +148,16 @@ pub async fn run(
     let tunnels = OptionFuture::from(cluster.as_ref().map(|cluster| cluster.open_for_calls(&shutdown))).await;
     let tunnels =
         acceptor.clone().tunnels(stream::iter(tunnels.transpose().context("cannot use NATS")?).flatten());
+    let redis_sockets = redis_listener.map(|listener| acceptor.clone().sockets(listener, Protocol::Resp));
+    let others = stream::select(tunnels, stream::iter(redis_sockets).flatten());
 
     let report = async |is_ready| {
         admin_port.set_ready(is_ready);
         grpc.set_serving(is_ready).await;
     };
     report(true).await;
-    tracing::info!(grpc = %address, admin = admin_address.map(tracing::field::display), "ready");
+    let [admin, redis] = [admin_address, redis_address].map(|address| address.map(tracing::field::display));
+    tracing::info!(grpc = %address, admin, redis, "ready");
     let draining = async {
         shutdown.run_until_cancelled(follow_readiness(readiness, &report)).await;
         tracing::info!("shutting down");
@@ -149,7 +168,7 @@ pub async fn run(
         served = serving => served?,
         () = draining => hang_up.cancel(),
         () = maintenance::run(&engine, checkpoint_after) => {}
-        () = threads.deal(stream::select(acceptor.sockets(listener), tunnels)) => {}
+        () = threads.deal(stream::select(acceptor.sockets(listener, Protocol::Http), others)) => {}
         () = reload_credentials(&engine, admin_tokens, certificates.zip(tls.clone())) => {}
     }
     maintenance::close(&engine, CHECKPOINT_TIMEOUT).await.context("could not sync the log")

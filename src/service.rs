@@ -16,6 +16,7 @@
 //! Each [`call::Request`] is a type, with the type of its reply. Every error is a [`Refusal`].
 
 mod admission;
+mod buffers;
 mod call;
 mod connections;
 mod download;
@@ -26,6 +27,7 @@ mod origin;
 mod outbox;
 pub mod queries;
 mod read_ahead;
+pub mod redis;
 pub mod sketches;
 mod streams;
 pub mod tenants;
@@ -38,6 +40,7 @@ use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 
 pub use admission::{Admission, MessageClass};
+pub use buffers::Buffers;
 pub use call::{Call, Credentials};
 pub use connections::Connections;
 pub use origin::Origin;
@@ -79,14 +82,18 @@ impl Service {
     }
 
     /// Lets a caller in. A front end calls this before it reads the request's body, so that a stranger costs little.
+    /// Without a meter, the front end measures the call's requests itself.
     pub async fn begin(
         self: &Arc<Self>,
         origin: &Arc<Origin>,
         credentials: Credentials<'_>,
-        meter: Arc<Meter>,
+        meter: Option<Arc<Meter>>,
     ) -> Result<Call, Refusal> {
         let begun = Call::begin(self, origin, credentials, meter.clone()).await.map_err(Refusal::from);
-        begun.inspect_err(|refusal| meter.note(refusal.code))
+        if let (Err(refusal), Some(meter)) = (&begun, meter) {
+            meter.note(refusal.code);
+        }
+        begun
     }
 
     /// Admits a call that needs no token and executes no request, such as a watch on the server's health.

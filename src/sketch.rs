@@ -40,15 +40,15 @@ pub use parts::time::Period;
 pub(crate) use parts::time::{Millis, YEAR_10_000, millis};
 pub(crate) use parts::words::SizeWatcher;
 pub use parts::{Batch, Error, Kind, ModelId};
-pub(crate) use parts::{Pause, Route, Totals};
+pub(crate) use parts::{Eviction, Pause, Route, Totals};
 pub(crate) use piecewise::{Copying, Multiplication};
-pub(crate) use reading::Answers;
+pub(crate) use reading::{Answers, View};
 pub(crate) use settings::{DEFAULT_ARRIVALS, DEFAULT_MEMORY, DEFAULT_TOP_K};
 pub use settings::{Settings, Size};
 pub use spec::Spec;
-pub(crate) use spec::{MAX_KEY_TEXT, MAX_MEMORY, MAX_TOP_K, Pinned};
+pub(crate) use spec::{Family, MAX_KEY_TEXT, MAX_MEMORY, MAX_TOP_K, Pinned, RedisShape};
 
-use parts::{Contents, Counting, Input, Words, rows};
+use parts::{Contents, Counting, Evicted, Input, Words, rows};
 
 #[cfg(target_endian = "big")]
 compile_error!("counters are stored as they lie in memory, which must be little-endian");
@@ -130,10 +130,16 @@ impl Sketch {
         self.insert_with(batch, InsertContext { routes: &self.spec.routes(scores), now: None }).map(drop)
     }
 
-    pub(crate) fn insert_with(
+    pub(crate) fn insert_with(&mut self, batch: &Batch, context: InsertContext<'_>) -> Result<usize, Error> {
+        self.insert_reporting(batch, context, &mut |_, _| {})
+    }
+
+    /// Only `compact` without a time window reports the keys that leave its list.
+    pub(crate) fn insert_reporting(
         &mut self,
         batch: &Batch,
         InsertContext { routes, now }: InsertContext<'_>,
+        evicted: Evicted<'_>,
     ) -> Result<usize, Error> {
         let totals = self.totals().after_batch(self.spec.kind, batch)?;
         self.spec.check_times(batch, now)?;
@@ -141,8 +147,9 @@ impl Sketch {
         if let Some(window) = self.spec.window {
             return Ok(self.insert_in_panes(window, batch, now));
         }
-        self.panes[0]
-            .change(totals, |contents| self.counting.insert(contents, Input { batch, routes }, totals));
+        self.panes[0].change(totals, |contents| {
+            self.counting.insert_reporting(contents, Input { batch, routes }, totals, evicted)
+        });
         Ok(0)
     }
 

@@ -16,13 +16,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use parking_lot::RwLockWriteGuard;
 
 use crate::blocking::off_thread;
-use crate::engine::{AcceptedInsert, CommitBatch, CommitLog, Planner, Registry, Slot, dependencies};
+use crate::engine::{CommitBatch, CommitLog, Outcomes, Planner, Registry, Slot, dependencies};
 use crate::error::Error;
 use crate::format::Format;
 use crate::pacer::Pacer;
-use crate::resource::{Durability, Inserted, Name};
+use crate::resource::{Durability, Name};
 use crate::state::export::{self, Capture};
 use crate::state::heads::Action;
 use crate::state::{Command, Mutation, Resource, record};
@@ -85,13 +86,13 @@ impl Standalone {
             Command::Put(Resource::Tenant(record)) => Action::PutTenant((**record).clone()),
             Command::Update(attributes) => Action::Update(*attributes),
             Command::Remove => Action::Remove(()),
-            Command::Insert(..) | Command::Add(_) => {
+            Command::Insert { .. } | Command::Add { .. } => {
                 unreachable!("the engine plans neither as a change for this log")
             }
         };
         let records = || {
-            let mut records = Records::new(name.as_str(), 1, 128);
-            records.push(|out| record::write(action.clone(), *idempotency, &bulk, out));
+            let mut records = Records::new(1, 128);
+            records.push(name.as_str(), |out| record::write(action.clone(), *idempotency, &bulk, out));
             records
         };
         let log = self.store.log();
@@ -106,11 +107,14 @@ impl Standalone {
                 return Err(Error::Closing);
             }
             let bytes: usize = step.iter().map(Bytes::len).sum();
-            let mut records =
-                Records::new(name.as_str(), step.len(), bytes + step.len() * record::MAX_INSERT_HEAD_BYTES);
+            let mut records = Records::new(
+                step.len(),
+                bytes + step.len() * (name.as_str().len() + record::MAX_INSERT_HEAD_BYTES),
+            );
             for part in &step {
-                records
-                    .push(|out| record::write(Action::Part(std::mem::take(&mut is_first)), None, part, out));
+                records.push(name.as_str(), |out| {
+                    record::write(Action::Part(std::mem::take(&mut is_first)), None, part, out)
+                });
             }
             left -= bytes;
             // The last parts are synced with the record that follows them.
@@ -140,25 +144,27 @@ fn is_urgent(slot: &Slot, command: &Command<'_>) -> bool {
 }
 
 impl CommitLog for Standalone {
-    fn commit_inserts(
-        &self,
-        slot: &Slot,
-        batch: &CommitBatch<'_>,
-        done: &mut dyn FnMut(Result<Inserted, Error>),
-    ) -> Result<(), Error> {
-        let bytes = batch.inserts.iter().map(AcceptedInsert::max_record_bytes).sum();
-        let mut records = Records::new(slot.name.as_str(), batch.inserts.len(), bytes);
-        for insert in &batch.inserts {
-            records.push(|out| insert.write_record(Format::V2, out));
+    fn commit_inserts(&self, batches: &[CommitBatch<'_>], done: Outcomes<'_>) -> Result<(), Error> {
+        let inserts =
+            || batches.iter().flat_map(|batch| batch.inserts.iter().map(move |insert| (batch, insert)));
+        let bytes =
+            inserts().map(|(batch, insert)| batch.slot.name.as_str().len() + insert.max_record_bytes());
+        let mut records = Records::new(inserts().count(), bytes.sum());
+        for (batch, insert) in inserts() {
+            records.push(batch.slot.name.as_str(), |out| insert.write_record(Format::V2, out));
         }
         self.pacer.note_small_write();
-        let positions =
-            self.store.log().append(records, batch.sketch.attributes.durability() == Durability::Sync)?;
-        for (insert, position) in batch.inserts.iter().zip(positions) {
-            self.unsaved_keys.fetch_add(insert.batch.len() as u64, Relaxed);
-            done(insert.apply(&self.registry, slot, batch.sketch, position));
+        let sync = batches.iter().any(|batch| batch.sketch.attributes.durability() == Durability::Sync);
+        let positions = self.store.log().append(records, sync)?;
+        self.unsaved_keys.fetch_add(inserts().map(|(_, insert)| insert.batch.len() as u64).sum(), Relaxed);
+        for ((batch, insert), position) in inserts().zip(positions) {
+            done(insert.apply(&self.registry, batch.slot, batch.sketch, position));
         }
         Ok(())
+    }
+
+    fn try_keep_quick(&self) -> Option<RwLockWriteGuard<'_, ()>> {
+        self.store.log().try_keep_quick()
     }
 
     fn commit_change(&self, slot: &Slot, plan: &mut Planner<'_>) -> Result<(), Error> {
@@ -181,6 +187,10 @@ impl CommitLog for Standalone {
 
     fn is_shared(&self) -> bool {
         false
+    }
+
+    fn pacer(&self) -> &Pacer {
+        &self.pacer
     }
 
     fn backlog_bytes(&self) -> u64 {

@@ -16,7 +16,7 @@ pub mod v1;
 
 use std::sync::Arc;
 
-pub use command::{Command, Mutation, apply, prepare};
+pub use command::{Applied, Command, Mutation, apply, prepare};
 pub use dedup::{DedupTable, RequestId};
 pub use heads::{Attributes, IdempotencyRecord, StoredToken, TenantRecord};
 pub use resource::{MIN_COUNTED_BYTES, Resource, SharedSketch, StoredModel, StoredSketch};

@@ -25,7 +25,7 @@ use crate::engine::{self, Engine, Insert, Registry, insert, merge, models, reads
 use crate::error::Error;
 use crate::format::Format;
 use crate::oracle::Oracle;
-use crate::resource::{Durability, ImportMode, Name, NewSketch, Update};
+use crate::resource::{Durability, ImportMode, MergeMode, Name, NewSketch, Update};
 use crate::sketch::{Batch, Kind, ModelId, Settings, Sketch};
 use crate::standalone::{Standalone, offline};
 use crate::state::{RequestId, backup};
@@ -177,12 +177,7 @@ impl Step {
                 Ok(off_thread(move || node.checkpoint()).await?)
             }
             Step::Insert(sketch, seed) => {
-                let insert = Insert {
-                    batch: batch(seed),
-                    request_id,
-                    wants_estimates: false,
-                    stream_has_refused: None,
-                };
+                let insert = Insert { batch: batch(seed), request_id, ..Insert::default() };
                 insert::submit(engine, &target(sketch), insert).await?.await.map(drop)
             }
             Step::Create(sketch, ref new) => {
@@ -196,15 +191,20 @@ impl Step {
             Step::Delete(model) if name(model).is_model() => {
                 models::delete(engine, &target(model), request_id).await
             }
-            Step::Merge(sketch, source) => {
-                merge::merge(engine, &target(sketch), vec![(name(source), 1)], None, request_id)
-                    .await
-                    .map(drop)
-            }
+            Step::Merge(sketch, source) => merge::merge(
+                engine,
+                &target(sketch),
+                vec![(name(source), 1)],
+                MergeMode::Add,
+                None,
+                request_id,
+            )
+            .await
+            .map(drop),
             Step::Import(sketch, settings, seed) => {
                 let mut import = Import::new(&target(sketch).account);
                 import.push(&holding(&settings, seed).to_bytes())?;
-                merge::import(engine, &target(sketch), import, ImportMode::Replace, request_id)
+                merge::import(engine, &target(sketch), import, ImportMode::Replace, None, request_id)
                     .await
                     .map(drop)
             }

@@ -1,5 +1,7 @@
 //! Keys and numbers as text for people. Keys are escaped, so that they lose nothing and cannot drive a terminal.
 
+use std::time::Duration;
+
 /// Control codes, and the invisible characters that reorder or break a line.
 pub fn is_hazard(character: char) -> bool {
     character.is_control()
@@ -55,4 +57,15 @@ pub fn rounded(value: f64) -> String {
             }
         }
     }
+}
+
+pub fn size(text: &str) -> Result<u64, String> {
+    text.parse::<bytesize::ByteSize>()
+        .map(|size| size.as_u64())
+        .map_err(|_| "expected a size such as 65536, 64KiB or 1GB".into())
+}
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    let duration = humantime::parse_duration(text).ok().filter(|duration| !duration.is_zero());
+    duration.ok_or("expected a time above zero, such as 90s, 5m, 1h or 30d".into())
 }

@@ -42,6 +42,15 @@ def get(port, path):
         return None
 
 
+def certificate(directory, names):
+    """Writes `key` and `pem`, and returns them as a Secret's files. It is its own authority, and good for both ends."""
+    key, pem = directory / "key", directory / "pem"
+    extensions = ("-addext", f"subjectAltName={names}", "-addext", "basicConstraints=critical,CA:FALSE")
+    files = ("-keyout", key, "-out", pem)
+    run("openssl", "req", "-x509", "-newkey", "ed25519", "-nodes", "-subj", "/CN=t", *files, *extensions)
+    return {"tls.key": key.read_text(), "tls.crt": pem.read_text(), "ca.crt": pem.read_text()}
+
+
 @pytest.fixture(scope="session", autouse=True)
 def loopback():
     """The chart listens on every address, so there must be no other."""

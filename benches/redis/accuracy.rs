@@ -4,6 +4,8 @@ use std::f64::consts::E;
 use std::path::Path;
 
 use anyhow::Result;
+use oftener::client::Durability;
+use oftener::sketch::Batch;
 
 use crate::errors::Errors;
 use crate::measure::{BATCH_KEYS, Stream, print_head, rounded};
@@ -12,8 +14,17 @@ use crate::stream::{exact, split};
 
 const BUDGETS: [u64; 2] = [64 << 10, 256 << 10];
 
+/// Of a CMS key of this size, after the stream.
+pub fn mean_error(server: &mut Redis, bytes: u64, stream: &Stream, exact: &Batch) -> Result<f64> {
+    server.reset(bytes)?;
+    stream.batches.iter().try_for_each(|batch| server.call(&peer::increment(batch)).map(drop))?;
+    let estimates: Result<Vec<_>> =
+        split(exact, BATCH_KEYS).iter().map(|batch| server.call(&peer::query(batch))).collect();
+    Ok(Errors::of_numbers(estimates?.concat().into_iter().zip(exact.iter().map(|(_, count)| count))).mean())
+}
+
 pub fn compare(streams: &[Stream], module: &Path) -> Result<()> {
-    let mut redis = Redis::start(module)?;
+    let mut redis = Redis::start(module, Durability::Async)?;
     print_head(&[
         "Stream",
         "KiB",
@@ -31,15 +42,8 @@ pub fn compare(streams: &[Stream], module: &Path) -> Result<()> {
     for stream in streams {
         let exact = exact(&stream.batches);
         for bytes in BUDGETS {
-            redis.reset(bytes)?;
-            stream.batches.iter().try_for_each(|batch| redis.call(&peer::increment(batch)).map(drop))?;
-            let theirs = split(&exact, BATCH_KEYS)
-                .iter()
-                .map(|batch| redis.call(&peer::query(batch)))
-                .collect::<Result<Vec<_>>>()?;
-            let counts = || exact.iter().map(|(_, count)| count);
-            let their_error = Errors::of_numbers(theirs.concat().into_iter().zip(counts())).mean();
-            let textbook = E / (bytes / peer::COLUMN_BYTES) as f64 * counts().sum::<i64>() as f64;
+            let their_error = mean_error(&mut redis, bytes, stream, &exact)?;
+            let textbook = E / (bytes / peer::COLUMN_BYTES) as f64 * stream.keys().count() as f64;
 
             for kind in stream.eval(&format!("--memory {bytes}"), &["compact", "cms", "count-sketch"])? {
                 let [error, in_bounds, interval] = ["mean_error", "share_in_bounds", "mean_interval"]

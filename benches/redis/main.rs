@@ -1,6 +1,7 @@
 //! Accuracy beside Redis's Count-Min sketch, on any streams of keys.
 
 mod accuracy;
+mod commands;
 #[path = "../support/measure.rs"]
 mod measure;
 #[path = "../support/redis.rs"]
@@ -20,7 +21,7 @@ use oftener::cli::shared_with_benchmarks::accuracy as errors;
 
 use measure::Tables;
 
-/// Prints a Markdown table. It needs redis-server on the PATH.
+/// Prints Markdown tables. It needs redis-server on the PATH.
 #[derive(Parser)]
 struct Options {
     /// RedisBloom's shared library
@@ -31,6 +32,13 @@ struct Options {
 }
 
 fn main() -> Result<()> {
-    let options = Options::parse();
-    accuracy::compare(&options.tables.streams()?, &options.module)
+    let Options { module, tables } = Options::parse();
+    let (streams, [kinds, commands]) = (tables.streams()?, tables.wanted(["kinds", "commands"])?);
+    if kinds {
+        accuracy::compare(&streams, &module)?;
+    }
+    if commands {
+        commands::compare(&streams, &module)?;
+    }
+    Ok(())
 }

@@ -1,6 +1,7 @@
 //! Speed beside Redis, beside other crates, and beside what the hardware allows.
 
 mod batches;
+mod commands;
 mod empty;
 mod kernels;
 #[path = "../support/measure.rs"]
@@ -45,8 +46,9 @@ async fn main() -> Result<()> {
     }
     let Options { module, turns, tables } = Options::parse();
     let (streams, race) = (tables.streams()?, Race { module, turns });
-    let [durable, relaxed, queries, bubble, singles, crates, limits, cores] =
-        tables.wanted(["durable", "async", "queries", "bubble", "singles", "crates", "limits", "cores"])?;
+    let [durable, relaxed, queries, bubble, commands, singles, crates, limits, cores] = tables.wanted([
+        "durable", "async", "queries", "bubble", "commands", "singles", "crates", "limits", "cores",
+    ])?;
     let streams: &[Stream] = &streams;
     if durable {
         batches::durable(&race, streams).await?;
@@ -59,6 +61,9 @@ async fn main() -> Result<()> {
     }
     if bubble {
         batches::bubble(&race, streams).await?;
+    }
+    if commands {
+        commands::compare(&race).await?;
     }
     if singles {
         singles::compare(&race, &streams[0]).await?;

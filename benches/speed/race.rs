@@ -24,6 +24,8 @@ pub const BYTES: u64 = 256 << 10;
 #[derive(Clone, Copy)]
 pub enum Contestant {
     Redis(Command, Durability),
+    /// Our server, by Redis's protocol.
+    OursAsRedis(Command, Durability),
     Ours(Kind, Work, Durability),
     /// A tonic server whose handler does nothing.
     Empty(Work),
@@ -99,7 +101,18 @@ impl Race {
             for (contestant, runs) in contestants.iter().zip(&mut runs) {
                 runs.push(match *contestant {
                     Contestant::Redis(command, durability) => {
-                        self.redis(command, durability, batches, crowd.clients, load).await?
+                        send_commands(
+                            Redis::start(&self.module, durability)?,
+                            command,
+                            batches,
+                            crowd.clients,
+                            load,
+                        )
+                        .await?
+                    }
+                    Contestant::OursAsRedis(command, durability) => {
+                        send_commands(Redis::start_ours(durability)?, command, batches, crowd.clients, load)
+                            .await?
                     }
                     Contestant::Ours(kind, work, durability) => {
                         ours(kind, work, durability, batches, crowd.clients, load).await?
@@ -120,42 +133,35 @@ impl Race {
         }
         Ok(runs.map(|runs| Figures::median(&runs)))
     }
+}
 
-    async fn redis(
-        &self,
-        command: Command,
-        durability: Durability,
-        batches: &Batches,
-        clients: usize,
-        load: Load,
-    ) -> Result<Figures> {
-        let mut redis = Redis::start(&self.module)?;
-        if durability == Durability::Async {
-            redis.say("CONFIG SET appendfsync everysec")?;
-        }
-        let encode: fn(&Batch) -> Vec<u8> = match command {
-            Command::Increment => peer::increment,
-            Command::Query => peer::query,
-            Command::Add => peer::add,
-        };
-        match command {
-            // Two rows of 8-byte cells, like `bubble`. Its default of seven rows is slower.
-            Command::Add => redis.say(&format!("TOPK.RESERVE s 100 {} 2 0.9", BYTES / 16)).map(drop)?,
-            _ => redis.reset(BYTES)?,
-        }
-        if command == Command::Query {
-            redis.say("CONFIG SET appendonly no")?;
-            batches.all().iter().try_for_each(|batch| redis.call(&peer::increment(batch)).map(drop))?;
-        }
-        let commands: Arc<[Bytes]> = batches.all().iter().map(|batch| encode(batch).into()).collect();
-        let pipes =
-            try_join_all((0..clients).map(|_| Resp::connect(&redis.address, commands.clone()))).await?;
-        let (figures, keys) = Figures::of(redis.pid(), batches.keys_each(), drive(pipes, load)).await?;
-        if command == Command::Increment {
-            ensure!(redis.say("CMS.INFO s")?.last() == Some(&(keys as i64)), "keys went missing in Redis");
-        }
-        Ok(figures)
+async fn send_commands(
+    mut redis: Redis,
+    command: Command,
+    batches: &Batches,
+    clients: usize,
+    load: Load,
+) -> Result<Figures> {
+    let encode: fn(&Batch) -> Vec<u8> = match command {
+        Command::Increment => peer::increment,
+        Command::Query => peer::query,
+        Command::Add => peer::add,
+    };
+    match command {
+        // Two rows of 8-byte cells, like `bubble`. Its default of seven rows is slower.
+        Command::Add => redis.say(&format!("TOPK.RESERVE s 100 {} 2 0.9", BYTES / 16)).map(drop)?,
+        _ => redis.reset(BYTES)?,
     }
+    if command == Command::Query {
+        batches.all().iter().try_for_each(|batch| redis.call(&peer::increment(batch)).map(drop))?;
+    }
+    let commands: Arc<[Bytes]> = batches.all().iter().map(|batch| encode(batch).into()).collect();
+    let pipes = try_join_all((0..clients).map(|_| Resp::connect(&redis.address, commands.clone()))).await?;
+    let (figures, keys) = Figures::of(redis.pid(), batches.keys_each(), drive(pipes, load)).await?;
+    if command == Command::Increment {
+        ensure!(redis.say("CMS.INFO s")?.last() == Some(&(keys as i64)), "keys went missing");
+    }
+    Ok(figures)
 }
 
 async fn connect(address: &str, clients: usize) -> Result<Vec<Client>> {

@@ -6,7 +6,7 @@ use oftener::sketch::Kind;
 
 use crate::measure::{Stream, print_head, rounded};
 use crate::pipes::{Batches, Work};
-use crate::race::Contestant::{Empty, Ours, Redis};
+use crate::race::Contestant::{Empty, Ours, OursAsRedis, Redis};
 use crate::race::{Command, Crowd, Race};
 
 const CROWD: Crowd = Crowd { clients: 50, in_flight: 1, rate: None };
@@ -15,7 +15,7 @@ const KEYS: usize = 500_000;
 
 pub async fn compare(race: &Race, stream: &Stream) -> Result<()> {
     let batches = Batches::new(stream.keys().take(KEYS), 1)?;
-    let (redis, streamed) = (Redis(Command::Increment, Sync), Ours(Kind::Cms, Work::StreamInsert, Sync));
+    let (redis, streamed) = (Redis(Command::Increment, Sync), Ours(Kind::Compact, Work::StreamInsert, Sync));
     print_head(&["One key in each", "In flight", "Thousands a second, CPU", "The same, wall"]);
     let mut busiest = f64::MAX;
     let names = [
@@ -32,7 +32,7 @@ pub async fn compare(race: &Race, stream: &Stream) -> Result<()> {
                     redis,
                     streamed,
                     Empty(Work::StreamInsert),
-                    Ours(Kind::Cms, Work::Insert, Sync),
+                    Ours(Kind::Compact, Work::Insert, Sync),
                     Empty(Work::Insert),
                 ],
                 &batches,
@@ -50,27 +50,20 @@ pub async fn compare(race: &Race, stream: &Stream) -> Result<()> {
         }
     }
 
-    print_head(&[
-        "Share of Redis's most",
-        "Keys a second",
-        "Redis p50, ms",
-        "Stream p50, ms",
-        "Redis p99, ms",
-        "Stream p99, ms",
-    ]);
+    let latencies = ["p50, ms: Redis", "Ours", "Stream", "p99, ms: Redis", "Ours", "Stream"];
+    print_head(&[&["Share of Redis's most", "Keys a second"], &latencies[..]].concat());
     for share in [0.1, 0.25, 0.5] {
-        let rate = share * busiest;
-        let [theirs, ours] =
-            race.run([redis, streamed], &batches, Crowd { rate: Some(rate), ..CROWD }).await?;
-        println!(
-            "| {:.0}% | {rate:.0} | {:.2} | {:.2} | {:.2} | {:.2} ({:.2}x) |",
-            100.0 * share,
-            theirs.p50,
-            ours.p50,
-            theirs.p99,
-            ours.p99,
-            ours.p99 / theirs.p99
-        );
+        let (rate, contestants) = (share * busiest, [redis, OursAsRedis(Command::Increment, Sync), streamed]);
+        let all = race.run(contestants, &batches, Crowd { rate: Some(rate), ..CROWD }).await?;
+        let cells =
+            [all.map(|figures| figures.p50), all.map(|figures| figures.p99)].map(|[theirs, ours, stream]| {
+                format!(
+                    "{theirs:.2} | {ours:.2} ({:.2}x) | {stream:.2} ({:.2}x)",
+                    ours / theirs,
+                    stream / theirs
+                )
+            });
+        println!("| {:.0}% | {rate:.0} | {} |", 100.0 * share, cells.join(" | "));
     }
     Ok(())
 }

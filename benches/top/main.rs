@@ -65,7 +65,7 @@ fn keys(batches: &[Batch]) -> impl Iterator<Item = &[u8]> {
 fn main() -> Result<()> {
     let options = Options::parse();
     zipf::compare()?;
-    let mut redis = Redis::start(&options.module)?;
+    let mut redis = Redis::start(&options.module, oftener::client::Durability::Async)?;
     print_head(&["Stream", "Bytes", "Redis", "`heavykeeper`", "DataSketches", "`bubble`", "`compact`"]);
     for path in &options.files {
         let stream = Stream::read(path)?;

@@ -45,6 +45,7 @@ tls:
   testClientSecret: ""
 
 # Settings of `oftener serve`. Without max-memory, sketches may take half of the memory limit.
+# For tenants that you do not trust, set it by docs/sharing.md: 750MiB for a limit of 2Gi.
 config:
   log-format: json
 
@@ -72,9 +73,17 @@ service:
   port: 7411
   annotations: {}
 
+# Redis's protocol, on the same Service and with the same tokens and TLS.
+redis:
+  enabled: false
+  port: 6379
+  # What CMS.INITBYDIM makes. Only cms takes negative increments.
+  kind: compact
+  durability: sync
+
 networkPolicy:
   enabled: true
-  # Peers that may reach gRPC, and the admin port. By default those are the pods of the same namespace.
+  # Peers that may reach the Service, and the admin port. By default those are the pods of the same namespace.
   clients:
     - podSelector: {}
   monitoring:

@@ -102,7 +102,8 @@ impl Create {
             Some(Window::Arrivals(arrivals)) => (None, Some(arrivals)),
             None => (None, None),
         };
-        let settings = Settings { kind, size, top_k, key_bytes, seed, tuning, window, panes, arrivals };
+        let settings =
+            Settings { kind, size, top_k, key_bytes, seed, tuning, window, panes, arrivals, redis: None };
         ensure!(
             !kind.is_routed() || (model.is_some() && sample.is_some()),
             "--kind {kind} needs --model and --sample; `oftener train oracle` and `oftener model push` make a model"

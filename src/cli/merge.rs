@@ -8,7 +8,7 @@ use super::{Globals, describe};
 /// Add sketches into another, which is created like the first source if it is missing
 #[derive(Args)]
 #[command(
-    after_help = "Examples:\n  oftener merge week monday tuesday\n  oftener merge change today yesterday --weights 1,-1"
+    after_help = "Examples:\n  oftener merge week monday tuesday\n  oftener merge change today yesterday --weights 1,-1\n  oftener merge total total today --replace --weights 2,1"
 )]
 pub struct Merge {
     #[arg(value_name = "DEST")]
@@ -18,6 +18,9 @@ pub struct Merge {
     /// What to multiply each source by; only cms and count-sketch take a negative one
     #[arg(long, value_delimiter = ',', allow_hyphen_values = true)]
     weights: Option<Vec<i64>>,
+    /// Replace the counts of DEST by the sum, in one step; DEST may then be a SOURCE too
+    #[arg(long)]
+    replace: bool,
 }
 
 impl Merge {
@@ -29,10 +32,16 @@ impl Merge {
             self.sources.len()
         );
         let sources: Vec<_> = self.sources.iter().map(String::as_str).zip(weights).collect();
-        describe::confirm(
-            "merged into",
-            &globals.connect().await?.merge(&self.destination, &sources).await?,
-            globals,
-        )
+        let client = globals.connect().await?;
+        match self.replace {
+            true => describe::confirm(
+                "replaced",
+                &client.merge_replacing(&self.destination, &sources).await?,
+                globals,
+            ),
+            false => {
+                describe::confirm("merged into", &client.merge(&self.destination, &sources).await?, globals)
+            }
+        }
     }
 }

@@ -18,8 +18,11 @@ use super::nats::{self, NatsOptions};
 use super::oracle::Runtime;
 use super::values;
 use crate::cluster::{self, Readiness};
+use crate::frontend::resp;
 use crate::oracle::{self, Backend, Oracle, Remote, Runner};
+use crate::resource::Durability;
 use crate::server::{self, Config, credentials};
+use crate::sketch::Kind;
 
 pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7411";
 pub const DEFAULT_DATA_DIR: &str = "oftener-data";
@@ -41,6 +44,17 @@ pub struct Serve {
     /// Where to serve the console, /livez, /readyz and /metrics by HTTP
     #[arg(long, env = "OFTENER_ADMIN_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:7412")]
     admin_listen: String,
+    /// Also speak Redis's protocol here, such as 127.0.0.1:6379
+    #[arg(long, env = "OFTENER_REDIS_LISTEN", value_name = "ADDR")]
+    redis_listen: Option<String>,
+    /// The kind that CMS.INITBYDIM and CMS.INITBYPROB make; only cms takes negative increments and weights
+    #[arg(long, env = "OFTENER_REDIS_KIND", value_name = "KIND", value_parser = values::kind_among(&[Kind::Compact, Kind::Cms]))]
+    #[arg(default_value = "compact")]
+    redis_kind: Kind,
+    /// The durability of sketches that Redis's commands make; async is like appendfsync everysec
+    #[arg(long, env = "OFTENER_REDIS_DURABILITY", value_name = "MODE", value_parser = values::durability())]
+    #[arg(default_value = "sync")]
+    redis_durability: Durability,
     /// Demand a token for every call; each line of this file is a server admin's. It is read again when it changes
     #[arg(long, env = "OFTENER_ADMIN_TOKEN_FILE", value_name = "FILE")]
     admin_token_file: Option<PathBuf>,
@@ -48,7 +62,7 @@ pub struct Serve {
     #[arg(long, env = "OFTENER_ALLOW_ANONYMOUS", value_name = "BOOL", value_parser = BoolishValueParser::new())]
     #[arg(action = ArgAction::Set, num_args = 0..=1, default_value = "false", default_missing_value = "true")]
     allow_anonymous: bool,
-    /// Serve gRPC by TLS with this PEM certificate chain. The TLS files are read again when they change
+    /// Serve gRPC and Redis's protocol by TLS with this PEM certificate chain. The TLS files are read again when they change
     #[arg(long, env = "OFTENER_TLS_CERT", value_name = "FILE")]
     tls_cert: Option<PathBuf>,
     /// Its private key
@@ -148,17 +162,19 @@ impl Serve {
             self.admin_token_file.is_none() || !self.allow_anonymous,
             "--allow-anonymous would make --admin-token-file useless; give one"
         );
-        let mut addresses = tokio::net::lookup_host(&self.listen)
-            .await
-            .with_context(|| format!("--listen cannot be {}", self.listen))?;
-        ensure!(
-            self.admin_token_file.is_some()
-                || self.allow_anonymous
-                || addresses.all(|address| address.ip().to_canonical().is_loopback()),
-            "{} is not on loopback, so it needs authentication: give --admin-token-file, or --allow-anonymous to let anyone who \
-             can connect read and change everything",
-            self.listen
-        );
+        let redis = self.redis_listen.as_ref().map(|listen| ("--redis-listen", listen));
+        for (flag, listen) in [("--listen", &self.listen)].into_iter().chain(redis) {
+            let mut addresses = tokio::net::lookup_host(listen)
+                .await
+                .with_context(|| format!("{flag} cannot be {listen}"))?;
+            ensure!(
+                self.admin_token_file.is_some()
+                    || self.allow_anonymous
+                    || addresses.all(|address| address.ip().to_canonical().is_loopback()),
+                "{listen} is not on loopback, so it needs authentication: give --admin-token-file, or --allow-anonymous to let \
+                 anyone who can connect read and change everything"
+            );
+        }
         Ok(())
     }
 
@@ -193,6 +209,10 @@ impl Serve {
         };
         let (listener, admin) =
             (bind(&self.listen, "--listen").await?, bind(&self.admin_listen, "--admin-listen").await?);
+        let redis_listener = match &self.redis_listen {
+            Some(address) => Some(bind(address, "--redis-listen").await?),
+            None => None,
+        };
         let default = default_config(self.data_dir);
         let config = Config {
             max_memory: self.max_memory.unwrap_or(default.max_memory),
@@ -204,6 +224,8 @@ impl Serve {
             tls,
             demands_client_certificates,
             has_console: self.console,
+            redis_listener,
+            redis_defaults: resp::Defaults { kind: self.redis_kind, durability: self.redis_durability },
             metrics,
             ..default
         };
@@ -225,6 +247,8 @@ pub fn default_config(data_dir: PathBuf) -> Config {
         tls: None,
         demands_client_certificates: false,
         has_console: false,
+        redis_listener: None,
+        redis_defaults: resp::Defaults::default(),
         metrics: None,
     }
 }

@@ -1,6 +1,6 @@
 //! Sizes, times and choices as people type them.
 
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
@@ -8,17 +8,7 @@ use crate::client::{Durability, Role};
 use crate::eval::Window;
 use crate::input::Times;
 use crate::sketch::{Kind, Queries, Threshold};
-
-pub fn size(text: &str) -> Result<u64, String> {
-    text.parse::<bytesize::ByteSize>()
-        .map(|size| size.as_u64())
-        .map_err(|_| "expected a size such as 65536, 64KiB or 1GB".into())
-}
-
-pub fn duration(text: &str) -> Result<Duration, String> {
-    let duration = humantime::parse_duration(text).ok().filter(|duration| !duration.is_zero());
-    duration.ok_or("expected a time above zero, such as 90s, 5m, 1h or 30d".into())
-}
+pub use crate::text::{duration, size};
 
 pub fn window(text: &str) -> Result<Window, &'static str> {
     let arrivals = text.parse().ok().filter(|&arrivals| arrivals > 0).map(Window::Arrivals);
@@ -44,13 +34,16 @@ pub fn threshold(text: &str) -> Result<Threshold, &'static str> {
     threshold.ok_or("expected a whole count such as 500, or a share such as 0.1%")
 }
 
+pub fn kind_among(kinds: &[Kind]) -> impl TypedValueParser<Value = Kind> + use<> {
+    PossibleValuesParser::new(kinds.iter().map(|kind| kind.name())).try_map(|name| name.parse::<Kind>())
+}
+
 pub fn kind() -> impl TypedValueParser<Value = Kind> {
-    PossibleValuesParser::new(Kind::ALL.iter().map(|kind| kind.name())).try_map(|name| name.parse::<Kind>())
+    kind_among(Kind::ALL)
 }
 
 pub fn counters() -> impl TypedValueParser<Value = Kind> {
-    PossibleValuesParser::new([Kind::Compact, Kind::Cms, Kind::CountSketch].map(Kind::name))
-        .try_map(|name| name.parse::<Kind>())
+    kind_among(&[Kind::Compact, Kind::Cms, Kind::CountSketch])
 }
 
 pub fn queries() -> impl TypedValueParser<Value = Queries> {

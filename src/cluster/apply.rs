@@ -8,11 +8,11 @@ use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
 
 use super::entry::Entry;
-use super::heads::{Action, InsertsHead, LastChange};
+use super::heads::{Action, AddHead, InsertsHead, LastChange};
 use super::packing;
 use super::proposal::{Outcome, layout_of};
 use super::retry::CONTENDED;
-use crate::engine::{AcceptedInsert, Registry, Slot, sketch_was_replaced};
+use crate::engine::{AcceptedInsert, Registry, Slot, Wanted, sketch_was_replaced};
 use crate::error::Error;
 use crate::format::{Format, invalid_data};
 use crate::nats::Position;
@@ -40,7 +40,7 @@ pub struct Target<'a> {
 
 impl Target<'_> {
     /// The outer error is for an entry that cannot be read. The inner one refuses the entry, on every replica alike.
-    pub fn apply(&self, entry: Entry, wants_estimates: &[bool]) -> io::Result<Outcome> {
+    pub fn apply(&self, entry: Entry, wanted: &[Wanted]) -> io::Result<Outcome> {
         let action = entry.head.action.ok_or_else(|| invalid_data("its action is unknown"))?;
         if !entry.is_timely() {
             return Ok(Err(Error::Untimely));
@@ -59,7 +59,7 @@ impl Target<'_> {
         let (mut bulk, memory) = (Bulk(bulk.into(), self.pause), &self.slot.account.memory);
         let command = match action {
             Action::Inserts(head) => {
-                return self.insert_all(head, bulk.into_bytes(), wants_estimates).map(Ok);
+                return self.insert_all(head, bulk.into_bytes(), wanted).map(Ok);
             }
             Action::Create(attributes) => {
                 let sketch = export::read_empty(&mut &bulk.into_bytes()[..])?;
@@ -70,8 +70,11 @@ impl Target<'_> {
                 export::read(&mut bulk)?,
                 memory,
             )?)),
-            Action::Add(()) => match self.slot.sketch(self.now) {
-                Ok(_) => Command::Add(SharedSketch::overdrawing(export::read(&mut bulk)?, memory)),
+            Action::Add(AddHead { own_weight }) => match self.slot.sketch(self.now) {
+                Ok(_) => Command::Add {
+                    addend: SharedSketch::overdrawing(export::read(&mut bulk)?, memory),
+                    own_weight: own_weight.unwrap_or(1),
+                },
                 Err(error) => return Ok(Err(error)),
             },
             Action::Update(attributes) => Command::Update(attributes.validated()?),
@@ -99,7 +102,7 @@ impl Target<'_> {
         &self,
         head: InsertsHead,
         bulk: Bytes,
-        wants_estimates: &[bool],
+        wanted: &[Wanted],
     ) -> io::Result<Vec<Result<Inserted, Error>>> {
         let (bulk, sketch) = (packing::unpack(bulk, head.plain_len)?, self.slot.sketch(self.now));
         let has_same_layout = sketch.as_ref().is_ok_and(|sketch| layout_of(sketch.spec()) == head.layout);
@@ -118,7 +121,7 @@ impl Target<'_> {
                     now: Some(self.now),
                 },
                 idempotency,
-                wants_estimates: wants_estimates.get(outcomes.len()) == Some(&true),
+                wanted: wanted.get(outcomes.len()).copied().unwrap_or_default(),
                 stream: None,
             };
             let outcome = match refused_streams.contains(&stream) {

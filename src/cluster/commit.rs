@@ -12,12 +12,13 @@ use super::metadata::{Key, Write};
 use super::proposal::Proposal;
 use super::retry::{from_nats, while_contended};
 use super::room::Demand;
-use super::{Cluster, checkpoint, maintenance, placement};
+use super::{Cluster, checkpoint, features, maintenance, placement};
 use crate::blocking::off_thread;
-use crate::engine::{CommitBatch, CommitLog, Planner, Registry, Slot, dependencies};
+use crate::engine::{CommitBatch, CommitLog, Outcomes, Planner, Registry, Slot, dependencies};
 use crate::error::Error;
 use crate::format::Format;
-use crate::resource::{Durability, Inserted, Name, SketchInfo};
+use crate::pacer::Pacer;
+use crate::resource::{Durability, Name, SketchInfo};
 use crate::sketch::ModelId;
 use crate::state::backup::Section;
 use crate::state::{self, Command, Resource, State};
@@ -26,17 +27,15 @@ use crate::state::{self, Command, Resource, State};
 const ENTRY_BYTES: u64 = 256;
 
 impl CommitLog for Cluster {
-    fn commit_inserts(
-        &self,
-        slot: &Slot,
-        batch: &CommitBatch<'_>,
-        done: &mut dyn FnMut(Result<Inserted, Error>),
-    ) -> Result<(), Error> {
-        let proposal = Proposal::of_inserts(self.format(), &slot.name, batch);
-        let _room =
-            self.space.reserve(Demand { log_bytes: proposal.bulk_bytes() + ENTRY_BYTES, stored_bytes: 0 })?;
-        let outcomes = self.log.propose(proposal).inspect_err(|error| self.space.note_failure(error))?;
-        outcomes.into_iter().for_each(done);
+    fn commit_inserts(&self, batches: &[CommitBatch<'_>], done: Outcomes<'_>) -> Result<(), Error> {
+        for batch in batches {
+            let proposal = Proposal::of_inserts(self.format(), batch);
+            let _room = self
+                .space
+                .reserve(Demand { log_bytes: proposal.bulk_bytes() + ENTRY_BYTES, stored_bytes: 0 })?;
+            let outcomes = self.log.propose(proposal).inspect_err(|error| self.space.note_failure(error))?;
+            outcomes.into_iter().for_each(&mut *done);
+        }
         Ok(())
     }
 
@@ -50,6 +49,10 @@ impl CommitLog for Cluster {
 
     fn is_shared(&self) -> bool {
         true
+    }
+
+    fn pacer(&self) -> &Pacer {
+        &self.log.pacer
     }
 
     fn backlog_bytes(&self) -> u64 {
@@ -105,6 +108,9 @@ fn change_sketch(cluster: &Cluster, slot: &Slot, plan: &mut Planner<'_>) -> Resu
     let revision = cluster.metadata.cache.read().revision(&slot.name);
     cluster.lifecycle.block_on(cluster.await_backlogs(|name| *name == slot.name))?;
     let Some(mutation) = plan()? else { return Ok(()) };
+    if !fits_format_1(&slot.name, &mutation.command) {
+        cluster.lifecycle.block_on(features::await_format_2(cluster))?;
+    }
     let _room = demand(cluster, &slot.name, &mutation.command)
         .map(|demand| cluster.space.reserve(demand))
         .transpose()?;
@@ -126,11 +132,20 @@ fn change_sketch(cluster: &Cluster, slot: &Slot, plan: &mut Planner<'_>) -> Resu
     Ok(())
 }
 
+fn fits_format_1(name: &Name, command: &Command<'_>) -> bool {
+    name.fits_format_1()
+        && match command {
+            Command::Create(sketch) | Command::Put(Resource::Sketch(sketch)) => sketch.spec().fits_format_1(),
+            Command::Add { addend, own_weight } => addend.spec.fits_format_1() && *own_weight == 1,
+            _ => true,
+        }
+}
+
 /// The room that a command needs in JetStream. Deletes, resets and updates need none, so they work when it is short.
 fn demand(cluster: &Cluster, name: &Name, command: &Command<'_>) -> Option<Demand> {
     let bytes = match command {
         Command::Create(sketch) | Command::Put(Resource::Sketch(sketch)) => sketch.spec().memory_bytes(),
-        Command::Add(addend) => addend.spec.memory_bytes(),
+        Command::Add { addend, .. } => addend.spec.memory_bytes(),
         _ => return None,
     };
     let cache = cluster.metadata.cache.read();

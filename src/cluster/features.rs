@@ -13,7 +13,7 @@ use super::membership::{HEARTBEAT_INTERVAL, MAX_SILENCE};
 use super::metadata::{Key, Write};
 use crate::blocking::off_thread;
 use crate::error::Error;
-use crate::format::FEATURES;
+use crate::format::{FEATURES, Format};
 use crate::resource::DEFAULT_TENANT;
 
 /// Returns once all of this version's features are enabled. The server must have caught up with the metadata.
@@ -35,6 +35,18 @@ pub async fn enable_when_safe(cluster: Arc<Cluster>, upgrade_after: Duration) {
             }
         }
     }
+}
+
+/// A new cluster enables its features within seconds, and its first callers should not be refused meanwhile.
+pub async fn await_format_2(cluster: &Cluster) -> Result<(), Error> {
+    let began = Instant::now();
+    while cluster.metadata.format() == Format::V1 {
+        if began.elapsed() > 2 * MAX_SILENCE || !cluster.membership.all_have_our_features() {
+            return Err(Error::NotUpgraded);
+        }
+        tokio::time::sleep(HEARTBEAT_INTERVAL).await;
+    }
+    Ok(())
 }
 
 fn is_empty(cluster: &Cluster) -> bool {

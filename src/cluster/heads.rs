@@ -63,7 +63,7 @@ pub enum Action {
     Fence(()),
     /// An export follows, which is merged into the sketch as it is by then.
     #[prost(message, tag = "11")]
-    Add(()),
+    Add(AddHead),
     /// A snapshot follows.
     #[prost(message, tag = "12")]
     Restore(()),
@@ -72,8 +72,15 @@ pub enum Action {
 impl Action {
     /// Such an entry is void if another has changed the sketch since its basis, which its proposer did not know of.
     pub fn is_conditional(self) -> bool {
-        !matches!(self, Action::Inserts(_) | Action::Add(()) | Action::Restore(()))
+        !matches!(self, Action::Inserts(_) | Action::Add(_) | Action::Restore(()))
     }
+}
+
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct AddHead {
+    /// What the sketch's own counts are first multiplied by, if not by 1. Format 1 cannot hold it.
+    #[prost(sint64, optional, tag = "1")]
+    pub own_weight: Option<i64>,
 }
 
 /// For each insert there follow its stream's number or 0, a length, and a record as a single server logs it.

@@ -12,11 +12,12 @@ use super::heads::Progress;
 use super::proposal::{Outcome, Pending, Proposal};
 use super::replica::{Replica, Surroundings};
 use super::retry::while_contended;
-use crate::engine::{CommitBatch, CommitLog, Planner, Registry, Slot};
+use crate::engine::{CommitBatch, CommitLog, Outcomes, Planner, Registry, Slot};
 use crate::error::Error;
 use crate::format::Format;
 use crate::nats::Message;
-use crate::resource::{Inserted, Name};
+use crate::pacer::Pacer;
+use crate::resource::Name;
 use crate::state::backup;
 
 /// Small enough that most entries have several pieces.
@@ -33,6 +34,7 @@ pub struct MemoryLog {
     registry: Arc<Registry>,
     replica: Mutex<Replica>,
     around: Arc<Surroundings>,
+    pacer: Pacer,
 }
 
 impl MemoryLog {
@@ -41,7 +43,14 @@ impl MemoryLog {
         let backlogs = Backlogs::new(u64::MAX, |reason| panic!("{reason}"));
         let around =
             Arc::new(Surroundings { registry: registry.clone(), pending: Pending::default(), backlogs });
-        Arc::new(Self { messages: messages.clone(), format, registry, replica, around })
+        Arc::new(Self {
+            messages: messages.clone(),
+            format,
+            registry,
+            replica,
+            around,
+            pacer: Pacer::default(),
+        })
     }
 
     pub fn catch_up(&self) {
@@ -77,14 +86,11 @@ impl MemoryLog {
 }
 
 impl CommitLog for MemoryLog {
-    fn commit_inserts(
-        &self,
-        slot: &Slot,
-        batch: &CommitBatch<'_>,
-        done: &mut dyn FnMut(Result<Inserted, Error>),
-    ) -> Result<(), Error> {
-        self.propose(Proposal::of_inserts(self.format, &slot.name, batch))
-            .map(|outcomes| outcomes.into_iter().for_each(done))
+    fn commit_inserts(&self, batches: &[CommitBatch<'_>], done: Outcomes<'_>) -> Result<(), Error> {
+        for batch in batches {
+            self.propose(Proposal::of_inserts(self.format, batch))?.into_iter().for_each(&mut *done);
+        }
+        Ok(())
     }
 
     /// There is no metadata store, so a change to a tenant or a model stays on this server.
@@ -111,6 +117,10 @@ impl CommitLog for MemoryLog {
 
     fn is_shared(&self) -> bool {
         true
+    }
+
+    fn pacer(&self) -> &Pacer {
+        &self.pacer
     }
 
     fn backlog_bytes(&self) -> u64 {

@@ -2,6 +2,8 @@
 //!
 //! That server authenticates, limits and authorises the request as if the caller had sent it.
 
+mod redis;
+
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -14,14 +16,14 @@ use tonic::transport::Channel;
 use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::tunnels::Tunnels;
-use super::{Cluster, placement};
+use super::{Cluster, features, placement};
 use crate::engine::import::Import;
 use crate::engine::merge::OtherShards;
 use crate::error::{Error, Refusal};
 use crate::resource::{
-    ImportMode, Inserted, Listing, Name, NewSketch, STALE_READS, Shard, SketchInfo, Update,
+    ImportMode, Inserted, Listing, MergeMode, Name, NewSketch, STALE_READS, Shard, SketchInfo, Update,
 };
-use crate::sketch::{Batch, InnerProduct, Period, Top, TopQuery};
+use crate::sketch::{Batch, InnerProduct, Millis, Period, Top, TopQuery};
 use crate::trace_context;
 use crate::wire::pb::admin_service_client::AdminServiceClient;
 use crate::wire::pb::sketch_service_client::SketchServiceClient;
@@ -113,7 +115,11 @@ impl Peer {
     }
 
     pub async fn create(&self, name: &Name, new: NewSketch, request_id: String) -> Reply<SketchInfo> {
-        let request = self.request(wire::create_request(name, new, request_id));
+        let (redis, request) = (new.settings.redis, wire::create_request(name, new, request_id));
+        if let Some(shape) = redis {
+            return self.reserve(request, shape).await;
+        }
+        let request = self.request(request);
         self.info(self.reply(self.sketches().create_sketch(request).await)?.sketch)
     }
 
@@ -201,14 +207,28 @@ impl Peer {
         self.reply(self.sketches().top_k(request).await).map(Into::into)
     }
 
-    pub async fn merge(&self, name: &Name, sources: &[(Name, i64)], request_id: String) -> Reply<SketchInfo> {
+    pub async fn merge(
+        &self,
+        name: &Name,
+        sources: &[(Name, i64)],
+        mode: MergeMode,
+        request_id: String,
+    ) -> Reply<SketchInfo> {
         let source = |(name, weight): &(Name, i64)| pb::merge_sketches_request::Source {
             name: name.to_string(),
             weight: Some(*weight),
         };
         let sources = sources.iter().map(source).collect();
-        let request = self.request(pb::MergeSketchesRequest { name: name.to_string(), sources, request_id });
-        self.info(self.reply(self.sketches().merge_sketches(request).await)?.sketch)
+        let replace = mode != MergeMode::Add;
+        if replace {
+            // Release 0.1.0 would pass over the field, and add.
+            features::await_format_2(&self.peers.cluster).await?;
+        }
+        let request = pb::MergeSketchesRequest { name: name.to_string(), sources, request_id, replace };
+        if mode == MergeMode::Overwrite {
+            return self.overwrite(request).await;
+        }
+        self.info(self.reply(self.sketches().merge_sketches(self.request(request)).await)?.sketch)
     }
 
     pub async fn inner_product(&self, name: &Name, other: &Name) -> Reply<InnerProduct> {
@@ -229,13 +249,18 @@ impl Peer {
         &self,
         name: &Name,
         mode: ImportMode,
+        expires: Option<Millis>,
         request_id: String,
         pieces: BoxStream<'static, Bytes>,
     ) -> Reply<SketchInfo> {
         let mode = pb::import_sketch_request::Mode::from(mode).into();
         let first = pb::ImportSketchRequest { name: name.to_string(), mode, request_id, data: Bytes::new() };
         let rest = pieces.map(|data| pb::ImportSketchRequest { data, ..Default::default() });
-        let request = self.request(Messages(futures_util::stream::iter([first]).chain(rest).boxed()));
+        let messages = futures_util::stream::iter([first]).chain(rest).boxed();
+        if let Some(expire_time) = expires {
+            return self.restore(messages, expire_time).await;
+        }
+        let request = self.request(Messages(messages));
         self.info(self.reply(self.sketches().import_sketch(request).await)?.sketch)
     }
 

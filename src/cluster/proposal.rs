@@ -7,9 +7,9 @@ use bytes::{BufMut, Bytes};
 use parking_lot::Mutex;
 
 use super::entry::{self, Id};
-use super::heads::{Action, EntryHead, InsertsHead};
+use super::heads::{Action, AddHead, EntryHead, InsertsHead};
 use super::packing;
-use crate::engine::{AcceptedInsert, CommitBatch};
+use crate::engine::{AcceptedInsert, CommitBatch, Wanted};
 use crate::error::Error;
 use crate::format::Format;
 use crate::resource::{Inserted, Name};
@@ -24,8 +24,8 @@ pub struct Proposal {
     format: Format,
     pub head: EntryHead,
     bulk: Capture,
-    /// For each insert, whether its caller wants estimates.
-    wants_estimates: Vec<bool>,
+    /// For each insert, what its caller wants in the reply.
+    wanted: Vec<Wanted>,
 }
 
 /// A checksum that tells a sketch from one whose keys are routed otherwise. It is absent for one without routes.
@@ -37,14 +37,10 @@ impl Proposal {
     pub fn new(format: Format, name: &Name, now: Millis, action: Action, bulk: Capture) -> Self {
         let head =
             EntryHead { name: name.as_str().into(), now, action: Some(action), ..EntryHead::default() };
-        Self { format, head, bulk, wants_estimates: Vec::new() }
+        Self { format, head, bulk, wanted: Vec::new() }
     }
 
-    pub fn of_inserts(
-        format: Format,
-        name: &Name,
-        CommitBatch { sketch, now, inserts }: &CommitBatch<'_>,
-    ) -> Self {
+    pub fn of_inserts(format: Format, CommitBatch { slot, sketch, now, inserts }: &CommitBatch<'_>) -> Self {
         let mut bulk = Vec::with_capacity(inserts.iter().map(AcceptedInsert::max_record_bytes).sum());
         let mut stream_numbers = HashMap::new();
         for insert in inserts {
@@ -60,11 +56,8 @@ impl Proposal {
         }
         let (bulk, plain_len) = packing::pack(bulk);
         let action = Action::Inserts(InsertsHead { layout: layout_of(sketch.spec()), plain_len });
-        let wants_estimates = inserts.iter().map(|insert| insert.wants_estimates).collect();
-        Self {
-            wants_estimates,
-            ..Self::new(format, name, *now, action, Capture::default().preceded_by(bulk))
-        }
+        let wanted = inserts.iter().map(|insert| insert.wanted).collect();
+        Self { wanted, ..Self::new(format, &slot.name, *now, action, Capture::default().preceded_by(bulk)) }
     }
 
     /// `basis` is the position that this server had applied before it planned the change.
@@ -83,10 +76,13 @@ impl Proposal {
             Command::Put(Resource::Sketch(sketch)) => {
                 (Action::Put(sketch.attributes), Capture::of_sketch(&sketch.shared))
             }
-            Command::Add(addend) => (Action::Add(()), Capture::of_sketch(&addend)),
+            Command::Add { addend, own_weight } => {
+                let own_weight = (own_weight != 1).then_some(own_weight);
+                (Action::Add(AddHead { own_weight }), Capture::of_sketch(&addend))
+            }
             Command::Update(attributes) => (Action::Update(attributes), Capture::default()),
             Command::Remove => (Action::Remove(()), Capture::default()),
-            Command::Insert(..) | Command::Put(_) => unreachable!("neither is a change to a sketch"),
+            Command::Insert { .. } | Command::Put(_) => unreachable!("neither is a change to a sketch"),
         };
         let mut proposal = Self::new(format, name, now, action, bulk);
         (proposal.head.basis, proposal.head.idempotency) = (basis, mutation.idempotency);
@@ -108,7 +104,7 @@ impl Proposal {
 pub struct Pending(Mutex<HashMap<Id, Awaited>>);
 
 struct Awaited {
-    wants_estimates: Vec<bool>,
+    wanted: Vec<Wanted>,
     outcome: Option<Outcome>,
 }
 
@@ -116,9 +112,7 @@ impl Pending {
     /// Returns the id to append the proposal under. [`Pending::remove`] must be called with it later.
     pub fn add(&self, proposal: &Proposal) -> Id {
         let id = rand::random();
-        self.0
-            .lock()
-            .insert(id, Awaited { wants_estimates: proposal.wants_estimates.clone(), outcome: None });
+        self.0.lock().insert(id, Awaited { wanted: proposal.wanted.clone(), outcome: None });
         id
     }
 
@@ -128,8 +122,8 @@ impl Pending {
     }
 
     /// It is empty for another server's entry.
-    pub fn wants_estimates(&self, id: Id) -> Vec<bool> {
-        self.0.lock().get(&id).map(|awaited| awaited.wants_estimates.clone()).unwrap_or_default()
+    pub fn wanted(&self, id: Id) -> Vec<Wanted> {
+        self.0.lock().get(&id).map(|awaited| awaited.wanted.clone()).unwrap_or_default()
     }
 
     pub fn resolve(&self, id: Id, outcome: Outcome) {

@@ -131,7 +131,7 @@ impl Replica {
             let apply = |pause: Pause<'_>| {
                 let target =
                     Target { registry, changes: &changes, slot: &slot, position, time, now, format, pause };
-                target.apply(entry, &pending.wants_estimates(id))
+                target.apply(entry, &pending.wanted(id))
             };
             let outcome = if is_heavy { slot.account.shares.workers.compute(apply) } else { apply(&|| {}) };
             pending.resolve(id, outcome.map_err(|error| unusable(shard, position, &error))?);

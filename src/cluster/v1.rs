@@ -97,7 +97,7 @@ impl From<Entry> for EntryHead {
                 (heads::Action::Inserts(InsertsHead { layout, plain_len }), 0, None)
             }
             Action::Change { change, basis, receipt } => (change.into(), basis, receipt),
-            Action::Add { receipt } => (heads::Action::Add(()), 0, receipt),
+            Action::Add { receipt } => (heads::Action::Add(heads::AddHead::default()), 0, receipt),
             Action::Restore => (heads::Action::Restore(()), 0, None),
         };
         Self { name, now, idempotency: receipt.map(Into::into), basis, action: Some(action) }
@@ -134,7 +134,7 @@ impl From<EntryHead> for Entry {
             }
             heads::Action::Remove(()) => Action::Change { change: Change::Remove, basis, receipt },
             heads::Action::Fence(()) => Action::Change { change: Change::Fence, basis, receipt },
-            heads::Action::Add(()) => Action::Add { receipt },
+            heads::Action::Add(_) => Action::Add { receipt },
             heads::Action::Restore(()) => Action::Restore,
         };
         Self { name, now, action }

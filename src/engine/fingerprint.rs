@@ -34,7 +34,9 @@ impl Fields {
     }
 
     fn settings(&mut self, settings: Settings) -> &mut Self {
-        let Settings { kind, size, top_k, key_bytes, seed, tuning, window, panes, arrivals } = settings;
+        // Redis's commands have no request ids.
+        let Settings { kind, size, top_k, key_bytes, seed, tuning, window, panes, arrivals, redis: _ } =
+            settings;
         let Tuning { counters, queries, epsilon, partitions } = tuning;
         match size {
             Size::Memory(bytes) => self.value("memory", bytes),

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::log::{AcceptedInsert, CommitBatch};
-use super::queue::{Insert, InsertJob, Job, Reply};
+use super::queue::{Insert, InsertJob, Job, Reply, Wanted};
 use super::scoring::{self, Purpose, Scored};
 use super::slot::Slot;
 use super::{Engine, fingerprint};
@@ -29,8 +29,8 @@ pub async fn submit(
     let (registry, keys) = (&engine.registry, insert.batch.len());
     let slot = registry.slot(target.name()?)?;
     // A retry must learn that its insert was counted, even while the tenant is over its rate.
-    let is_known =
-        !insert.wants_estimates && insert.request_id.is_some_and(|id| slot.state.lock().dedup.has_seen(id));
+    let is_known = insert.wanted == Wanted::Nothing
+        && insert.request_id.is_some_and(|id| slot.state.lock().dedup.has_seen(id));
     if !is_known {
         let urgency = if insert.stream_has_refused.is_some() { Urgency::Stream } else { Urgency::Call };
         target.account.spend_keys(keys, urgency).await?;
@@ -47,39 +47,28 @@ pub async fn submit(
         let scoring = scoring::score(engine, &target.account, &spec, &insert.batch, Purpose::Insert);
         scored = Box::pin(scoring).await.map(Box::new);
     }
-    let estimate_bytes = if insert.wants_estimates { keys * size_of::<Estimate>() } else { 0 };
+    let estimate_bytes = if insert.wanted == Wanted::Nothing { 0 } else { keys * size_of::<Estimate>() };
     let score_bytes = if scored.is_some() { keys * size_of::<f32>() } else { 0 };
     let bytes = insert.batch.bytes() + estimate_bytes + score_bytes;
     engine.submit(slot, bytes, |reply| Job::Insert(InsertJob { insert, scored, reply })).await
 }
 
-/// Checks the inserts, commits those that are new, and answers all of them in order.
-pub(super) fn commit(engine: &Engine, slot: &Slot, jobs: Vec<InsertJob>) {
-    let now = engine.registry.now();
-    let sketch = slot.sketch(now);
-    let totals = sketch.as_ref().map(|sketch| sketch.gauges.totals).unwrap_or_default();
-    let mut checker = Checker { slot, sketch: &sketch, now, totals, accepted: DedupTable::default() };
-    let (mut checked, mut replies) = (Vec::with_capacity(jobs.len()), Vec::with_capacity(jobs.len()));
-    for InsertJob { insert, scored, reply } in jobs {
-        let verdict = checker.check(&insert, scored.as_deref()).inspect_err(|_| insert.note_refusal());
-        checked.push(Checked { insert, verdict });
-        replies.push(reply);
+/// Checks each sketch's inserts, commits those that are new, and answers all of them in order.
+pub(super) fn commit(engine: &Engine, queued: Vec<(&Slot, Vec<InsertJob>)>) {
+    // Dropping a job tells its caller that the server is closing.
+    if engine.registry.is_closing() {
+        return;
     }
-
-    let mut answers = Answers {
-        slot,
-        sketch: &sketch,
-        waiting: checked.iter().zip(replies).collect(),
-        ready: Vec::new(),
-        counted_keys: 0,
-    };
+    let now = engine.registry.now();
+    let (plans, replies): (Vec<_>, Vec<_>) =
+        queued.into_iter().map(|(slot, jobs)| Plan::new(slot, jobs, now)).unzip();
+    let inserts = plans.iter().flat_map(|plan| plan.checked.iter().map(move |checked| (plan, checked)));
+    let waiting = inserts.zip(replies.into_iter().flatten()).collect();
+    let mut answers = Answers { waiting, ready: Vec::new(), counted_keys: 0 };
     answers.answer_until_next_new();
-    if let Ok(sketch) = &sketch
-        && !answers.waiting.is_empty()
-    {
-        let batch =
-            CommitBatch { sketch, now, inserts: checked.iter().filter_map(Checked::if_new).collect() };
-        let committed = engine.log.commit_inserts(slot, &batch, &mut |outcome| {
+    if !answers.waiting.is_empty() {
+        let batches: Vec<_> = plans.iter().filter_map(|plan| plan.commit_batch(now)).collect();
+        let committed = engine.log.commit_inserts(&batches, &mut |outcome| {
             answers.answer_next(outcome);
             answers.answer_until_next_new();
         });
@@ -91,6 +80,40 @@ pub(super) fn commit(engine: &Engine, slot: &Slot, jobs: Vec<InsertJob>) {
         }
     }
     answers.send();
+}
+
+/// One sketch's inserts, each with its verdict.
+struct Plan<'a> {
+    slot: &'a Slot,
+    sketch: Result<StoredSketch, Error>,
+    checked: Vec<Checked>,
+}
+
+impl<'a> Plan<'a> {
+    fn new(slot: &'a Slot, jobs: Vec<InsertJob>, now: Millis) -> (Self, Vec<Reply<Inserted>>) {
+        let sketch = slot.sketch(now);
+        let totals = sketch.as_ref().map(|sketch| sketch.gauges.totals).unwrap_or_default();
+        let mut checker = Checker { slot, sketch: &sketch, now, totals, accepted: DedupTable::default() };
+        let check = |InsertJob { insert, scored, reply }| {
+            let verdict = checker.check(&insert, scored.as_deref()).inspect_err(|_| insert.note_refusal());
+            (Checked { insert, verdict }, reply)
+        };
+        let (checked, replies) = jobs.into_iter().map(check).unzip();
+        (Self { slot, sketch, checked }, replies)
+    }
+
+    /// `None` if no insert is new.
+    fn commit_batch(&self, now: Millis) -> Option<CommitBatch<'_>> {
+        let inserts: Vec<_> = self.checked.iter().filter_map(Checked::if_new).collect();
+        let sketch = self.sketch.as_ref().ok().filter(|_| !inserts.is_empty())?;
+        Some(CommitBatch { slot: self.slot, sketch, now, inserts })
+    }
+
+    fn was_applied(&self, verdict: &Verdict) -> bool {
+        verdict
+            .idempotency
+            .is_some_and(|record| self.slot.state.lock().dedup.is_duplicate(&record) == Ok(true))
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -121,7 +144,7 @@ impl Checked {
             batch: &self.insert.batch,
             context: InsertContext { routes: &verdict.routes, now: verdict.now },
             idempotency: verdict.idempotency,
-            wants_estimates: self.insert.wants_estimates,
+            wanted: self.insert.wanted,
             stream: self.insert.stream_has_refused.as_ref(),
         }
     }
@@ -161,6 +184,7 @@ impl Checker<'_> {
         }
         // That the sketch is missing says more than that a sequence number is out of order.
         let spec = spec.map_err(Error::clone)?;
+        Error::unless_served(spec, insert.family)?;
         let novelty = novelty?;
         let totals = self.totals.after_batch(spec.kind(), &insert.batch)?;
         spec.check_times(&insert.batch, Some(self.now))?;
@@ -184,11 +208,9 @@ impl Checker<'_> {
     }
 }
 
-/// Answers the inserts of a commit batch in their order.
+/// Answers the inserts of one commit in their order.
 struct Answers<'a> {
-    slot: &'a Slot,
-    sketch: &'a Result<StoredSketch, Error>,
-    waiting: VecDeque<(&'a Checked, Reply<Inserted>)>,
+    waiting: VecDeque<((&'a Plan<'a>, &'a Checked), Reply<Inserted>)>,
     ready: Vec<(Reply<Inserted>, Result<Inserted, Error>)>,
     counted_keys: usize,
 }
@@ -196,28 +218,22 @@ struct Answers<'a> {
 impl Answers<'_> {
     /// Answers refusals and duplicates, up to an insert whose answer must come from the log.
     fn answer_until_next_new(&mut self) {
-        while let Some(&(checked, _)) = self.waiting.front() {
+        while let Some(&((plan, checked), _)) = self.waiting.front() {
             let outcome = match &checked.verdict {
                 Err(error) => Err(error.clone()),
                 Ok(verdict) if verdict.novelty == Novelty::New => return,
                 // A shared log checks each insert again, and may have refused the one that this duplicates.
-                Ok(verdict) if verdict.novelty == Novelty::DuplicateInBatch && !self.was_applied(verdict) => {
+                Ok(verdict) if verdict.novelty == Novelty::DuplicateInBatch && !plan.was_applied(verdict) => {
                     Err(Error::AfterRefusal)
                 }
-                Ok(verdict) => checked.with(verdict).answer_duplicate(self.slot, self.sketch),
+                Ok(verdict) => checked.with(verdict).answer_duplicate(plan.slot, &plan.sketch),
             };
             self.answer_next(outcome);
         }
     }
 
-    fn was_applied(&self, verdict: &Verdict) -> bool {
-        verdict
-            .idempotency
-            .is_some_and(|record| self.slot.state.lock().dedup.is_duplicate(&record) == Ok(true))
-    }
-
     fn answer_next(&mut self, outcome: Result<Inserted, Error>) {
-        let (Checked { insert, .. }, reply) =
+        let ((_, Checked { insert, .. }), reply) =
             self.waiting.pop_front().expect("the log gives one outcome for each insert");
         match &outcome {
             Ok(inserted) if inserted.repeated => {}

@@ -7,35 +7,44 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use parking_lot::RwLockWriteGuard;
 
+use super::queue::Wanted;
 use super::registry::Registry;
 use super::slot::Slot;
 use crate::error::Error;
 use crate::format::Format;
+use crate::pacer::Pacer;
 use crate::resource::{Inserted, Name, SketchInfo};
-use crate::sketch::{Batch, Estimate, InsertContext, Millis, ModelId, Period};
+use crate::sketch::{Batch, InsertContext, Millis, ModelId, Period};
 use crate::state::backup::Section;
-use crate::state::{Command, IdempotencyRecord, Mutation, Position, StoredSketch, record};
+use crate::state::{Applied, Command, IdempotencyRecord, Mutation, Position, StoredSketch, record};
 
 /// Works out a change from the state as it is now. `None` means that there is nothing to do.
 pub type Planner<'a> = dyn FnMut() -> Result<Option<Mutation<'static>>, Error> + 'a;
 
-/// The two `commit` methods block, and are called with the slot's writer lock held.
+/// Is given the outcome of each insert, in order.
+pub type Outcomes<'a> = &'a mut dyn FnMut(Result<Inserted, Error>);
+
+/// The two `commit` methods block, and are called with the slots' writer locks held.
 pub trait CommitLog: Send + Sync {
-    /// Logs the inserts together, applies them in order, and gives `done` the outcome of each. After an error `done`
-    /// has not been called, and the inserts may or may not count.
-    fn commit_inserts(
-        &self,
-        slot: &Slot,
-        batch: &CommitBatch<'_>,
-        done: &mut dyn FnMut(Result<Inserted, Error>),
-    ) -> Result<(), Error>;
+    /// Logs the inserts together, applies them in order, and gives `done` the outcome of each. After an error, the
+    /// inserts that have no outcome may or may not count.
+    fn commit_inserts(&self, batches: &[CommitBatch<'_>], done: Outcomes<'_>) -> Result<(), Error>;
+
+    /// While this is held, committing a few inserts into `async` sketches waits for no disk and no network.
+    fn try_keep_quick(&self) -> Option<RwLockWriteGuard<'_, ()>> {
+        None
+    }
 
     /// Logs and applies what `plan` gives. A shared log calls it again if another server's change came first.
     fn commit_change(&self, slot: &Slot, plan: &mut Planner<'_>) -> Result<(), Error>;
 
     /// Whether other servers write to this log too, so that a sketch can change while its writer lock is held.
     fn is_shared(&self) -> bool;
+
+    /// What other bulk writes must go through, so that they do not hold up this log.
+    fn pacer(&self) -> &Pacer;
 
     /// The bytes of log that the next checkpoint would make needless.
     fn backlog_bytes(&self) -> u64;
@@ -72,6 +81,7 @@ pub trait CommitLog: Send + Sync {
 
 /// The inserts into one sketch that share one write and one fsync.
 pub struct CommitBatch<'a> {
+    pub slot: &'a Slot,
     /// The sketch that they were checked against.
     pub sketch: &'a StoredSketch,
     pub now: Millis,
@@ -83,7 +93,7 @@ pub struct AcceptedInsert<'a> {
     pub batch: &'a Batch,
     pub context: InsertContext<'a>,
     pub idempotency: Option<IdempotencyRecord>,
-    pub wants_estimates: bool,
+    pub wanted: Wanted,
     /// Its address tells one stream from another.
     pub stream: Option<&'a Arc<AtomicBool>>,
 }
@@ -105,11 +115,12 @@ impl AcceptedInsert<'_> {
         sketch: &StoredSketch,
         position: Position,
     ) -> Result<Inserted, Error> {
-        let mutation =
-            Mutation { command: Command::Insert(self.batch, self.context), idempotency: self.idempotency };
-        let late_keys = registry.apply(slot, position, mutation)?;
-        slot.inserted_keys.fetch_add(self.batch.len() as u64, Relaxed);
-        Ok(Inserted { repeated: false, estimates: self.estimates(sketch)?, late_keys })
+        let Self { batch, context, idempotency, wanted, .. } = *self;
+        let command = Command::Insert { batch, context, notes_evictions: wanted == Wanted::Evictions };
+        let Applied { late_keys, evictions, .. } =
+            registry.apply(slot, position, Mutation { command, idempotency })?;
+        slot.inserted_keys.fetch_add(batch.len() as u64, Relaxed);
+        Ok(Inserted { late_keys, evictions, ..self.read_back(sketch)? })
     }
 
     /// The reply to an insert that was applied before. It has no estimates if the sketch has since been deleted.
@@ -118,20 +129,26 @@ impl AcceptedInsert<'_> {
         slot: &Slot,
         sketch: &Result<StoredSketch, Error>,
     ) -> Result<Inserted, Error> {
-        let estimates = match sketch {
-            Ok(sketch) => self.estimates(sketch)?,
-            Err(Error::NotFound(_)) => Vec::new(),
+        let reply = match sketch {
+            Ok(sketch) => self.read_back(sketch)?,
+            Err(Error::NotFound(_)) => Inserted::default(),
             Err(error) => return Err(error.clone()),
         };
         let late_keys = self.idempotency.map_or(0, |record| slot.state.lock().dedup.late_keys(record.id()));
-        Ok(Inserted { repeated: true, estimates, late_keys })
+        Ok(Inserted { repeated: true, late_keys, ..reply })
     }
 
-    fn estimates(&self, sketch: &StoredSketch) -> Result<Vec<Estimate>, Error> {
-        if !self.wants_estimates {
-            return Ok(Vec::new());
+    /// A reply with the estimates or counts that the caller wants.
+    fn read_back(&self, sketch: &StoredSketch) -> Result<Inserted, Error> {
+        let (InsertContext { routes, now }, mut reply) = (self.context, Inserted::default());
+        if matches!(self.wanted, Wanted::Estimates | Wanted::Counts) {
+            let sketch = sketch.shared.read();
+            let view = sketch.view(Period::default(), now)?;
+            match self.wanted {
+                Wanted::Counts => reply.counts = view.running_counts(self.batch, routes),
+                _ => reply.estimates = view.query(self.batch, routes),
+            }
         }
-        let InsertContext { routes, now } = self.context;
-        Ok(sketch.shared.read().view(Period::default(), now)?.query(self.batch, routes))
+        Ok(reply)
     }
 }

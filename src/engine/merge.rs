@@ -8,14 +8,13 @@ use super::registry::Registry;
 use super::slot::Slot;
 use super::{Engine, fingerprint, sketches};
 use crate::error::Error;
-use crate::resource::{Durability, ImportMode, Name, Shard, SketchInfo};
+use crate::resource::{Durability, ImportMode, MAX_MERGE_SOURCES, MergeMode, Name, Shard, SketchInfo};
 use crate::sketch::{self, Millis, Spec};
 use crate::state::{Attributes, Command, RequestId, Resource, SharedSketch, StoredSketch};
 use crate::tenancy::{Account, Authorized, Write};
 
-const MAX_SOURCES: usize = 256;
-/// What a source's name takes while its merge is queued, at most.
-const SOURCE_BYTES: usize = 256;
+/// What a source takes beside its name while its merge is queued.
+const SOURCE_BYTES: usize = 64;
 
 /// Asks other shards in the caller's name. Its methods block.
 pub trait OtherShards: Send + Sync {
@@ -60,16 +59,20 @@ impl Sources<'_> {
         name: &Name,
         destination: Option<&Spec>,
         sources: &[(Name, i64)],
+        mode: MergeMode,
         now: Millis,
     ) -> Result<SketchInfo, Error> {
         let invalid = |reason: String| Error::Invalid { field: "sources", reason };
-        if !(1..=MAX_SOURCES).contains(&sources.len()) {
-            return Err(invalid(format!("there must be 1 to {MAX_SOURCES} of them, not {}", sources.len())));
+        if !(1..=MAX_MERGE_SOURCES).contains(&sources.len()) {
+            return Err(invalid(format!(
+                "there must be 1 to {MAX_MERGE_SOURCES} of them, not {}",
+                sources.len()
+            )));
         }
         let describe = |source: &Name| {
-            if source == name {
+            if source == name && mode == MergeMode::Add {
                 return Err(invalid(
-                    "the destination keeps its counts, so it must not be a source too".into(),
+                    "the destination keeps its counts, so it must not be a source too, unless it is replaced as with --replace".into(),
                 ));
             }
             if source.tenant() != name.tenant() {
@@ -86,35 +89,42 @@ impl Sources<'_> {
     }
 }
 
-/// Adds each source, times its weight, to the destination. A missing destination is created like the first source.
+/// Sums the sources, each times its weight, into the destination. A missing destination is created like the first source.
 pub async fn merge(
     engine: &Arc<Engine>,
     destination: &Authorized<Write>,
     sources: Vec<(Name, i64)>,
+    mode: MergeMode,
     others: Option<Arc<dyn OtherShards>>,
     request_id: Option<RequestId>,
 ) -> Result<SketchInfo, Error> {
     let job = destination.account.shares.workers.begin_job().await;
     let name = destination.name()?;
-    let summary: String = sources.iter().map(|(name, weight)| format!("{name} {weight} ")).collect();
-    let change = Change { queued_bytes: SOURCE_BYTES * sources.len(), ..Change::new(summary, request_id) };
+    let mut summary: String = sources.iter().map(|(name, weight)| format!("{name} {weight} ")).collect();
+    summary.extend((mode != MergeMode::Add).then_some("replace"));
+    let queued_bytes = SOURCE_BYTES * sources.len() + 2 * summary.len();
+    let change = Change { queued_bytes, ..Change::new(summary, request_id) };
     let merging = change.submit(engine, engine.registry.slot_to_fill(name)?, move |engine, slot, now| {
         let _job = &job;
         let (finder, old) =
             (Sources { registry: &engine.registry, others: others.as_deref() }, slot.sketch(now));
-        let first = finder.check(&slot.name, old.as_ref().ok().map(StoredSketch::spec), &sources, now)?;
-        let sum = match (old, &sources[..]) {
-            (Err(Error::NotFound(_)), _) => Sum {
+        let first =
+            finder.check(&slot.name, old.as_ref().ok().map(StoredSketch::spec), &sources, mode, now)?;
+        let (own, others): (Vec<_>, Vec<_>) = sources.iter().partition(|(source, _)| *source == slot.name);
+        let own_weight =
+            own.iter().map(|(_, weight)| *weight).fold((mode == MergeMode::Add).into(), i64::saturating_add);
+        let sum = match (old, &others[..]) {
+            (Err(Error::NotFound(_)), _) if mode != MergeMode::Overwrite => Sum {
                 sketch: sketches::empty(first.spec, &slot.account)?,
-                replaces_with: Some(Attributes::new(first.durability, now, None)),
+                fate: Fate::Replaces(Attributes::new(first.durability, now, None)),
             },
             // Passing one source through an empty sketch would take memory, and could change which keys it lists.
-            (Ok(_), [(source, 1)]) if engine.log.is_shared() => {
-                return Ok(Some(Command::Add(finder.copy(source, &slot.account)?)));
+            (Ok(_), [(source, 1)]) if engine.log.is_shared() && own_weight != 0 => {
+                return Ok(Some(Command::Add { addend: finder.copy(source, &slot.account)?, own_weight }));
             }
-            (old, _) => Sum::for_adding_to(engine, slot, &old?)?,
+            (old, _) => Sum::starting_from(engine, slot, &old?, own_weight)?,
         };
-        for (source, weight) in &sources {
+        for (source, weight) in others {
             let copy = finder.copy(source, &slot.account)?;
             let merged = sum.add(&copy, *weight, &slot.account);
             merged.map_err(|error| Error::Unmergeable { name: source.clone(), error })?;
@@ -124,11 +134,13 @@ pub async fn merge(
     sketches::still_there(name, merging.await?)
 }
 
+/// With `expires`, the sketch expires at that time whatever it replaces.
 pub async fn import(
     engine: &Arc<Engine>,
     destination: &Authorized<Write>,
     import: Import,
     mode: ImportMode,
+    expires: Option<Millis>,
     request_id: Option<RequestId>,
 ) -> Result<SketchInfo, Error> {
     let details = Some(fingerprint::of_import(import.hash(), mode));
@@ -140,20 +152,23 @@ pub async fn import(
     let importing = change.submit(engine, engine.registry.slot_to_fill(name)?, move |engine, slot, now| {
         let _job = &job;
         let fresh = Attributes::new(Durability::default(), now, None);
-        let attributes = match (slot.sketch(now), mode) {
+        let mut attributes = match (slot.sketch(now), mode) {
             (Err(Error::NotFound(_)), _) => fresh,
             (_, ImportMode::Create) => return Err(Error::AlreadyExists(slot.name.clone())),
             (_, ImportMode::Replace) => sketches::to_replace(slot, now).map_or(fresh, |old| old.attributes),
             (Ok(old), ImportMode::Merge) if engine.log.is_shared() => {
                 old.spec().check_mergeable(&imported.spec)?;
-                return Ok(Some(Command::Add(imported.clone())));
+                return Ok(Some(Command::Add { addend: imported.clone(), own_weight: 1 }));
             }
             (old, ImportMode::Merge) => {
-                let sum = Sum::for_adding_to(engine, slot, &old?)?;
+                let sum = Sum::starting_from(engine, slot, &old?, 1)?;
                 sum.add(&imported, 1, &slot.account)?;
                 return Ok(Some(sum.into_command()));
             }
         };
+        if let Some(at) = expires {
+            attributes.expires = sketches::checked_expiry(at, now)?;
+        }
         Ok(Some(Command::Put(Resource::Sketch(StoredSketch::new(attributes, imported.clone())))))
     });
     sketches::still_there(name, importing.await?)
@@ -168,17 +183,35 @@ fn copy(sketch: &SharedSketch, account: &Account) -> Result<Arc<SharedSketch>, E
 /// A working copy that sources are merged into.
 struct Sum {
     sketch: Arc<SharedSketch>,
-    /// Present if it is to replace the destination. Otherwise it is to be added to the destination.
-    replaces_with: Option<Attributes>,
+    fate: Fate,
+}
+
+enum Fate {
+    Replaces(Attributes),
+    /// It is added to the destination, whose own counts have this weight.
+    IsAdded(i64),
 }
 
 impl Sum {
-    fn for_adding_to(engine: &Engine, slot: &Slot, old: &StoredSketch) -> Result<Self, Error> {
-        // Other servers go on inserting meanwhile, so a shared log gets what to add rather than the result.
-        Ok(if engine.log.is_shared() {
-            Self { sketch: sketches::empty(old.spec().clone(), &slot.account)?, replaces_with: None }
-        } else {
-            Self { sketch: copy(&old.shared, &slot.account)?, replaces_with: Some(old.attributes) }
+    /// For a result in which the destination's own counts have this weight.
+    fn starting_from(
+        engine: &Engine,
+        slot: &Slot,
+        old: &StoredSketch,
+        own_weight: i64,
+    ) -> Result<Self, Error> {
+        let (account, replaces) = (&slot.account, Fate::Replaces(old.attributes));
+        let empty = || sketches::empty(old.spec().clone(), account);
+        Ok(match own_weight {
+            0 => Self { sketch: empty()?, fate: replaces },
+            // Other servers go on inserting meanwhile, so a shared log gets what to add rather than the result.
+            _ if engine.log.is_shared() => Self { sketch: empty()?, fate: Fate::IsAdded(own_weight) },
+            1 => Self { sketch: copy(&old.shared, account)?, fate: replaces },
+            _ => {
+                let sum = Self { sketch: empty()?, fate: replaces };
+                sum.add(&*copy(&old.shared, account)?, own_weight, account)?;
+                sum
+            }
         })
     }
 
@@ -191,9 +224,11 @@ impl Sum {
     }
 
     fn into_command(self) -> Command<'static> {
-        match self.replaces_with {
-            Some(attributes) => Command::Put(Resource::Sketch(StoredSketch::new(attributes, self.sketch))),
-            None => Command::Add(self.sketch),
+        match self.fate {
+            Fate::Replaces(attributes) => {
+                Command::Put(Resource::Sketch(StoredSketch::new(attributes, self.sketch)))
+            }
+            Fate::IsAdded(own_weight) => Command::Add { addend: self.sketch, own_weight },
         }
     }
 }

@@ -13,7 +13,7 @@ use super::scoring::Scored;
 use crate::budget::{Budget, Permit};
 use crate::error::Error;
 use crate::resource::Inserted;
-use crate::sketch::Batch;
+use crate::sketch::{Batch, Family};
 use crate::state::RequestId;
 
 /// Writers to a sketch wait while this much is queued for it.
@@ -21,15 +21,37 @@ const MAX_QUEUED_BYTES: usize = 8 << 20;
 /// Counted for each job on top of its keys.
 const JOB_BYTES: usize = 512;
 
+/// Counting a key takes about as long as logging this many bytes.
+const KEY_COST: usize = 32;
+
+/// What the reply to an insert is to hold.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Wanted {
+    #[default]
+    Nothing,
+    Estimates,
+    /// Each entry's running count, without bounds.
+    Counts,
+    Evictions,
+}
+
+#[derive(Default)]
 pub struct Insert {
     pub batch: Batch,
     pub request_id: Option<RequestId>,
-    pub wants_estimates: bool,
+    pub wanted: Wanted,
+    /// The Redis commands that the sketch must serve.
+    pub family: Option<Family>,
     /// A flag that the batches of one stream share, so that none is counted after an earlier one was refused.
     pub stream_has_refused: Option<Arc<AtomicBool>>,
 }
 
 impl Insert {
+    /// The work that it makes, in bytes of log.
+    pub(super) fn cost(&self) -> usize {
+        self.batch.bytes() + KEY_COST * (self.batch.len() + 16)
+    }
+
     pub(super) fn follows_refusal(&self) -> bool {
         self.stream_has_refused.as_ref().is_some_and(|has_refused| has_refused.load(Relaxed))
     }
@@ -94,15 +116,40 @@ impl WriteQueue {
         !std::mem::replace(&mut waiting.has_worker, true)
     }
 
-    /// The next change, or all the inserts before it. After `None` the worker must end.
-    pub fn next_jobs(&self) -> Option<(Vec<Job>, Vec<Room>)> {
+    /// Lets the worker go if nothing is queued, and says whether it did.
+    pub fn dismiss_if_empty(&self) -> bool {
         let mut waiting = self.waiting.lock();
         waiting.has_worker = !waiting.jobs.is_empty();
         if !waiting.has_worker {
             // Most sketches are idle, and their queues should cost nothing.
             waiting.jobs = VecDeque::new();
         }
-        let inserts = waiting.jobs.iter().take_while(|(job, _)| matches!(job, Job::Insert(_))).count();
-        waiting.has_worker.then(|| waiting.jobs.drain(..inserts.max(1)).unzip())
+        !waiting.has_worker
+    }
+
+    /// The change that is first in the queue.
+    pub fn take_change(&self) -> Option<(Box<dyn FnOnce() + Send>, Room)> {
+        match self.waiting.lock().jobs.pop_front_if(|(job, _)| matches!(job, Job::Change(_)))? {
+            (Job::Change(run), room) => Some((run, room)),
+            (Job::Insert(_), _) => unreachable!("only a change was taken"),
+        }
+    }
+
+    /// All inserts up to the first change, with their cost, if there are any and they cost no more than this.
+    pub fn take_inserts(&self, max_cost: usize) -> Option<(Vec<InsertJob>, Vec<Room>, usize)> {
+        let mut waiting = self.waiting.lock();
+        let (mut len, mut cost) = (0, 0);
+        while let Some((Job::Insert(job), _)) = waiting.jobs.get(len) {
+            (len, cost) = (len + 1, cost + job.insert.cost());
+        }
+        if len == 0 || cost > max_cost {
+            return None;
+        }
+        let inserts = waiting.jobs.drain(..len).map(|(job, room)| match job {
+            Job::Insert(job) => (job, room),
+            Job::Change(_) => unreachable!("only inserts were counted"),
+        });
+        let (jobs, rooms) = inserts.unzip();
+        Some((jobs, rooms, cost))
     }
 }

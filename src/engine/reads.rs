@@ -1,5 +1,6 @@
 //! Reading sketches. No read waits in a write queue.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -12,7 +13,9 @@ use crate::blocking::off_thread;
 use crate::budget::Budget;
 use crate::error::Error;
 use crate::resource::{DamagedSketch, Listing, Name, SketchInfo};
-use crate::sketch::{Answers, Batch, MAX_KEY_TEXT, MAX_TOP_K, Period, Sketch, Top, TopQuery};
+use crate::sketch::{
+    Answers, Batch, Family, MAX_KEY_TEXT, MAX_TOP_K, Period, Route, Sketch, Top, TopQuery, View,
+};
 use crate::state::StoredSketch;
 use crate::state::export::Capture;
 use crate::telemetry::metrics;
@@ -73,14 +76,66 @@ pub async fn query<A: Answers>(
     period: Period,
     urgency: Urgency,
 ) -> Result<A, Error> {
+    read_keys(engine, sketch, batch, period, urgency, None, |view, batch, routes| view.query(batch, routes))
+        .await
+}
+
+/// The keys' estimates without their bounds.
+pub async fn counts(
+    engine: &Engine,
+    sketch: &Authorized<Read>,
+    batch: Batch,
+    family: Family,
+) -> Result<Vec<i64>, Error> {
+    let (period, family) = (Period::default(), Some(family));
+    read_keys(engine, sketch, batch, period, Urgency::Call, family, |view, batch, routes| {
+        view.counts(batch, routes)
+    })
+    .await
+}
+
+/// For each key, 1 if it is on the top list and otherwise 0.
+pub async fn memberships(
+    engine: &Engine,
+    sketch: &Authorized<Read>,
+    batch: Batch,
+) -> Result<Vec<i64>, Error> {
+    let (shared, family) = (engine.registry.sketch(sketch.name()?)?, Some(Family::TopK));
+    if shared.spec.has_heap() {
+        let answer = |view: View<'_>, batch: &Batch, _: &[Route]| view.memberships(batch);
+        return read_keys(engine, sketch, batch, Period::default(), Urgency::Call, family, answer).await;
+    }
+    // In a window, or in some kinds, the key tables also hold keys that are not on the list.
+    Error::unless_served(&shared.spec, family)?;
+    sketch.account.spend_keys(batch.len(), Urgency::Call).await?;
+    let list = Box::pin(top(engine, sketch, TopQuery::default())).await?;
+    let listed: HashSet<&[u8]> = list.keys.iter().map(|row| &row.key[..]).collect();
+    Ok(batch.iter().map(|(key, _)| listed.contains(key).into()).collect())
+}
+
+async fn read_keys<T: Send + 'static>(
+    engine: &Engine,
+    sketch: &Authorized<Read>,
+    batch: Batch,
+    period: Period,
+    urgency: Urgency,
+    family: Option<Family>,
+    answer: fn(View<'_>, &Batch, &[Route]) -> T,
+) -> Result<T, Error> {
     sketch.account.spend_keys(batch.len(), urgency).await?;
-    let shared = engine.registry.sketch(sketch.name()?)?;
+    let now = engine.registry.now();
+    let shared = engine.registry.sketch_at(sketch.name()?, now)?;
+    Error::unless_served(&shared.spec, family)?;
     metrics().queried(batch.len());
-    let scored = scoring::score(engine, &sketch.account, &shared.spec, &batch, Purpose::Query).await;
-    let routes = scoring::routes_for_reading(scored.as_ref(), &shared.spec);
-    let (readings, now) = (batch.len() * shared.spec.ring(), engine.registry.now());
+    let mut routes = Vec::new();
+    if shared.spec.model().is_some() {
+        let scored =
+            Box::pin(scoring::score(engine, &sketch.account, &shared.spec, &batch, Purpose::Query)).await;
+        routes = scoring::routes_for_reading(scored.as_ref(), &shared.spec);
+    }
+    let readings = batch.len() * shared.spec.ring();
     let work_bytes = readings as u64 * READING_BYTES + batch.text.len() as u64;
-    let answer = move |sketch: &Sketch| Ok(sketch.view(period, Some(now))?.query(&batch, &routes));
+    let answer = move |sketch: &Sketch| Ok(answer(sketch.view(period, Some(now))?, &batch, &routes));
     if readings <= MAX_INLINE_KEYS
         && let Some(sketch) = shared.try_read()
     {

@@ -17,7 +17,7 @@ use crate::resource::{DEFAULT_TENANT, Name};
 use crate::sketch::{self, Millis};
 use crate::state::backup::Section;
 use crate::state::{
-    self, Command, MIN_COUNTED_BYTES, Mutation, Position, SharedSketch, State, StoredModel, snapshot,
+    self, Applied, Command, MIN_COUNTED_BYTES, Mutation, Position, SharedSketch, State, StoredModel, snapshot,
 };
 use crate::tenancy::{Accounts, Tokens};
 
@@ -116,25 +116,36 @@ impl Registry {
     }
 
     pub fn sketch(&self, name: &Name) -> Result<Arc<SharedSketch>, Error> {
-        Ok(self.slot(name)?.state.lock().sketch(name, self.now())?.shared.clone())
+        self.sketch_at(name, self.now())
+    }
+
+    pub(super) fn sketch_at(&self, name: &Name, now: Millis) -> Result<Arc<SharedSketch>, Error> {
+        let slots = self.slots.read();
+        let slot = slots.get(name).ok_or_else(|| Error::NotFound(name.clone()))?;
+        Ok(slot.state.lock().sketch(name, now)?.shared.clone())
     }
 
     pub fn model(&self, name: &Name) -> Result<Arc<StoredModel>, Error> {
         self.slot(name)?.state.lock().model(name)
     }
 
-    /// Applies a logged mutation with [`state::apply`], and returns the keys that were too late to count.
-    pub fn apply(&self, slot: &Slot, position: Position, mutation: Mutation<'_>) -> Result<u64, Error> {
-        let keeps_cost = matches!(mutation, Mutation { command: Command::Insert(..), idempotency: None });
+    /// Applies a logged mutation with [`state::apply`].
+    pub fn apply(&self, slot: &Slot, position: Position, mutation: Mutation<'_>) -> Result<Applied, Error> {
+        let keeps_cost = matches!(mutation, Mutation { command: Command::Insert { .. }, idempotency: None });
         let barrier = self.apply_barrier.read();
-        let applied = state::apply(&slot.state, &slot.name, position, mutation)?;
+        let mut applied = state::apply(&slot.state, &slot.name, position, mutation)?;
         drop(barrier);
-        drop(applied.former);
+        applied.former = None;
         if !keeps_cost {
             slot.recount();
         }
         self.put_tenant_into_effect(slot);
-        Ok(applied.late_keys)
+        Ok(applied)
+    }
+
+    /// Whether [`Registry::apply`] would have to wait for a backup.
+    pub(super) fn is_being_captured(&self) -> bool {
+        self.apply_barrier.is_locked_exclusive()
     }
 
     /// Makes the slot's state that of a snapshot.

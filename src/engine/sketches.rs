@@ -1,6 +1,8 @@
 //! Creating, updating, resetting and deleting sketches.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::change::Change;
@@ -8,7 +10,7 @@ use super::slot::Slot;
 use super::{Engine, fingerprint, scoring};
 use crate::error::Error;
 use crate::oracle::Need;
-use crate::resource::{Name, NewSketch, SketchInfo, Task, Update};
+use crate::resource::{Expiry, Name, NewSketch, SketchInfo, Task, Update};
 use crate::sketch::{self, Millis, ModelId, Pinned, Sample, Settings, Sketch, Spec};
 use crate::state::{Attributes, Command, RequestId, SharedSketch, StoredSketch};
 use crate::tenancy::{Account, Authorized, Write, run_in_turn};
@@ -57,6 +59,33 @@ pub async fn update(
         Ok(Some(Command::Update(Attributes::new(durability, old.created, expires))))
     });
     still_there(name, updating.await?)
+}
+
+/// Returns whether the expiry's condition held.
+pub async fn set_expiry(
+    engine: &Arc<Engine>,
+    target: &Authorized<Write>,
+    expiry: Expiry,
+) -> Result<bool, Error> {
+    let has_held = Arc::new(AtomicBool::new(false));
+    let noting = has_held.clone();
+    let changing =
+        Change::default().submit(engine, engine.registry.slot(target.name()?)?, move |_, slot, now| {
+            let old = slot.sketch(now)?.attributes;
+            let holds = expiry.only_if.contains(&old.expires.unwrap_or(Expiry::NEVER));
+            noting.store(holds, Relaxed);
+            Ok(match holds {
+                false => None,
+                true if expiry.at <= now => Some(Command::Remove),
+                true => Some(Command::Update(Attributes { expires: checked_expiry(expiry.at, now)?, ..old })),
+            })
+        });
+    changing.await.map(|_| has_held.load(Relaxed))
+}
+
+/// What is stored for a sketch that is to expire at this time, which may be [`Expiry::NEVER`].
+pub(super) fn checked_expiry(at: Millis, now: Millis) -> Result<Option<Millis>, Error> {
+    expiry((at != Expiry::NEVER).then(|| Duration::from_millis(at.saturating_sub(now).max(1))), now)
 }
 
 pub async fn reset(

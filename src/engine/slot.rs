@@ -33,11 +33,23 @@ struct Cost {
     dedup: Permit,
     /// The slot itself, while it has no resource that counts for it.
     vacancy: Option<Permit>,
+    /// A long name, while it has a resource.
+    long_name: Permit,
 }
+
+/// A name is held up to this many times, as during a checkpoint.
+const COPIES_OF_NAME: u64 = 4;
+/// A stored name of up to this length is a part of what every sketch counts for.
+const FREE_NAME_BYTES: u64 = 192;
 
 impl Slot {
     pub(super) fn new(name: Name, account: Arc<Account>) -> Self {
-        let cost = Cost { dedup: account.shares.dedup.empty_permit(), vacancy: None }.into();
+        let cost = Cost {
+            dedup: account.shares.dedup.empty_permit(),
+            vacancy: None,
+            long_name: account.memory.empty_permit(),
+        }
+        .into();
         let (state, writer, inserted_keys) = Default::default();
         let slot = Self { name, account, state, writer, inserted_keys, queue: WriteQueue::new(), cost };
         slot.recount();
@@ -50,12 +62,14 @@ impl Slot {
         let Account { shares, memory, .. } = &*self.account;
         let (state, mut cost) = (self.state.lock(), self.cost.lock());
         cost.dedup.resize(state.dedup.len() as u64 * dedup::RECORD_BYTES);
+        let name_bytes = COPIES_OF_NAME * (self.name.as_str().len() as u64).saturating_sub(FREE_NAME_BYTES);
+        cost.long_name.resize(if state.resource.is_some() { name_bytes } else { 0 });
         if state.resource.is_some() {
             cost.vacancy = None;
         } else if cost.vacancy.is_none() {
             // A sketch's end cannot be refused. If its share is full, the name keeps a little of the sketch's memory.
-            let in_share = shares.dedup.acquire(MIN_COUNTED_BYTES);
-            cost.vacancy = Some(in_share.unwrap_or_else(|| memory.overdraw(MIN_COUNTED_BYTES)));
+            let bytes = MIN_COUNTED_BYTES + name_bytes;
+            cost.vacancy = Some(shares.dedup.acquire(bytes).unwrap_or_else(|| memory.overdraw(bytes)));
         }
     }
 

@@ -7,9 +7,10 @@ pub use tonic::Code;
 
 use super::Error;
 use crate::wire::Invalid;
-use crate::wire::pb::ErrorReason as Reason;
+pub use crate::wire::pb::ErrorReason as Reason;
 use crate::{oracle, sketch};
 
+const FAMILY: &str = "family";
 const RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// An error as a caller is to see it. It may have come from a server of another shard.
@@ -37,6 +38,15 @@ impl Refusal {
     /// A refusal without details, for what is wrong with a connection rather than with a request.
     pub fn plain(code: Code, message: &str) -> Self {
         Self { code, message: message.into(), details: None }
+    }
+
+    pub fn is(&self, reason: Reason) -> bool {
+        self.details.as_ref().is_some_and(|details| details.reason == name_of(reason))
+    }
+
+    /// Whether it came from [`Error::WrongType`].
+    pub fn is_wrong_type(&self) -> bool {
+        self.details.as_ref().is_some_and(|details| details.field.as_deref() == Some(FAMILY))
     }
 }
 
@@ -67,13 +77,17 @@ impl Cause {
         let code = code_of(self.reason);
         let is_transient = self.reason == Reason::Overloaded || code == Code::Unavailable;
         let details = Details {
-            reason: self.reason.as_str_name().trim_start_matches("ERROR_REASON_").into(),
+            reason: name_of(self.reason).into(),
             subject: self.subject.map(|(key, value)| (key.into(), value)),
             field: self.field.map(Into::into),
             retry_after: self.retry_after.or(is_transient.then_some(RETRY_DELAY)),
         };
         Refusal { code, message, details: Some(Box::new(details)) }
     }
+}
+
+fn name_of(reason: Reason) -> &'static str {
+    reason.as_str_name().trim_start_matches("ERROR_REASON_")
 }
 
 fn code_of(reason: Reason) -> Code {
@@ -147,6 +161,8 @@ impl From<Error> for Refusal {
             AlreadyExists(name) => Cause::about(Reason::SketchExists, "sketch", name),
             Invalid { field, .. } => Cause::of_field(Reason::InvalidArgument, field, None),
             Sketch(error) | Unmergeable { error, .. } => error.into(),
+            WrongType => Cause::of_field(Reason::Unsupported, FAMILY, None),
+            NotUpgraded => Reason::Unsupported.into(),
             RequestIdReused => Cause::of_field(Reason::RequestIdReused, "request_id", None),
             OutOfOrder { .. } | AfterRefusal => Reason::OutOfOrder.into(),
             OutOfMemory { .. }

@@ -2,29 +2,41 @@
 
 use std::borrow::Borrow;
 use std::io::{self, IoSlice};
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use futures_util::{Stream, StreamExt};
 use parking_lot::RwLock;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::Sleep;
 use tokio_rustls::TlsAcceptor;
-use tokio_util::sync::WaitForCancellationFutureOwned;
+use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
+use tokio_util::task::TaskTracker;
 
 use crate::nats::tunnel::Tunnel;
 use crate::service::{Connections, Origin};
 
 /// The length of the greeting with which an HTTP/2 client begins.
 const PREFACE_BYTES: usize = 24;
+/// The first byte that a TLS client sends.
+const TLS_HANDSHAKE: u8 = 22;
 
 /// The TLS settings for new connections. Those that are open keep what they began with.
 pub type CurrentTls = Arc<RwLock<TlsAcceptor>>;
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Protocol {
+    Http,
+    /// Redis's. Its front end reads only what it has room for, and its callers need not greet.
+    Resp,
+}
+
 pub struct Connection {
+    pub protocol: Protocol,
     stream: Box<dyn Io>,
     pub origin: Arc<Origin>,
     /// Whether it came from loopback.
@@ -42,6 +54,7 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 /// A connection that belongs to no thread yet.
 pub struct Socket {
     link: Link,
+    pub protocol: Protocol,
     origin: Arc<Origin>,
     load: Option<Arc<()>>,
 }
@@ -66,21 +79,25 @@ pub struct Acceptor {
 }
 
 impl Acceptor {
-    fn seat(&self, link: Link) -> Socket {
+    fn seat(&self, link: Link, protocol: Protocol) -> Socket {
         let origin =
             Origin::new(self.connections.seat(), self.stall_timeout, matches!(link, Link::Tunnel(_)));
-        Socket { link, origin, load: None }
+        Socket { link, protocol, origin, load: None }
     }
 
-    pub fn sockets(self, listener: impl Borrow<TcpListener>) -> impl Stream<Item = Socket> {
-        futures_util::stream::unfold((self, listener), async |(acceptor, listener)| {
+    pub fn sockets(
+        self,
+        listener: impl Borrow<TcpListener>,
+        protocol: Protocol,
+    ) -> impl Stream<Item = Socket> {
+        futures_util::stream::unfold((self, listener), move |(acceptor, listener)| async move {
             let socket = next_socket(listener.borrow()).await;
-            Some((acceptor.seat(Link::Tcp(socket)), (acceptor, listener)))
+            Some((acceptor.seat(Link::Tcp(socket), protocol), (acceptor, listener)))
         })
     }
 
     pub fn tunnels(self, tunnels: impl Stream<Item = Tunnel>) -> impl Stream<Item = Socket> {
-        tunnels.map(move |tunnel| self.seat(Link::Tunnel(tunnel)))
+        tunnels.map(move |tunnel| self.seat(Link::Tunnel(tunnel), Protocol::Http))
     }
 }
 
@@ -108,7 +125,25 @@ pub fn open(sockets: impl Stream<Item = Socket>, tls: Option<CurrentTls>) -> imp
     opening.filter_map(std::future::ready)
 }
 
-async fn open_one(Socket { link, origin, load }: Socket, tls: Option<CurrentTls>) -> Option<Connection> {
+/// Serves each connection in a task of its own until `shutdown`, and then waits for those tasks.
+pub async fn serve_all(
+    connections: impl Stream<Item = Connection>,
+    shutdown: CancellationToken,
+    serve: impl Fn(Connection, CancellationToken) -> BoxFuture<'static, ()>,
+) {
+    let (mut connections, open) = (pin!(connections.take_until(shutdown.cancelled())), TaskTracker::new());
+    while let Some(connection) = connections.next().await {
+        // With a token of its own, a connection takes no shared lock each time that it is polled.
+        open.spawn(serve(connection, shutdown.child_token()));
+    }
+    open.close();
+    open.wait().await;
+}
+
+async fn open_one(
+    Socket { link, protocol, origin, load }: Socket,
+    tls: Option<CurrentTls>,
+) -> Option<Connection> {
     let (hang_up, stall_timeout) = (origin.seat.hang_up().clone(), origin.stall_timeout);
     let (stream, is_local): (Box<dyn Io>, _) = match link {
         // NATS has its own TLS and credentials.
@@ -118,15 +153,18 @@ async fn open_one(Socket { link, origin, load }: Socket, tls: Option<CurrentTls>
             let is_local = socket.peer_addr().ok()?.ip().to_canonical().is_loopback();
             match tls {
                 Some(tls) => {
-                    let shaking = tokio::time::timeout(stall_timeout, Box::pin(shake_hands(socket, tls)));
+                    let shaking =
+                        tokio::time::timeout(stall_timeout, Box::pin(shake_hands(socket, protocol, tls)));
                     (hang_up.run_until_cancelled(shaking).await?.ok()??, is_local)
                 }
                 None => (Box::new(socket), is_local),
             }
         }
     };
-    let greeting = Some((PREFACE_BYTES, Box::pin(tokio::time::sleep(stall_timeout))));
+    let greeting =
+        (protocol == Protocol::Http).then(|| (PREFACE_BYTES, Box::pin(tokio::time::sleep(stall_timeout))));
     Some(Connection {
+        protocol,
         stream,
         origin,
         is_local,
@@ -136,10 +174,12 @@ async fn open_one(Socket { link, origin, load }: Socket, tls: Option<CurrentTls>
     })
 }
 
-async fn shake_hands(mut socket: TcpStream, tls: CurrentTls) -> Option<Box<dyn Io>> {
+async fn shake_hands(mut socket: TcpStream, protocol: Protocol, tls: CurrentTls) -> Option<Box<dyn Io>> {
     let mut first = [0];
     socket.peek(&mut first).await.ok()?;
-    if first == *b"P" {
+    if protocol == Protocol::Resp && first != [TLS_HANDSHAKE] {
+        socket.write_all(b"-ERR this server takes only TLS\r\n").await.ok()?;
+    } else if first == *b"P" {
         // It has begun HTTP/2 in the clear, so it is told in HTTP/2: empty settings, and GOAWAY for inadequate security.
         let refusal =
             b"\0\0\0\x04\0\0\0\0\0\0\0\x22\x07\0\0\0\0\0\0\0\0\0\0\0\0\x0cthis server takes only TLS";
@@ -209,6 +249,9 @@ impl AsyncRead for Connection {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        if self.protocol == Protocol::Resp {
+            return self.poll(context, |stream, _, context| stream.poll_read(context, buffer));
+        }
         let before = buffer.filled().len();
         let polled = self
             .poll(context, |stream, origin, context| read_within_allowance(stream, origin, context, buffer));

@@ -147,7 +147,7 @@ impl FromRequestParts<Arc<Console>> for Call {
             .service
             .get()
             .ok_or_else(starting)?
-            .begin(origin, Credentials { token, accepts_stale: false, is_management: false }, meter)
+            .begin(origin, Credentials { token, accepts_stale: false, is_management: false }, Some(meter))
             .await
     }
 }

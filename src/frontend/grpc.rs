@@ -6,13 +6,13 @@ mod dispatch;
 mod exchange;
 mod messages;
 mod model_service;
+mod peer_service;
 mod sketch_service;
 mod tenant_service;
 mod transport;
 
 use std::sync::Arc;
 
-use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, Stream};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
@@ -20,7 +20,7 @@ use tonic::service::Routes;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
-use super::connection::Connection;
+use super::connection::{self, Connection};
 use crate::error::Refusal;
 use crate::service::Service;
 use crate::telemetry;
@@ -69,10 +69,10 @@ impl Grpc {
         }
     }
 
-    /// Serves these connections until `shutdown`, and then until their calls have ended.
+    /// Serves the connection until `shutdown`, and then until its calls have ended.
     pub fn serve(
         &self,
-        connections: BoxStream<'static, Connection>,
+        connection: Connection,
         shutdown: CancellationToken,
     ) -> impl Future<Output = ()> + Send + use<> {
         let dispatcher = self.dispatcher.clone();
@@ -80,7 +80,7 @@ impl Grpc {
             let request = request.map(|body| Frames::new(body, origin));
             telemetry::observe(request, |request, meter| dispatcher.clone().respond(request, meter).map(Ok))
         });
-        transport::serve(connections, handler, shutdown)
+        transport::serve(connection, handler, shutdown)
     }
 }
 
@@ -91,5 +91,6 @@ pub async fn refuse_all(
 ) {
     let handler: Handler =
         Arc::new(move |_, _| std::future::ready(Ok(Status::from(refusal()).into_http())).boxed());
-    transport::serve(connections, handler, CancellationToken::new()).await;
+    let serve = |connection, shutdown| transport::serve(connection, handler.clone(), shutdown).boxed();
+    connection::serve_all(connections, CancellationToken::new(), serve).await;
 }

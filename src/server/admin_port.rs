@@ -20,7 +20,7 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 use crate::cluster::Readiness;
-use crate::frontend::connection::{self, Acceptor, Connection};
+use crate::frontend::connection::{self, Acceptor, Connection, Protocol};
 use crate::frontend::console::{self, Console, Visitor};
 use crate::service::Connections;
 
@@ -61,7 +61,7 @@ impl AdminPort {
             }
             let table =
                 Connections::new("admin_connections", CONNECTIONS_BYTES, u64::MAX, CancellationToken::new());
-            let sockets = Acceptor { connections: table, stall_timeout }.sockets(listener);
+            let sockets = Acceptor { connections: table, stall_timeout }.sockets(listener, Protocol::Http);
             let connections = Limited(connection::open(sockets, None).boxed());
             task.spawn(
                 axum::serve(connections, routes.into_make_service_with_connect_info::<Visitor>())

@@ -21,7 +21,7 @@ pub const CALL_BYTES: u64 = 16 << 10;
 const FREE_MESSAGE_BYTES: u64 = 4 << 10;
 const FREE_REPLY_BYTES: u64 = 8 << 10;
 const MAX_SMALL_MESSAGE_BYTES: u64 = 128 << 10;
-const MAX_WAIT_FOR_MESSAGE_ROOM: Duration = Duration::from_secs(2);
+pub const MAX_WAIT_FOR_MESSAGE_ROOM: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy)]
 pub enum MessageClass {

@@ -8,6 +8,7 @@ use futures_util::future::{BoxFuture, Shared};
 
 use super::Service;
 use super::admission::Admission;
+use super::buffers::Buffers;
 use super::origin::Origin;
 use crate::budget::Permit;
 use crate::cluster::placement::{self, Intent};
@@ -50,7 +51,7 @@ struct Caller {
     service: Arc<Service>,
     principal: Principal,
     admission: Arc<Admission>,
-    meter: Arc<Meter>,
+    meter: Option<Arc<Meter>>,
     /// It is kept only in a cluster, for forwarding.
     token: Option<Arc<str>>,
     /// Ends when this server has all that its shard had acknowledged when the call began. It is absent on a single
@@ -63,7 +64,7 @@ impl Call {
         service: &Arc<Service>,
         origin: &Arc<Origin>,
         Credentials { token, accepts_stale, is_management }: Credentials<'_>,
-        meter: Arc<Meter>,
+        meter: Option<Arc<Meter>>,
     ) -> Result<Self, Error> {
         let (registry, mut shard_caught_up) = (&service.engine.registry, None);
         if let Some(cluster) = service.cluster.as_ref().filter(|_| !accepts_stale) {
@@ -102,6 +103,11 @@ impl Call {
         &self.0.admission
     }
 
+    /// They may outlive the call.
+    pub fn buffers(&self) -> Buffers {
+        Buffers::new(shares_of(&self.0.service.engine, &self.0.principal))
+    }
+
     /// Runs a front end's own work on about this many bytes, such as inflating a message, in the caller's turn.
     pub async fn compute<T: Send + 'static>(
         &self,
@@ -121,7 +127,9 @@ impl Call {
             Ok(context) => request.run(context).await,
             Err(error) => Err(error.into()),
         };
-        self.0.meter.note(outcome.as_ref().map_or_else(|refusal| refusal.code, |_| Code::Ok));
+        if let Some(meter) = &self.0.meter {
+            meter.note(outcome.as_ref().map_or_else(|refusal| refusal.code, |_| Code::Ok));
+        }
         outcome
     }
 

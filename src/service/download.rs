@@ -2,19 +2,21 @@
 //!
 //! A download is of one moment. Until a counter has been read, its old value is kept when an insert changes it, so a slow
 //! reader of a busy sketch would come to keep a whole copy. Once it keeps too much, the rest of it is therefore written
-//! to a temporary file at full speed, and the caller is served from there.
+//! to a temporary file without waiting for the caller, and the caller is served from there.
 
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
 use futures_util::{Stream, stream};
 use parking_lot::Mutex;
 
+use super::call::Context;
+use crate::blocking::off_thread;
 use crate::budget::Budget;
 use crate::error::{Error, Refusal};
 use crate::tenancy::Workers;
@@ -48,7 +50,7 @@ struct Source {
 }
 
 struct Spool {
-    file: File,
+    file: Arc<File>,
     read: u64,
     written: u64,
     /// A piece that could not be written, which comes after the file.
@@ -86,23 +88,27 @@ impl Source {
         Ok(Some(data.into()))
     }
 
-    /// Moves one piece to the file, and returns whether there was one. After an error the download is still whole.
-    fn spool_piece(&mut self, dir: &Path) -> io::Result<bool> {
+    /// Moves one piece to the file, and returns the file if there was a piece. After an error the download is still whole.
+    fn spool_piece(&mut self, dir: &Path) -> io::Result<Option<Arc<File>>> {
         let disk = rustix::fs::statvfs(dir)?;
         if disk.f_bavail.saturating_mul(disk.f_frsize) < self.left + MIN_FREE_DISK_BYTES {
             return Err(io::ErrorKind::StorageFull.into());
         }
         if self.spool.is_none() {
-            self.spool =
-                Some(Spool { file: tempfile::tempfile_in(dir)?, read: 0, written: 0, unwritten: None });
+            self.spool = Some(Spool {
+                file: tempfile::tempfile_in(dir)?.into(),
+                read: 0,
+                written: 0,
+                unwritten: None,
+            });
         }
-        let Some((piece, spool)) = self.next_of_chunks().zip(self.spool.as_mut()) else { return Ok(false) };
+        let Some((piece, spool)) = self.next_of_chunks().zip(self.spool.as_mut()) else { return Ok(None) };
         spool
             .file
             .write_all_at(&piece, spool.written)
             .inspect_err(|_| spool.unwritten = Some(piece.clone()))?;
         spool.written += piece.len() as u64;
-        Ok(true)
+        Ok(Some(spool.file.clone()))
     }
 }
 
@@ -133,24 +139,27 @@ impl Download {
         })
     }
 
-    /// Waits until the download keeps too much, and then moves it to a file in `dir`. While the pool is half full
+    /// Waits until the download keeps too much, and then moves it to a file. While the pool is half full
     /// meanwhile, it holds `brake`, which keeps the tenant's inserts from outrunning it.
-    pub async fn spool_when_needed(&self, dir: PathBuf, brake: Option<&Budget>) -> io::Result<()> {
-        let (pool, dir) = (self.kept.root(), Arc::<Path>::from(dir));
+    pub async fn spool_when_needed(&self, context: &Context, brake: Option<&Budget>) -> io::Result<()> {
+        let (pool, dir) = (self.kept.root(), Arc::<Path>::from(context.spool_dir()));
         let mut least = self.kept.used();
         while self.kept.used() <= least + pool.limit() / POOL_PARTS {
             least = least.min(self.kept.used());
             tokio::time::sleep(CHECK_INTERVAL).await;
         }
-        let mut braking = brake.map(Budget::empty_permit);
+        let (mut braking, began) = (brake.map(Budget::empty_permit), Instant::now());
         loop {
             if let Some(braking) = &mut braking {
                 braking.resize((pool.used() > pool.limit() / 2).into());
             }
             let dir = dir.clone();
-            if !self.with_source(move |source| source.spool_piece(&dir)).await? {
+            let Some(file) = self.with_source(move |source| source.spool_piece(&dir)).await? else {
                 return Ok(());
-            }
+            };
+            // The file need not be durable, but the kernel would write it back in one burst, ahead of the log's fsyncs.
+            let log = context.engine().log.clone();
+            off_thread(move || log.pacer().step(began, || file.sync_data())).await?;
         }
     }
 

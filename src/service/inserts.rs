@@ -15,7 +15,7 @@ use super::outbox::{self, Group, Outbox, Replies};
 use super::streams::{self, Incoming, Opening};
 use crate::budget::Permit;
 use crate::cluster::placement::Intent;
-use crate::engine::{self, insert};
+use crate::engine::{self, Wanted, insert};
 use crate::error::{Error, Refusal};
 use crate::resource::{Inserted, MAX_BATCH_KEYS, Name};
 use crate::sketch::Estimate;
@@ -67,7 +67,8 @@ fn for_engine(
     Ok(engine::Insert {
         batch,
         request_id: RequestId::new(&request_id, sequence)?,
-        wants_estimates,
+        wanted: if wants_estimates { Wanted::Estimates } else { Wanted::Nothing },
+        family: None,
         stream_has_refused,
     })
 }

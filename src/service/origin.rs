@@ -21,7 +21,7 @@ pub struct Origin {
     /// How long the caller may take to finish a message that it has begun, or to read a reply.
     pub stall_timeout: Duration,
     /// Whether the caller is a server of another shard. Its calls are never forwarded again.
-    pub(super) is_peer: bool,
+    pub is_peer: bool,
     pub(super) tunnels: Tunnels,
     pub(super) messages: Budget,
     is_claimed: AtomicBool,

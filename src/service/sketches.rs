@@ -4,7 +4,7 @@ use super::call::{Context, Request, Route};
 use crate::cluster::placement::Intent;
 use crate::engine::{inner_product, merge, reads, sketches};
 use crate::error::{Error, Refusal};
-use crate::resource::{Name, NewSketch, SketchInfo, Update};
+use crate::resource::{MergeMode, Name, NewSketch, SketchInfo, Update};
 use crate::sketch::InnerProduct;
 use crate::state::RequestId;
 
@@ -103,6 +103,7 @@ pub struct MergeSketches {
     pub name: Name,
     /// Each source with its weight.
     pub sources: Vec<(Name, i64)>,
+    pub mode: MergeMode,
     pub request_id: String,
 }
 
@@ -110,15 +111,16 @@ impl Request for MergeSketches {
     type Reply = SketchInfo;
 
     async fn run(self, context: Context) -> Result<SketchInfo, Refusal> {
-        let Self { name, sources, request_id } = self;
-        match context.route(&name, Intent::Create(None)).await? {
+        let Self { name, sources, mode, request_id } = self;
+        let intent = if mode == MergeMode::Overwrite { Intent::Use } else { Intent::Create(None) };
+        match context.route(&name, intent).await? {
             Route::Here(target) => {
                 let request_id = RequestId::alone(&request_id)?;
                 context.await_backlogs(|busy| sources.iter().any(|(source, _)| source == busy)).await?;
-                Ok(merge::merge(context.engine(), &target, sources, context.other_shards(), request_id)
+                Ok(merge::merge(context.engine(), &target, sources, mode, context.other_shards(), request_id)
                     .await?)
             }
-            Route::There(peer) => peer.merge(&name, &sources, request_id).await,
+            Route::There(peer) => peer.merge(&name, &sources, mode, request_id).await,
         }
     }
 }

@@ -18,6 +18,7 @@ use crate::engine::import::Import;
 use crate::engine::{merge, reads};
 use crate::error::{Error, Refusal};
 use crate::resource::{ImportMode, Name, SketchInfo};
+use crate::sketch::Millis;
 use crate::state::{RequestId, backup};
 use crate::tenancy::Shares;
 
@@ -30,14 +31,14 @@ impl Request for ExportSketch {
     async fn run(self, context: Context) -> Result<Self::Reply, Refusal> {
         match context.route(&self.0, Intent::Use).await? {
             Route::Here(sketch) => {
-                let (account, dir) = (sketch.account.clone(), context.spool_dir().to_owned());
+                let account = sketch.account.clone();
                 let held = [account.open_stream()?, begin_download(&account.shares)?];
                 let kept = account.shares.old_counters.part(u64::MAX);
                 let capture = reads::export(context.engine(), &sketch, kept.clone()).await?;
                 let download = Download::new(capture.bytes, capture, kept, &account.shares.workers);
-                Ok(send(context, download.pieces(), async move {
+                Ok(send(context.clone(), download.pieces(), async move {
                     let _held = held;
-                    match download.spool_when_needed(dir, Some(&account.brake)).await {
+                    match download.spool_when_needed(&context, Some(&account.brake)).await {
                         Ok(()) => future::pending().await,
                         Err(_) => download.overflow().await,
                     }
@@ -63,17 +64,16 @@ impl Request for Backup {
         let start = if is_whole { backup::start(context.engine().log.format()) } else { Bytes::new() };
         let kept = context.shares().old_counters.part(u64::MAX);
         let (own_len, chunks) = reads::backup_section(context.engine(), &admin, is_whole, kept.clone()).await;
-        let (own, dir) =
-            (Download::new(own_len, chunks, kept, &context.shares().workers), context.spool_dir().to_owned());
+        let own = Download::new(own_len, chunks, kept, &context.shares().workers);
 
         let start = (!start.is_empty()).then(|| Ok((start.clone(), start.len() as u64)));
         let mut sections: Vec<Incoming<Piece>> = vec![stream::iter(start).boxed()];
         sections.extend(context.peers().iter().flat_map(other_sections));
         sections.push(own.pieces().boxed());
-        Ok(send(context, concatenate(sections, own_len), async move {
+        Ok(send(context.clone(), concatenate(sections, own_len), async move {
             let _held = held;
             // A backup matters most when the disk is in trouble, so it then goes on from memory.
-            let _ = own.spool_when_needed(dir, None).await;
+            let _ = own.spool_when_needed(&context, None).await;
             future::pending().await
         }))
     }
@@ -124,6 +124,8 @@ pub struct ImportSketch(pub Opening<IncomingExport>);
 pub struct IncomingExport {
     pub name: Name,
     pub mode: ImportMode,
+    /// When the sketch is to expire, as in [`crate::resource::Expiry`]. Without it, one that is replaced keeps its time.
+    pub expires: Option<Millis>,
     pub request_id: String,
     pub pieces: Incoming<Bytes>,
 }
@@ -133,13 +135,13 @@ impl Request for ImportSketch {
 
     async fn run(self, context: Context) -> Result<SketchInfo, Refusal> {
         let stream = context.open_stream()?;
-        let IncomingExport { name, mode, request_id, mut pieces } =
+        let IncomingExport { name, mode, expires, request_id, mut pieces } =
             streams::unless_stalled(&context, self.0).await?;
         let target = match context.route(&name, Intent::Create(None)).await? {
             Route::Here(target) => target,
             Route::There(peer) => {
                 let (pieces, failure) = streams::until_error(with_last_held_back(context, pieces));
-                let imported = peer.import(&name, mode, request_id, pieces).await;
+                let imported = peer.import(&name, mode, expires, request_id, pieces).await;
                 return imported.map_err(|refusal| failure.get().cloned().unwrap_or(refusal));
             }
         };
@@ -148,7 +150,8 @@ impl Request for ImportSketch {
         while let Some(piece) = streams::unless_stalled(&context, streams::next(&mut pieces)).await? {
             import.push(&piece)?;
         }
-        Ok(merge::import(context.engine(), &target, import, mode, RequestId::alone(&request_id)?).await?)
+        Ok(merge::import(context.engine(), &target, import, mode, expires, RequestId::alone(&request_id)?)
+            .await?)
     }
 }
 

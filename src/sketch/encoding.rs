@@ -262,7 +262,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::sketch::{Batch, InsertContext, Kind, Settings, Size};
+    use crate::sketch::{Batch, InsertContext, Kind, RedisShape, Settings, Size};
     use crate::testing::{self, mutations};
 
     fn numbered(keys: std::ops::Range<u32>, weight: i64) -> Batch {
@@ -276,11 +276,19 @@ mod tests {
         sketch.insert_with(&batch, InsertContext { routes: &routes, now }).map(drop)
     }
 
-    /// Every kind, and time windows over both sorts of counters.
+    /// Every kind, time windows over both sorts of counters, and the list of a TOPK key.
     fn variants() -> Vec<Settings> {
         let windows = [Kind::Compact, Kind::Cms]
             .map(|kind| Settings::default().kind(kind).window(std::time::Duration::from_secs(2)).panes(2));
-        Kind::ALL.iter().map(|&kind| Settings::default().kind(kind)).chain(windows).collect()
+        let redis = Some(RedisShape { decay_bits: Some(0), ..RedisShape::default() });
+        let with_heap =
+            Settings { redis, ..Settings::default().size(Size::Shape { width: 40_000, depth: 3 }) };
+        Kind::ALL
+            .iter()
+            .map(|&kind| Settings::default().kind(kind))
+            .chain(windows)
+            .chain([with_heap])
+            .collect()
     }
 
     #[test]

@@ -22,7 +22,7 @@ pub mod words;
 
 pub use answer::{Estimate, InnerProduct};
 pub use batch::Batch;
-pub(crate) use counting::{Contents, Counting, Dimensions, Input};
+pub(crate) use counting::{Contents, Counting, Dimensions, Evicted, Eviction, Input};
 pub use error::Error;
 pub(crate) use key_table::KeyTable;
 pub use kind::Kind;

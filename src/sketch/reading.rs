@@ -1,8 +1,10 @@
 //! Point queries and top-k, over all of a sketch or over the panes of a period.
 
+use std::cmp::Reverse;
+
 use super::parts::answer::{Threshold, Top, TopKey, TopQuery};
 use super::parts::time::{Millis, Overlap, Period, Stretch};
-use super::parts::{Batch, Contents, Error, Estimate, Route, chunk};
+use super::parts::{Batch, Contents, Error, Estimate, Route, chunk, rows};
 use super::{Sketch, window};
 
 /// What gathers a query's answers, a few at a time.
@@ -77,6 +79,61 @@ impl<'a> View<'a> {
         answers
     }
 
+    /// The estimates alone, without their bounds.
+    pub fn counts(&self, batch: &Batch, routes: &[Route]) -> Vec<i64> {
+        self.counts_with_hashes(batch, routes, |_| {})
+    }
+
+    /// For a batch that has just been inserted: each key's estimate, less the weights of its later entries. That is
+    /// what it would have read if the entries had been inserted one by one.
+    pub fn running_counts(&self, batch: &Batch, routes: &[Route]) -> Vec<i64> {
+        if batch.len() == 1 {
+            return self.counts(batch, routes);
+        }
+        let mut entries = Vec::with_capacity(batch.len());
+        let mut counts = self.counts_with_hashes(batch, routes, |hashes| {
+            let first = entries.len();
+            entries.extend(hashes.iter().copied().zip(first..));
+        });
+        entries.sort_unstable();
+        for pair in entries.windows(2).rev().filter(|pair| pair[0].0 == pair[1].0) {
+            let (earlier, later) = (pair[0].1, pair[1].1);
+            counts[earlier] = counts[later].saturating_sub(batch.weights.get(later).copied().unwrap_or(1));
+        }
+        // A window, or a kind that may read too low, can hold less of a key than this batch brought.
+        if self.panes().all(|(pane, _)| pane.totals.removed == 0) {
+            counts.iter_mut().for_each(|count| *count = (*count).max(0));
+        }
+        counts
+    }
+
+    fn counts_with_hashes(&self, batch: &Batch, routes: &[Route], mut note: impl FnMut(&[u64])) -> Vec<i64> {
+        let (Sketch { spec, counting, panes }, mut counts) = (self.sketch, vec![0; batch.len()]);
+        chunk::for_each_chunk(batch, spec.seed, spec.depth, |chunk| {
+            note(chunk.hashes);
+            let routes = routes.get(chunk.first..).unwrap_or_default();
+            let sums = &mut counts[chunk.first..][..chunk.hashes.len()];
+            if self.stretch.is_none() {
+                return counting.read(&panes[0], chunk.hashes, routes, sums);
+            }
+            let found = &mut [0; chunk::MAX_CHUNK][..sums.len()];
+            for (pane, _) in self.panes() {
+                counting.read(pane, chunk.hashes, routes, found);
+                sums.iter_mut().zip(&*found).for_each(|(sum, found)| *sum += found);
+            }
+        });
+        counts
+    }
+
+    /// For each key, 1 if the key table of a sketch without a time window holds it, and otherwise 0.
+    pub fn memberships(&self, batch: &Batch) -> Vec<i64> {
+        let Sketch { spec, panes, .. } = self.sketch;
+        batch
+            .iter()
+            .map(|(key, _)| panes[0].table.find(rows::hash(key, spec.seed)).is_some().into())
+            .collect()
+    }
+
     /// Appends the estimates of at most one chunk of keys.
     pub(super) fn answer(&self, hashes: &[u64], routes: &[Route], out: &mut Vec<Estimate>) {
         let Sketch { counting, panes, .. } = self.sketch;
@@ -107,7 +164,7 @@ impl<'a> View<'a> {
 
     /// The period is this view's, whatever the query says.
     pub fn top(&self, query: &TopQuery) -> Result<Top, Error> {
-        let Sketch { spec, counting, .. } = self.sketch;
+        let Sketch { spec, counting, panes } = self.sketch;
         if spec.top_k == 0 {
             return Err(Error::Unsupported(
                 "the sketch was created with top_k 0, so it keeps no keys".into(),
@@ -119,6 +176,11 @@ impl<'a> View<'a> {
         let mut candidates: Vec<_> = self.panes().flat_map(|(pane, _)| pane.table.entries()).collect();
         candidates.sort_unstable_by_key(|entry| entry.hash);
         candidates.dedup_by_key(|entry| entry.hash);
+        let order_of_ties = counting.order_of_ties(&panes[0]);
+        if let Some(hashes) = order_of_ties {
+            let find = |hash| candidates.binary_search_by_key(hash, |entry| entry.hash).ok();
+            candidates = hashes.iter().filter_map(find).map(|index| candidates[index]).collect();
+        }
         let mut estimates = Vec::with_capacity(candidates.len());
         for entries in candidates.chunks(chunk::chunk_len(spec.depth)) {
             let (hashes, routes): (Vec<_>, Vec<_>) =
@@ -127,7 +189,10 @@ impl<'a> View<'a> {
         }
         let mut ranked: Vec<_> = candidates.iter().map(|entry| entry.key).zip(estimates).collect();
         ranked.retain(|(_, found)| counting.may_list(found));
-        ranked.sort_unstable_by(|a, b| b.1.estimate.cmp(&a.1.estimate).then(a.0.cmp(b.0)));
+        match order_of_ties {
+            Some(_) => ranked.sort_by_key(|(_, found)| Reverse(found.estimate)),
+            None => ranked.sort_unstable_by_key(|&(key, found)| (Reverse(found.estimate), key)),
+        }
         let most = query.k.unwrap_or(usize::MAX).min(spec.top_k as usize);
         let listed = ranked.iter().take(most).take_while(|(_, count)| count.estimate > threshold).count();
 

@@ -11,7 +11,9 @@ use super::kinds::wcss::{self, Geometry};
 use super::parts::error::within;
 use super::parts::sample::Sample;
 use super::parts::{Batch, Error, KeyTable, Kind, ModelId};
-use super::spec::{MAX_ARRIVALS, MAX_KEY_TEXT, MAX_MEMORY, MAX_TOP_K, MIN_WINDOW_DEPTH, Pinned, Spec};
+use super::spec::{
+    MAX_ARRIVALS, MAX_KEY_TEXT, MAX_MEMORY, MAX_TOP_K, MIN_WINDOW_DEPTH, Pinned, RedisShape, Spec,
+};
 use super::window::Window;
 
 pub(crate) const DEFAULT_MEMORY: u64 = 1 << 20;
@@ -58,6 +60,7 @@ pub struct Settings {
     pub(crate) window: Option<Duration>,
     pub(crate) panes: Option<u32>,
     pub(crate) arrivals: Option<u64>,
+    pub(crate) redis: Option<RedisShape>,
 }
 
 impl Default for Settings {
@@ -72,6 +75,7 @@ impl Default for Settings {
             window: None,
             panes: None,
             arrivals: None,
+            redis: None,
         }
     }
 }
@@ -228,6 +232,7 @@ impl Settings {
             window: self.resolved_window()?,
             arrivals: self.resolved_arrivals()?,
             model: None,
+            redis: self.redis.map(Arc::new),
         })
     }
 

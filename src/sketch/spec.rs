@@ -2,6 +2,7 @@
 
 mod by_kind;
 mod pinned;
+mod redis;
 
 use std::fmt::Display;
 use std::num::NonZeroU64;
@@ -12,12 +13,14 @@ use std::time::Duration;
 use bytes::{Buf, BufMut};
 
 pub(crate) use pinned::Pinned;
+pub(crate) use redis::{Family, RedisShape};
 
 use super::kinds::learned::Layout;
 use super::parts::error::within;
 use super::parts::time::Millis;
 use super::parts::{Batch, Contents, Dimensions, Error, KeyTable, Kind, ModelId, Route, rows};
 use super::window::{self, Window};
+use crate::format::{self, Head};
 
 pub(crate) const MAX_MEMORY: u64 = 4 << 30;
 pub(super) const MAX_ARRIVALS: u64 = i64::MAX as u64;
@@ -50,7 +53,23 @@ pub struct Spec {
     pub(crate) arrivals: Option<NonZeroU64>,
     /// The model of a kind without a layout.
     pub(crate) model: Option<Arc<Pinned>>,
+    pub(crate) redis: Option<Arc<RedisShape>>,
 }
+
+/// The parts of a spec that release 0.1.0 does not know. A spec without any is stored without this head.
+#[derive(prost::Message)]
+struct SpecHead {
+    #[prost(message, optional, tag = "1")]
+    redis: Option<RedisShape>,
+}
+
+impl Head for SpecHead {}
+
+/// The bits of a stored spec's flag byte.
+const SIZED_BY_MEMORY: u8 = 1;
+const HAS_WINDOW: u8 = 2;
+const HAS_MODEL: u8 = 4;
+const HAS_HEAD: u8 = 8;
 
 impl Spec {
     /// The kind.
@@ -108,6 +127,25 @@ impl Spec {
         self.geometry().map(|geometry| geometry.max_error())
     }
 
+    /// Whether these Redis commands may use it. A sketch that no Redis command made serves both families.
+    pub(crate) fn serves(&self, family: Family) -> bool {
+        self.redis.as_ref().map_or(family == Family::Cms || self.top_k > 0, |shape| shape.family() == family)
+    }
+
+    /// Whether its listed keys are kept in a heap, as Redis's TOPK keeps them.
+    pub(crate) fn has_heap(&self) -> bool {
+        self.redis.as_ref().is_some_and(|shape| shape.family() == Family::TopK)
+    }
+
+    fn heap_words(&self) -> u64 {
+        if self.has_heap() { self.top_k.into() } else { 0 }
+    }
+
+    /// Whether release 0.1.0 can read it.
+    pub(crate) fn fits_format_1(&self) -> bool {
+        self.redis.is_none()
+    }
+
     /// What a window of arrivals still holds of this weight.
     pub(crate) fn within_arrivals(&self, weight: i64) -> i64 {
         self.window_arrivals().map_or(weight, |arrivals| weight.min(arrivals as i64))
@@ -161,12 +199,12 @@ impl Spec {
     pub(super) fn words(&self) -> usize {
         match &self.layout {
             Some(layout) => layout.words(),
-            None => self.width as usize * self.depth as usize,
+            None => self.width as usize * self.depth as usize + self.heap_words() as usize,
         }
     }
 
     pub(super) fn bytes_needed(&self) -> u64 {
-        let counters = (u64::from(self.width) * u64::from(self.depth)).saturating_mul(8);
+        let counters = (u64::from(self.width) * u64::from(self.depth) + self.heap_words()).saturating_mul(8);
         counters
             .saturating_add(self.kind.facts().fixed_bytes + KeyTable::bytes(self.top_k, self.key_bytes))
             .saturating_mul(self.ring() as u64)
@@ -183,6 +221,11 @@ impl Spec {
         within("depth", self.depth, self.window.map_or(1, |_| MIN_WINDOW_DEPTH)..=MAX_DEPTH)?;
         within("width", self.width.into(), 1..=MAX_MEMORY / 8 / u64::from(self.depth * ring))?;
         self.check_rows()?;
+        if self.has_heap() && (self.kind != Kind::Compact || self.window.is_some() || self.top_k == 0) {
+            return Err(Error::Unsupported(
+                "a TOPK key is a compact sketch with a list and no window".into(),
+            ));
+        }
         within("top_k", self.top_k, 0..=MAX_TOP_K.min(MAX_LISTED_KEYS / ring))?;
         let most_key_bytes =
             MAX_KEY_TEXT.checked_div((self.top_k * ring).into()).unwrap_or(0).min(u16::MAX.into());
@@ -238,11 +281,16 @@ impl Spec {
 
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         out.put_u8(self.kind.code());
+        let flag = |bit: u8, is_set: bool| if is_set { bit } else { 0 };
         out.put_u8(
-            u8::from(self.sized_by_memory)
-                | u8::from(self.window.is_some()) << 1
-                | u8::from(self.model.is_some()) << 2,
+            flag(SIZED_BY_MEMORY, self.sized_by_memory)
+                | flag(HAS_WINDOW, self.window.is_some())
+                | flag(HAS_MODEL, self.model.is_some())
+                | flag(HAS_HEAD, !self.fits_format_1()),
         );
+        if !self.fits_format_1() {
+            format::write(SpecHead { redis: self.redis.as_deref().copied() }, out);
+        }
         for field in [self.width, self.depth, self.top_k, self.key_bytes] {
             out.put_u32_le(field);
         }
@@ -257,26 +305,31 @@ impl Spec {
     pub(crate) fn decode(input: &mut &[u8]) -> Result<Self, Error> {
         let kind = Kind::decode(input)?;
         let flags = input.try_get_u8()?;
-        if flags > if kind.facts().has_optional_model { 7 } else { 3 } {
+        let has = |bit: u8| flags & bit != 0;
+        if flags >= 2 * HAS_HEAD || (has(HAS_MODEL) && !kind.facts().has_optional_model) {
             return Err(Error::unknown(format!("flag byte {flags}")));
         }
+        let head = has(HAS_HEAD).then(|| format::read(input)).transpose();
+        let SpecHead { redis } =
+            head.map_err(|error| Error::Encoding(error.to_string()))?.unwrap_or_default();
         let spec = Spec {
             kind,
-            sized_by_memory: flags & 1 != 0,
+            sized_by_memory: has(SIZED_BY_MEMORY),
             width: input.try_get_u32_le()?,
             depth: input.try_get_u32_le()?,
             top_k: input.try_get_u32_le()?,
             key_bytes: input.try_get_u32_le()?,
             seed: input.try_get_u64_le()?,
             memory_bytes: input.try_get_u64_le()?,
-            window: (flags & 2 != 0).then(|| Window::decode(input, kind)).transpose()?,
+            window: has(HAS_WINDOW).then(|| Window::decode(input, kind)).transpose()?,
             layout: kind.is_routed().then(|| Layout::decode(input).map(Arc::new)).transpose()?,
             arrivals: kind
                 .counts_arrivals()
                 .then(|| input.try_get_u64_le())
                 .transpose()?
                 .and_then(NonZeroU64::new),
-            model: (flags & 4 != 0).then(|| Pinned::decode(input, kind).map(Arc::new)).transpose()?,
+            model: has(HAS_MODEL).then(|| Pinned::decode(input, kind).map(Arc::new)).transpose()?,
+            redis: redis.map(Arc::new),
         };
         spec.check().map_err(|error| Error::Encoding(error.to_string()))?;
         Ok(spec)

@@ -64,7 +64,11 @@ impl<'a> Recovery<'a> {
             Action::Insert(head) => {
                 (batch, routes) = record::read_batch(head, std::mem::take(&mut bulk))?;
                 self.keys += u64::from(head.keys);
-                Command::Insert(&batch, InsertContext { routes: &routes, now: head.now })
+                Command::Insert {
+                    batch: &batch,
+                    context: InsertContext { routes: &routes, now: head.now },
+                    notes_evictions: false,
+                }
             }
             Action::Create(attributes) => {
                 Command::Create(StoredSketch::decoded(attributes, export::read_empty(&mut bulk)?, memory)?)

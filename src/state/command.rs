@@ -9,17 +9,26 @@ use super::resource::{Resource, SharedSketch, StoredSketch};
 use super::{Position, State};
 use crate::error::Error;
 use crate::resource::Name;
-use crate::sketch::{Batch, InsertContext, Pause};
+use crate::sketch::{Batch, Eviction, InsertContext, Pause, Sketch};
 
 /// A change to the state of one name. It carries all that could differ on a second run, such as the time.
 pub enum Command<'a> {
-    Insert(&'a Batch, InsertContext<'a>),
+    /// `notes_evictions` changes only what [`apply`] returns, and so is not logged.
+    Insert {
+        batch: &'a Batch,
+        context: InsertContext<'a>,
+        notes_evictions: bool,
+    },
     /// Like `Put`, for an empty sketch. A log need hold only its spec.
     Create(StoredSketch),
     /// Replaces whatever is there.
     Put(Resource),
-    /// Merges these counts into the sketch as it is by then. Only a log that other servers write to holds this.
-    Add(Arc<SharedSketch>),
+    /// Merges the addend into the sketch as it is by then, whose own counts are first multiplied by `own_weight`. Only
+    /// a log that other servers write to holds this.
+    Add {
+        addend: Arc<SharedSketch>,
+        own_weight: i64,
+    },
     Update(Attributes),
     Remove,
 }
@@ -45,6 +54,7 @@ pub struct Mutation<'a> {
 pub struct Applied {
     /// The keys of an insert that were too old for the sketch's time window.
     pub late_keys: u64,
+    pub evictions: Vec<Eviction>,
     /// What was replaced or removed. Freeing a large sketch takes a while, so the caller drops it outside its locks.
     pub former: Option<Resource>,
 }
@@ -57,7 +67,7 @@ pub fn prepare<'a>(
     pause: Pause<'_>,
 ) -> Result<Command<'a>, Error> {
     match command {
-        Command::Add(addend) => sum(state, name, &addend, pause).map(Command::Put),
+        Command::Add { addend, own_weight } => sum(state, name, &addend, own_weight, pause).map(Command::Put),
         command => Ok(command),
     }
 }
@@ -67,11 +77,16 @@ fn sum(
     state: &Mutex<State>,
     name: &Name,
     addend: &SharedSketch,
+    own_weight: i64,
     pause: Pause<'_>,
 ) -> Result<Resource, Error> {
     let current = state.lock().any_sketch().cloned();
     let StoredSketch { attributes, shared, .. } = current.ok_or_else(|| Error::NotFound(name.clone()))?;
     let mut sum = shared.copy(pause)?;
+    if own_weight != 1 {
+        let own = std::mem::replace(&mut sum, Sketch::empty(shared.spec.clone())?);
+        sum.merge_in_pieces(&own, own_weight, pause)?;
+    }
     sum.merge_in_pieces(&addend.read(), 1, pause)?;
     Ok(Resource::Sketch(StoredSketch::new(
         attributes,
@@ -101,18 +116,21 @@ pub fn apply(
         let Some(Resource::Sketch(stored)) = &mut state.resource else { return Err(missing()) };
         edit(stored);
         finish(&mut state, late_keys);
-        Ok(Applied { late_keys, former: None })
+        Ok(Applied { late_keys, ..Applied::default() })
     };
 
     let successor = match command {
-        Command::Insert(batch, context) => {
+        Command::Insert { batch, context, notes_evictions } => {
             let shared = state.lock().any_sketch().ok_or_else(missing)?.shared.clone();
-            let mut sketch = shared.write();
-            let late_keys = sketch.insert_with(batch, context)? as u64;
-            return edit_sketch(late_keys, &mut |stored| stored.gauges = sketch.gauges());
+            let (mut sketch, mut evictions) = (shared.write(), Vec::new());
+            let late_keys = sketch.insert_reporting(batch, context, &mut |index, key| {
+                evictions.extend(notes_evictions.then(|| Eviction { index, key: key.into() }));
+            })?;
+            let applied = edit_sketch(late_keys as u64, &mut |stored| stored.gauges = sketch.gauges())?;
+            return Ok(Applied { evictions, ..applied });
         }
         Command::Update(attributes) => return edit_sketch(0, &mut |stored| stored.attributes = attributes),
-        Command::Add(addend) => Some(sum(state, name, &addend, &|| {})?),
+        Command::Add { addend, own_weight } => Some(sum(state, name, &addend, own_weight, &|| {})?),
         Command::Create(sketch) => Some(Resource::Sketch(sketch)),
         Command::Put(resource) => Some(resource),
         Command::Remove => None,
@@ -121,5 +139,5 @@ pub fn apply(
     finish(&mut state, 0);
     // Whatever was lost before a replacement no longer matters.
     state.damage = None;
-    Ok(Applied { late_keys: 0, former: std::mem::replace(&mut state.resource, successor) })
+    Ok(Applied { former: std::mem::replace(&mut state.resource, successor), ..Applied::default() })
 }

@@ -5,7 +5,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use parking_lot::RwLock;
+use parking_lot::{ReentrantMutex, ReentrantMutexGuard, RwLock, RwLockReadGuard};
 
 use super::heads::{Attributes, ModelHead, TenantRecord};
 use crate::budget::{Budget, Permit};
@@ -44,12 +44,29 @@ pub(super) fn system_time(time: Millis) -> SystemTime {
 pub struct SharedSketch {
     pub spec: Spec,
     sketch: RwLock<Sketch>,
+    /// Readers that may stay long pass through this on their way to the lock.
+    entrance: ReentrantMutex<()>,
     pub(super) memory: Permit,
 }
 
 impl SharedSketch {
     pub fn new(sketch: Sketch, memory: Permit) -> Arc<Self> {
-        Arc::new(Self { spec: sketch.spec().clone(), sketch: RwLock::new(sketch), memory })
+        Arc::new(Self {
+            spec: sketch.spec().clone(),
+            sketch: RwLock::new(sketch),
+            entrance: ReentrantMutex::new(()),
+            memory,
+        })
+    }
+
+    pub fn read(&self) -> RwLockReadGuard<'_, Sketch> {
+        let _entering = self.entrance.lock();
+        self.sketch.read()
+    }
+
+    /// While this is held, a write waits for no reader but those of `try_read`, who must be quick.
+    pub fn try_keep_readers_out(&self) -> Option<ReentrantMutexGuard<'_, ()>> {
+        self.entrance.try_lock().filter(|_| !self.sketch.is_locked())
     }
 
     /// For a sketch that cannot be refused, such as one that was stored before the limit on memory was lowered.

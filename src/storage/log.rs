@@ -13,7 +13,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::{Condvar, Mutex, MutexGuard, RwLock, RwLockWriteGuard};
 
 use super::disk::{BLOCK_BYTES, File};
 use super::manifest::{Manifest, Start};
@@ -53,6 +53,8 @@ pub struct Log {
     sync_ended: Condvar,
     /// It is locked before `state`.
     reserve: Mutex<Reserve>,
+    /// Shared by all who may wait for the disk while they hold `state`. It too is locked before that.
+    slow: RwLock<()>,
 }
 
 struct State {
@@ -123,18 +125,30 @@ impl State {
         }
     }
 
-    fn next_header<'a>(&'a self, subject: &'a str) -> Header<'a> {
+    fn next_header(&self) -> Header<'_> {
         let Self { next_lsn: lsn, synced, run, .. } = *self;
-        Header { subject, lsn, synced, previous: &self.previous, run, payload_len: 0, payload_checksum: 0 }
+        Header {
+            subject: "",
+            lsn,
+            synced,
+            previous: &self.previous,
+            run,
+            payload_len: 0,
+            payload_checksum: 0,
+        }
     }
 
     /// Leaves proof of how far the log is durable. Without it, damage to the last records would look torn.
     fn mark(&mut self, salt: u64) {
-        let (header, mut bytes) = (self.next_header(""), [0; header::MAX_BYTES]);
+        let (header, mut bytes) = (self.next_header(), [0; header::MAX_BYTES]);
         let bytes = &mut bytes[..header.len()];
         header.write(salt, bytes);
         let _ = self.write(bytes);
     }
+}
+
+fn goes_past_cache(records: &Records<'_>, sync: bool) -> bool {
+    records.len() > if sync { MAX_PADDED_WRITE_BYTES } else { MIN_DIRECT_UNSYNCED_BYTES }
 }
 
 fn copy_of(error: &io::Error) -> io::Error {
@@ -189,6 +203,7 @@ impl Log {
             state: Mutex::new(state),
             sync_ended: Condvar::new(),
             reserve: Mutex::default(),
+            slow: RwLock::default(),
         })
     }
 
@@ -196,7 +211,13 @@ impl Log {
     ///
     /// After an error they may still be found by a restart, each whole or not at all.
     pub fn append(&self, records: Records<'_>, sync: bool) -> io::Result<Range<Lsn>> {
+        let _slow = goes_past_cache(&records, sync).then(|| self.slow.read());
         self.append_to(&mut self.state.lock(), records, sync)
+    }
+
+    /// While this is held, a short append without `sync` does not wait for the disk. It must be the only kind made.
+    pub fn try_keep_quick(&self) -> Option<RwLockWriteGuard<'_, ()>> {
+        self.slow.try_write()
     }
 
     /// Like [`Log::append`] with `sync`, but on a full disk it draws on the reserve.
@@ -233,9 +254,9 @@ impl Log {
         sync: bool,
     ) -> io::Result<Range<Lsn>> {
         state.check()?;
-        let (header, range) = records.number(state.next_header(records.subject), self.salt);
+        let (header, range) = records.number(state.next_header(), self.salt);
         let (first_lsn, next_lsn, run) = (state.next_lsn, header.lsn, header.run);
-        if range.len() > if sync { MAX_PADDED_WRITE_BYTES } else { MIN_DIRECT_UNSYNCED_BYTES } {
+        if goes_past_cache(&records, sync) {
             state.write_blocks(records.blocks())?;
         } else {
             if sync {
@@ -244,7 +265,7 @@ impl Log {
             state.write(records.bytes(range))?;
         }
         (state.next_lsn, state.run) = (next_lsn, run);
-        records.subject.clone_into(&mut state.previous);
+        records.last_subject().clone_into(&mut state.previous);
         if sync {
             self.sync_through(state, next_lsn - 1)?;
         } else {
@@ -287,6 +308,7 @@ impl Log {
     pub(super) fn start_segment(&self) -> io::Result<Start> {
         // Most of the syncing is done here, while others can still write.
         let _ = self.sync();
+        let _slow = self.slow.read();
         let mut state = self.state.lock();
         while state.is_syncing {
             self.sync_ended.wait(&mut state);

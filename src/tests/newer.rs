@@ -70,8 +70,8 @@ fn newer_export(export: &[u8], features: &[&str]) -> Vec<u8> {
 
 async fn disk_with_record(subject: &str, payload: Vec<u8>) -> SimulatedDisk {
     let disk = disk_after(&steps()).await;
-    let mut records = Records::new(subject, 1, payload.len());
-    records.push(|out| out.extend(payload));
+    let mut records = Records::new(1, payload.len());
+    records.push(subject, |out| out.extend(payload));
     open(&disk).unwrap().store().log().append(records, true).unwrap();
     disk
 }

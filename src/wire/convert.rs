@@ -14,7 +14,7 @@ use crate::sketch::{CONFIDENCE, Settings, Size, Spec, Top, TopKey, Tuning};
 
 impl From<Settings> for pb::Settings {
     fn from(
-        Settings { kind, size, top_k, key_bytes, seed, tuning, window, panes, arrivals }: Settings,
+        Settings { kind, size, top_k, key_bytes, seed, tuning, window, panes, arrivals, redis: _ }: Settings,
     ) -> Self {
         let size = match size {
             Size::Memory(bytes) => settings::Size::MemoryBytes(bytes),
@@ -59,6 +59,7 @@ impl TryFrom<pb::Settings> for Settings {
             }
         };
         Ok(Self {
+            redis: None,
             kind: kind("kind", settings.kind)?.unwrap_or_default(),
             size,
             top_k,
@@ -186,6 +187,7 @@ impl From<SketchInfo> for pb::Sketch {
             window: info.spec.window(),
             panes: info.spec.panes(),
             arrivals: info.spec.window_arrivals(),
+            redis: None,
         };
         let model = info.spec.model().map(|model| model_resource(&info.tenant, &model.name));
         let mut spec = Vec::new();
@@ -249,7 +251,7 @@ pub fn add_page(listing: &mut Listing, page: pb::ListSketchesResponse) -> Result
 }
 
 impl From<Inserted> for pb::InsertResponse {
-    fn from(Inserted { repeated, estimates, late_keys }: Inserted) -> Self {
+    fn from(Inserted { repeated, estimates, late_keys, .. }: Inserted) -> Self {
         Self { repeated, late_keys, estimates: (!estimates.is_empty()).then(|| estimates.as_slice().into()) }
     }
 }
@@ -260,6 +262,7 @@ impl From<pb::InsertResponse> for Inserted {
             repeated: response.repeated,
             late_keys: response.late_keys,
             estimates: response.estimates.unwrap_or_default().into(),
+            ..Self::default()
         }
     }
 }

@@ -10,7 +10,10 @@ mod load;
 mod nats;
 #[path = "../support/oracle.rs"]
 mod oracle;
+mod redis;
 mod replicas;
+#[path = "../support/resp.rs"]
+mod resp;
 #[path = "../support/server.rs"]
 mod server;
 mod shards;

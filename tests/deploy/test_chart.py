@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 import yaml
-from conftest import CHART, ROOT, get, run, wait_until
+from conftest import CHART, ROOT, certificate, get, run, wait_until
 from containers import IMAGE, USER, Container, volume
 
 TOKEN = "0123456789abcdef0123456789abcdef"
@@ -19,12 +19,14 @@ VALUES = {
     "default": {},
     "open": {
         "auth": {"allowAnonymous": True},
+        "redis": {"enabled": True, "port": 6380, "kind": "cms", "durability": "async"},
         **{part: {"enabled": False} for part in ["oracle", "networkPolicy", "podDisruptionBudget"]},
     },
     "everything": {
         "auth": {"existingSecret": "admins", "key": "list"},
         "tls": {"existingSecret": "certificate", "mutual": True},
         "config": {"max-memory": "1GiB", "stall-timeout": "10s", "log": "info", "log-format": "text"},
+        "redis": {"enabled": True},
         "extraEnv": [{"name": "OTEL_SERVICE_NAME", "value": "counts"}],
         "persistence": {"size": "1Ti", "storageClassName": "fast"},
         "service": {"type": "LoadBalancer", "annotations": {"a": "b"}},
@@ -82,6 +84,9 @@ def test_the_chart_renders_what_kubernetes_takes(name, tmp_path):
         assert only(objects, "PrometheusRule")["spec"] == yaml.safe_load((CHART / "files/alerts.yaml").read_text())
         assert only(objects, "ServiceMonitor")["spec"]["endpoints"][0]["port"] == "admin"
         assert all(rule["from"] for rule in only(objects, "NetworkPolicy")["spec"]["ingress"])
+        assert {"port": "redis"} in only(objects, "NetworkPolicy")["spec"]["ingress"][0]["ports"]
+    ports = {port["targetPort"]: port["port"] for port in only(objects, "Service")["spec"]["ports"]}
+    assert ports.get("redis") == {"open": 6380, "everything": 6379}.get(name)
 
 
 def test_each_shard_has_its_own_pods_and_disruption_budget_and_may_reach_nats():
@@ -120,33 +125,6 @@ def test_bad_values_are_refused(values, phrase):
     assert phrase in done.stderr
 
 
-def certificate(directory):
-    """Its own authority, and good for both ends."""
-    key, pem = directory / "key", directory / "pem"
-    extensions = [
-        "-addext",
-        f"subjectAltName=DNS:{HOST},DNS:{NATS_HOST}",
-        "-addext",
-        "basicConstraints=critical,CA:FALSE",
-    ]
-    run(
-        "openssl",
-        "req",
-        "-x509",
-        "-newkey",
-        "ed25519",
-        "-nodes",
-        "-subj",
-        "/CN=t",
-        "-keyout",
-        key,
-        "-out",
-        pem,
-        *extensions,
-    )
-    return {"tls.key": key.read_text(), "tls.crt": pem.read_text(), "ca.crt": pem.read_text()}
-
-
 def start_nats(start, directory, settings):
     config = f"listen: 127.0.0.1:4222\nhttp: 127.0.0.1:8222\njetstream {{ store_dir: nats, sync_interval: always }}\n{settings}"
     (directory / "nats.conf").write_text(config)
@@ -183,7 +161,8 @@ def passes(probe, spec, container):
 @pytest.mark.parametrize("name", VALUES)
 def test_the_rendered_pod_starts_passes_its_probes_and_its_test_and_stops(name, tmp_path, start):
     objects, processes = render(VALUES[name]), []
-    secrets = {"prod-oftener-admin": {"tokens": TOKEN}, "admins": {"list": TOKEN}, "certificate": certificate(tmp_path)}
+    secrets = {"prod-oftener-admin": {"tokens": TOKEN}, "admins": {"list": TOKEN}}
+    secrets["certificate"] = certificate(tmp_path, f"DNS:{HOST},DNS:{NATS_HOST}")
     if name == "cluster":
         secrets["nats-user"] = {"login": "counter:password"}
         tls = "tls { cert_file: pem, key_file: key, ca_file: pem, verify: true }"
@@ -205,6 +184,9 @@ def test_the_rendered_pod_starts_passes_its_probes_and_its_test_and_stops(name, 
     assert container.succeeds(spec["command"] + spec["args"])
     assert container.succeeds(["sh", "-ec", LEARN])
     assert container.succeeds(["env", "-u", "OFTENER_TOKEN_FILE", "oftener", "list"]) == (name == "open")
+    if name == "open":
+        replies = run("redis-cli", input="CMS.INITBYDIM r 100 4\nCMS.INCRBY r a -2\nOFTENER.INFO r\n").split()
+        assert replies[:2] == ["OK", "-2"] and "async" in replies
     if name == "cluster":
         causes = re.findall(r"oftener_cluster_trouble\S+", (CHART / "files/alerts.yaml").read_text())
         wait_until("all is well", lambda: {f"{cause} 0" for cause in causes} <= set(get(7412, "/metrics").splitlines()))
@@ -223,7 +205,8 @@ def start_service(name, services, volumes, directory, start):
         directory / f"secrets-of-{name}", {secret["source"]: TOKEN for secret in service.get("secrets", [])}
     )
     ports = {f"0.0.0.0:{port['target']}": f"127.0.0.1:{port['published']}" for port in service.get("ports", [])}
-    variables = service["environment"] | {"OFTENER_ADDR": ports.get("0.0.0.0:7411", "")}
+    variables = {name: ports.get(value, value) for name, value in service["environment"].items()}
+    variables["OFTENER_ADDR"] = ports.get("0.0.0.0:7411", "")
     container = Container(directory / name, mounts | {"/run/secrets": (secrets, True)}, variables, [NATS_HOST])
     container.start(start, args=service.get("command") or [ports.get(arg, arg) for arg in json.loads(IMAGE["CMD"])])
     wait_until(f"{name} is healthy", lambda: container.succeeds(service["healthcheck"]["test"][1:]))
@@ -246,3 +229,4 @@ def test_the_compose_services_start_and_count_together(file, servers, tmp_path, 
     assert started[0].succeeds(["sh", "-ec", script + "oftener create s"])
     assert all(server.succeeds(["sh", "-ec", script + "echo tea | oftener insert s"]) for server in started)
     assert started[0].succeeds(["sh", "-ec", script + f"oftener query s tea --json | grep '.estimate.:{servers},'"])
+    assert run("redis-cli", "-a", TOKEN, "CMS.QUERY", "s", "tea") == f"{servers}\n"

@@ -24,6 +24,9 @@ mod race;
 mod raw;
 mod recent;
 mod recovery;
+mod redis;
+#[path = "../support/resp.rs"]
+mod resp;
 mod retries;
 #[path = "../support/server.rs"]
 mod server;

@@ -82,6 +82,8 @@ pub struct Server {
     pub home: TempDir,
     pub address: String,
     pub admin_address: String,
+    /// It is listened on only after [`Server::with_redis`].
+    pub redis_address: String,
     pub flags: Vec<String>,
     pub variables: Vec<(&'static str, String)>,
     /// A command that runs the server as its own process, such as `strace -D`. It also runs commands.
@@ -102,13 +104,14 @@ impl Server {
     }
 
     pub fn stopped(flags: &[&str]) -> Self {
-        let [address, admin_address] = [(); 2].map(|()| format!("127.0.0.1:{}", free_port()));
+        let [address, admin_address, redis_address] = [(); 3].map(|()| format!("127.0.0.1:{}", free_port()));
         // Under `target`, since the system's temporary directory may be in memory, where fsync is free.
         let home = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
         Self {
             home,
             address,
             admin_address,
+            redis_address,
             flags: flags.iter().map(|&flag| flag.into()).collect(),
             variables: Vec::new(),
             wrapper: Vec::new(),
@@ -128,6 +131,12 @@ impl Server {
         let mut server = Self::secured(flags);
         server.restart();
         server
+    }
+
+    /// From its next start on, it speaks Redis's protocol too.
+    pub fn with_redis(mut self) -> Self {
+        self.flags.extend(["--redis-listen".into(), self.redis_address.clone()]);
+        self
     }
 
     pub fn data_dir(&self) -> PathBuf {

@@ -31,6 +31,11 @@ helm.sh/chart: {{ .Chart.Name }}-{{ .Chart.Version }}
 {{- end }}
 {{- end }}
 
+{{/* After `helm upgrade --reuse-values` from 0.1.0, the values have no `redis` at all. */}}
+{{- define "oftener.hasRedis" -}}
+{{ if (.Values.redis).enabled }}true{{ end }}
+{{- end }}
+
 {{- define "oftener.adminSecret" -}}
 {{ .Values.auth.existingSecret | default (printf "%s-admin" (include "oftener.fullname" .)) }}
 {{- end }}
@@ -97,6 +102,9 @@ securityContext:
 {{- end }}
 {{- if .Values.oracle.enabled }}
 {{- $_ := set $own "oracle" "unix:/run/oftener/oracle.sock" }}
+{{- end }}
+{{- if include "oftener.hasRedis" . }}
+{{- $_ := merge $own (dict "redis-listen" "0.0.0.0:6379" "redis-kind" (.Values.redis.kind | default "compact") "redis-durability" (.Values.redis.durability | default "sync")) }}
 {{- end }}
 {{- with .Values.cluster }}
 {{- if .nats }}

@@ -9,7 +9,7 @@ spec:
     matchLabels: {{- include "oftener.selector" . | nindent 6 }}
   policyTypes: [Ingress, Egress]
   ingress:
-    - ports: [{ port: grpc }]
+    - ports: [{ port: grpc }{{ if include "oftener.hasRedis" . }}, { port: redis }{{ end }}]
       from:
         - podSelector:
             matchLabels: {{- include "oftener.testSelector" . | nindent 14 }}

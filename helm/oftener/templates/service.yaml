@@ -12,6 +12,9 @@ spec:
       port: {{ .Values.service.port }}
       targetPort: grpc
       appProtocol: {{ if .Values.tls.existingSecret }}tls{{ else }}grpc{{ end }}
+    {{- if include "oftener.hasRedis" . }}
+    - { name: redis, port: {{ .Values.redis.port | default 6379 }}, targetPort: redis, appProtocol: tcp }
+    {{- end }}
 ---
 # The admin port is only here, so that a load balancer never exposes it.
 apiVersion: v1

@@ -82,6 +82,9 @@ spec:
           ports:
             - { name: grpc, containerPort: 7411 }
             - { name: admin, containerPort: 7412 }
+            {{- if include "oftener.hasRedis" . }}
+            - { name: redis, containerPort: 6379 }
+            {{- end }}
           # /livez answers during recovery too, so a long one is never cut short.
           startupProbe:
             httpGet: { path: /livez, port: admin }

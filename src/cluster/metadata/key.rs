@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use sha2::{Digest, Sha256};
 
 use crate::cluster::entry;
 use crate::cluster::heads::{self, Features, Placement, Snapshots, Value, ValueHead};
@@ -39,6 +40,12 @@ impl Key {
                 let key = match name {
                     _ if name.is_tenant() => format!("{tenant}.record"),
                     _ if name.is_model() => format!("{tenant}.models.{id}"),
+                    // A spelt Redis key is too long for a subject. No other name begins with a colon.
+                    _ if !name.fits_format_1() => {
+                        let digest: String =
+                            Sha256::digest(name.id()).iter().map(|byte| format!("{byte:02x}")).collect();
+                        format!("{tenant}.sketches.={digest}")
+                    }
                     _ => format!("{tenant}.sketches.{id}"),
                 };
                 (key, format!("{tenant}.>"))

@@ -13,7 +13,7 @@ use tower::ServiceExt;
 
 use super::exchange::{Exchange, put_prefix};
 use super::messages::{Frames, Messages};
-use super::{admin_service, deadline, model_service, sketch_service, tenant_service};
+use super::{admin_service, deadline, model_service, peer_service, sketch_service, tenant_service};
 use crate::error::{Code, Error, Refusal};
 use crate::frontend::bearer_token;
 use crate::resource::STALE_READS;
@@ -71,17 +71,19 @@ impl Dispatcher {
             token: bearer_token(&head.headers)?,
             is_management: matches!(ours, Some(("TenantService", _))),
         };
-        let call = self.service.begin(origin, credentials, meter).await?;
+        let call = self.service.begin(origin, credentials, Some(meter)).await?;
         let messages = Messages::new(frames, call.admission().clone(), is_gzip, Some(call.clone()));
         let Some((service, method)) = ours else {
             return Ok(Box::pin(self.serve_standard(head, messages, call.admission().clone())).await);
         };
+        let is_peer = call.admission().origin.is_peer;
         let exchange = Exchange { call, messages };
         let exchanging = match service {
             "SketchService" => sketch_service::serve(method, exchange),
             "ModelService" => model_service::serve(method, exchange),
             "TenantService" => tenant_service::serve(method, exchange),
             "AdminService" => admin_service::serve(method, exchange),
+            "PeerService" if is_peer => peer_service::serve(method, exchange),
             _ => None,
         };
         let exchanging = exchanging

@@ -5,7 +5,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use super::exchange::{Exchange, Exchanging, Reply, Streamed};
 use super::messages::Messages;
 use crate::error::Refusal;
-use crate::resource::{Inserted, Listing, Name};
+use crate::resource::{Inserted, Listing, MergeMode, Name};
 use crate::service::inserts::{Insert, InsertBatch, InsertStream};
 use crate::service::listing::ListSketches;
 use crate::service::queries::{Query, QueryStream};
@@ -15,7 +15,7 @@ use crate::service::sketches::{
 use crate::service::top::{GetTop, WatchTop};
 use crate::service::transfer::{ExportSketch, ImportSketch, IncomingExport, Piece};
 use crate::service::{Call, Incoming, Opening};
-use crate::sketch::{Batch, CONFIDENCE, InnerProduct, Period, Top};
+use crate::sketch::{Batch, CONFIDENCE, InnerProduct, Millis, Period, Top};
 use crate::wire::{self, Estimates, Invalid, page, pb, sketch_name};
 
 /// `None` for an unknown method.
@@ -71,12 +71,13 @@ fn open_stream<M: prost::Message + Default + 'static, T: Send + 'static>(
     })
 }
 
-async fn create_sketch(call: Call, request: pb::CreateSketchRequest) -> Reply<pb::CreateSketchResponse> {
+pub(super) fn decode_create(request: pb::CreateSketchRequest) -> Result<CreateSketch, Invalid> {
     let (name, request_id) = (wire::new_sketch_name(&request)?, request.request_id.clone());
-    let new = wire::new_sketch(&name, request)?;
-    Ok(pb::CreateSketchResponse {
-        sketch: Some(call.execute(CreateSketch { name, new, request_id }).await?.into()),
-    })
+    Ok(CreateSketch { new: wire::new_sketch(&name, request)?, name, request_id })
+}
+
+async fn create_sketch(call: Call, request: pb::CreateSketchRequest) -> Reply<pb::CreateSketchResponse> {
+    Ok(pb::CreateSketchResponse { sketch: Some(call.execute(decode_create(request)?).await?.into()) })
 }
 
 async fn get_sketch(call: Call, request: pb::GetSketchRequest) -> Reply<pb::GetSketchResponse> {
@@ -175,14 +176,18 @@ async fn watch_top_k(
     Ok(Streamed(lists, |top| pb::WatchTopKResponse { top: top.map(Into::into) }))
 }
 
-async fn merge_sketches(call: Call, request: pb::MergeSketchesRequest) -> Reply<pb::MergeSketchesResponse> {
-    let pb::MergeSketchesRequest { name, sources, request_id } = request;
+pub(super) fn decode_merge(request: pb::MergeSketchesRequest) -> Result<MergeSketches, Invalid> {
+    let pb::MergeSketchesRequest { name, sources, request_id, replace } = request;
     let sources = sources
         .iter()
         .map(|source| Ok((sketch_name("sources.name", &source.name)?, source.weight.unwrap_or(1))));
     let sources = sources.collect::<Result<_, Invalid>>()?;
-    let info = call.execute(MergeSketches { name: sketch_name("name", &name)?, sources, request_id }).await?;
-    Ok(pb::MergeSketchesResponse { sketch: Some(info.into()) })
+    let mode = if replace { MergeMode::Replace } else { MergeMode::Add };
+    Ok(MergeSketches { name: sketch_name("name", &name)?, sources, mode, request_id })
+}
+
+async fn merge_sketches(call: Call, request: pb::MergeSketchesRequest) -> Reply<pb::MergeSketchesResponse> {
+    Ok(pb::MergeSketchesResponse { sketch: Some(call.execute(decode_merge(request)?).await?.into()) })
 }
 
 async fn inner_product(call: Call, request: pb::InnerProductRequest) -> Reply<pb::InnerProductResponse> {
@@ -201,19 +206,27 @@ async fn export_sketch(
     Ok(Streamed(pieces, |(data, total_bytes)| pb::ExportSketchResponse { data, total_bytes }))
 }
 
-async fn import_sketch(call: Call, mut messages: Messages) -> Reply<pb::ImportSketchResponse> {
-    let opening = async move {
-        let pb::ImportSketchRequest { name, mode, request_id, data } =
-            messages.next().await?.unwrap_or_default();
-        let pieces = stream::iter([Ok(data)])
-            .chain(messages.into_stream().map_ok(|message: pb::ImportSketchRequest| message.data))
-            .boxed();
+/// `decode` gives a message's piece, and when the sketch is to expire.
+pub(super) fn decode_import<M: prost::Message + Default + 'static>(
+    mut messages: Messages,
+    decode: fn(M) -> (pb::ImportSketchRequest, Option<Millis>),
+) -> ImportSketch {
+    ImportSketch(Box::pin(async move {
+        let (pb::ImportSketchRequest { name, mode, request_id, data }, expires) =
+            decode(messages.next().await?.unwrap_or_default());
+        let rest = messages.into_stream().map_ok(move |message| decode(message).0.data);
+        let pieces = stream::iter([Ok(data)]).chain(rest).boxed();
         Ok(IncomingExport {
             name: sketch_name("name", &name)?,
             mode: wire::import_mode(mode)?,
+            expires,
             request_id,
             pieces,
         })
-    };
-    Ok(pb::ImportSketchResponse { sketch: Some(call.execute(ImportSketch(Box::pin(opening))).await?.into()) })
+    }))
+}
+
+async fn import_sketch(call: Call, messages: Messages) -> Reply<pb::ImportSketchResponse> {
+    let info = call.execute(decode_import(messages, |piece| (piece, None))).await?;
+    Ok(pb::ImportSketchResponse { sketch: Some(info.into()) })
 }

@@ -6,12 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use futures_util::{Stream, StreamExt};
 use hyper::body::Incoming;
 use hyper::server::conn::http2;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
 use tonic::body::Body;
 
 use crate::frontend::connection::Connection;
@@ -43,22 +41,8 @@ impl hyper::service::Service<http::Request<Incoming>> for Calls {
     }
 }
 
-/// Serves these connections until `shutdown`, and then until their calls have ended.
-pub async fn serve(
-    connections: impl Stream<Item = Connection>,
-    handler: Handler,
-    shutdown: CancellationToken,
-) {
-    let (mut connections, open) = (pin!(connections.take_until(shutdown.cancelled())), TaskTracker::new());
-    while let Some(connection) = connections.next().await {
-        // With a token of its own, a connection takes no shared lock each time that it is polled.
-        open.spawn(serve_one(connection, handler.clone(), shutdown.child_token()));
-    }
-    open.close();
-    open.wait().await;
-}
-
-async fn serve_one(connection: Connection, handler: Handler, shutdown: CancellationToken) {
+/// Serves the connection until `shutdown`, and then until its calls have ended.
+pub async fn serve(connection: Connection, handler: Handler, shutdown: CancellationToken) {
     let origin = connection.origin.clone();
     let mut settings = http2::Builder::new(TokioExecutor::new());
     settings

@@ -10,6 +10,8 @@
 //! that have run out of bits is SALSA's idea (Ben Basat et al., ICDE 2021); here a word shares its bits out
 //! first, and joins only when it is full.
 
+mod heap;
+
 use crate::sketch::parts::chunk::{self, Chunk, MAX_CHUNK};
 use crate::sketch::parts::kernel::{Cpu, prefetch_all};
 use crate::sketch::parts::key_table::Entry;
@@ -18,15 +20,18 @@ use crate::sketch::parts::packed::{self, Counter, SLOTS};
 use crate::sketch::parts::rows::{self, MAX_PLACES, Place, Rows};
 use crate::sketch::parts::words::Pause;
 use crate::sketch::parts::{
-    Batch, Contents, Counting, Dimensions, Estimate, Input, Kind, Route, Totals, Words,
+    Batch, Contents, Counting, Dimensions, Estimate, Evicted, Input, Kind, Route, Totals, Words,
 };
 
 const DEFAULT_DEPTH: usize = Kind::Compact.facts().default_depth as usize;
 
 pub fn counting(dimensions: Dimensions) -> Box<dyn Counting> {
-    let (Dimensions { width, depth, seed, .. }, risk) = (dimensions, dimensions.risk());
-    let rows = Rows { columns: width, depth: depth as usize };
-    Box::new(Compact { seed, rows, tail: Tail::of_minimum(risk, depth) })
+    Box::new(Compact::new(dimensions))
+}
+
+/// For a sketch whose list behaves as that of Redis's TOPK.
+pub fn with_heap(dimensions: Dimensions) -> Box<dyn Counting> {
+    Box::new(heap::WithHeap(Compact::new(dimensions)))
 }
 
 struct Compact {
@@ -36,9 +41,27 @@ struct Compact {
 }
 
 impl Compact {
+    fn new(dimensions: Dimensions) -> Self {
+        let (Dimensions { width, depth, seed, .. }, risk) = (dimensions, dimensions.risk());
+        let rows = Rows { columns: width, depth: depth as usize };
+        Self { seed, rows, tail: Tail::of_minimum(risk, depth) }
+    }
+
+    /// How many of a pane's words hold counters. A heap may follow them.
+    fn counter_words(&self) -> usize {
+        self.rows.columns as usize * self.rows.depth
+    }
+
     /// `ROWS` is at least the depth; when equal, the loops over rows unroll.
     #[inline(always)]
-    fn insert_chunks<const ROWS: usize>(&self, cpu: Cpu, rows: Rows, contents: &mut Contents, batch: &Batch) {
+    fn insert_chunks<const ROWS: usize>(
+        &self,
+        cpu: Cpu,
+        rows: Rows,
+        contents: &mut Contents,
+        batch: &Batch,
+        evicted: Evicted<'_>,
+    ) {
         let Contents { words, table, .. } = contents;
         let mut buffer = [Place::default(); MAX_PLACES];
         let mut counters = [Counter::default(); ROWS];
@@ -47,7 +70,7 @@ impl Compact {
             self.seed,
             rows.depth as u32,
             #[inline(always)]
-            |Chunk { hashes, weights, keys, .. }| {
+            |Chunk { first, hashes, weights, keys }| {
                 let places = rows.locate(hashes, &mut buffer);
                 prefetch_all(words.get(), places.iter().map(|place| place.cell()));
                 let mut cells = words.edit(places.iter().map(|place| place.cell()));
@@ -66,7 +89,11 @@ impl Compact {
                     let count = least.saturating_add(weight);
                     if count > table.bar() && weight > 0 {
                         let entry = Entry { key: &keys[index], hash, count, route: Route::default() };
-                        if !table.offer(entry, |hash, count| self.raise(words, hash, count)) {
+                        let write_back = |left: Entry<'_>| {
+                            self.raise(words, left.hash, left.count);
+                            evicted(first + index, left.key);
+                        };
+                        if !table.offer(entry, write_back) {
                             self.raise(words, hash, count);
                         }
                         cells = words.edit(std::iter::empty());
@@ -83,15 +110,20 @@ impl Compact {
 
     /// Makes the key's counters at least `count`.
     fn raise(&self, words: &mut Words, hash: u64, count: i64) {
+        self.raise_on(Cpu::PORTABLE, words, hash, count);
+    }
+
+    #[inline(always)]
+    fn raise_on(&self, cpu: Cpu, words: &mut Words, hash: u64, count: i64) {
         let places = (0..self.rows.depth).map(|row| self.rows.place(hash, row));
         let cells = words.edit(places.clone().map(Place::cell));
         for place in places {
-            let (cpu, cell) = (Cpu::PORTABLE, &mut cells[place.cell()]);
+            let cell = &mut cells[place.cell()];
             *cell = Counter::read(cpu, *cell, place.slot(SLOTS)).raise(cpu, *cell, count);
         }
     }
 
-    fn read(&self, contents: &Contents, hashes: &[u64], estimates: &mut [i64]) {
+    fn read_chunk(&self, contents: &Contents, hashes: &[u64], estimates: &mut [i64]) {
         let cells = contents.words.get();
         Cpu::best().run(
             #[inline(always)]
@@ -134,7 +166,7 @@ impl Compact {
 
     fn estimate(&self, contents: &Contents, hash: u64) -> i64 {
         let mut estimate = [0];
-        self.read(contents, &[hash], &mut estimate);
+        self.read_chunk(contents, &[hash], &mut estimate);
         estimate[0]
     }
 }
@@ -145,7 +177,17 @@ fn value_at(cpu: Cpu, cells: &[u64], place: Place) -> i64 {
 }
 
 impl Counting for Compact {
-    fn insert(&self, contents: &mut Contents, Input { batch, .. }: Input<'_>, _after: Totals) {
+    fn insert(&self, contents: &mut Contents, input: Input<'_>, after: Totals) {
+        self.insert_reporting(contents, input, after, &mut |_, _| {});
+    }
+
+    fn insert_reporting(
+        &self,
+        contents: &mut Contents,
+        Input { batch, .. }: Input<'_>,
+        _: Totals,
+        evicted: Evicted<'_>,
+    ) {
         Cpu::best().run(
             #[inline(always)]
             |cpu| match self.rows.depth {
@@ -155,16 +197,26 @@ impl Counting for Compact {
                         Rows { depth: DEFAULT_DEPTH, ..self.rows },
                         contents,
                         batch,
+                        evicted,
                     );
                 }
-                _ => self.insert_chunks::<{ rows::MAX_DEPTH }>(cpu, self.rows, contents, batch),
+                _ => self.insert_chunks::<{ rows::MAX_DEPTH }>(cpu, self.rows, contents, batch, evicted),
             },
         );
     }
 
     fn answer(&self, contents: &Contents, hashes: &[u64], _routes: &[Route], out: &mut Vec<Estimate>) {
         let noise = contents.noise.of(0, || self.noise(contents));
-        noise.answer(contents.totals, hashes.len(), |readings| self.read(contents, hashes, readings), out);
+        noise.answer(
+            contents.totals,
+            hashes.len(),
+            |readings| self.read_chunk(contents, hashes, readings),
+            out,
+        );
+    }
+
+    fn read(&self, contents: &Contents, hashes: &[u64], _routes: &[Route], estimates: &mut [i64]) {
+        self.read_chunk(contents, hashes, estimates);
     }
 
     fn spread(&self, contents: &Contents) -> Option<i64> {
@@ -187,13 +239,15 @@ impl Counting for Compact {
         contents.table = contents
             .table
             .merged(&source.table, weight, merged_count, |hash, count| dropped.push((hash, count)));
-        packed::add_all(contents.words.edit_all(), source.words.get(), weight, pause);
+        let len = self.counter_words();
+        packed::add_all(&mut contents.words.edit_all()[..len], &source.words.get()[..len], weight, pause);
         for (hash, count) in dropped {
             self.raise(&mut contents.words, hash, count);
         }
     }
 
     fn is_valid(&self, contents: &Contents) -> bool {
-        contents.totals.removed == 0 && packed::are_valid(contents.words.get(), contents.totals.volume())
+        let counters = &contents.words.get()[..self.counter_words()];
+        contents.totals.removed == 0 && packed::are_valid(counters, contents.totals.volume())
     }
 }

@@ -72,12 +72,40 @@ pub(crate) struct Input<'a> {
     pub routes: &'a [Route],
 }
 
+/// A key that was pushed off the list.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Eviction {
+    /// The entry of the batch that took its place.
+    pub index: usize,
+    pub key: Vec<u8>,
+}
+
+/// Is told the index of an entry, and a key that this entry pushes off the list.
+pub(crate) type Evicted<'a> = &'a mut dyn FnMut(usize, &[u8]);
+
 /// How a kind uses its [`Contents`]. Input is checked beforehand, and `after` is what the totals become.
 pub(crate) trait Counting: Send + Sync {
     fn insert(&self, contents: &mut Contents, input: Input<'_>, after: Totals);
 
+    /// Counts exactly as [`Counting::insert`] does. A kind that cannot tell which keys leave its list reports none.
+    fn insert_reporting(&self, contents: &mut Contents, input: Input<'_>, after: Totals, _: Evicted<'_>) {
+        self.insert(contents, input, after);
+    }
+
     /// Appends the estimates of at most one chunk of keys. There is a route for each of them, or for none.
     fn answer(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Vec<Estimate>);
+
+    /// Like [`Counting::answer`], without the bounds. After an insert those cost far more than a few estimates.
+    fn read(&self, contents: &Contents, hashes: &[u64], routes: &[Route], estimates: &mut [i64]) {
+        let mut answers = Vec::with_capacity(hashes.len());
+        self.answer(contents, hashes, routes, &mut answers);
+        estimates.iter_mut().zip(answers).for_each(|(estimate, answer)| *estimate = answer.estimate);
+    }
+
+    /// The hashes of the listed keys, if keys with equal counts are to be listed in that order rather than by key.
+    fn order_of_ties<'a>(&self, _contents: &'a Contents) -> Option<&'a [u64]> {
+        None
+    }
 
     /// How far an estimate may fall short of the true count.
     fn too_low(&self, _contents: &Contents) -> i64 {

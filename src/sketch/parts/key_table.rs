@@ -96,12 +96,16 @@ impl KeyTable {
     }
 
     pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
-        (0..self.hashes.len()).map(|slot| Entry {
+        (0..self.hashes.len()).map(|slot| self.entry(slot))
+    }
+
+    fn entry(&self, slot: usize) -> Entry<'_> {
+        Entry {
             key: &self.text[self.starts[slot] as usize..][..self.lengths[slot].into()],
             hash: self.hashes[slot],
             count: self.counts[slot],
             route: self.routes.as_ref().map_or(Route::default(), |routes| routes[slot]),
-        })
+        }
     }
 
     #[inline(always)]
@@ -136,33 +140,64 @@ impl KeyTable {
     pub fn note(&mut self, entry: Entry<'_>) {
         match self.find(entry.hash) {
             Some(slot) => self.set(slot, entry.count),
-            None => drop(self.offer(entry, |_, _| {})),
+            None => drop(self.offer(entry, |_| {})),
         }
     }
 
     /// Lists a new key if it is heavier than those that must make room, and says whether it did.
     #[inline(never)]
-    pub fn offer(&mut self, entry: Entry<'_>, mut evicted: impl FnMut(u64, i64)) -> bool {
-        let text_limit = self.capacity * self.key_bytes;
+    pub fn offer(&mut self, entry: Entry<'_>, mut evicted: impl FnMut(Entry<'_>)) -> bool {
         if self.capacity == 0 {
             return false;
         }
-        // One huge key may not push out most of the others.
-        if entry.key.len() > (text_limit / 4).max(self.key_bytes) {
+        if self.is_too_long(entry.key) {
             self.leave_out(entry.count);
             return false;
         }
-        while self.hashes.len() == self.capacity || self.live_text + entry.key.len() > text_limit {
+        while self.hashes.len() == self.capacity || self.live_text + entry.key.len() > self.text_limit() {
             let slot = self.lightest();
             self.bar = self.bar.max(self.counts[slot].min(entry.count));
             if self.counts[slot] >= entry.count {
                 return false;
             }
-            evicted(self.hashes[slot], self.counts[slot]);
+            evicted(self.entry(slot));
             self.remove(slot);
         }
         self.push(entry);
         true
+    }
+
+    /// Lists a new key in place of the one in `slot`, or in a free place, if its text fits. Says whether it did.
+    pub fn replace(
+        &mut self,
+        slot: Option<usize>,
+        entry: Entry<'_>,
+        evicted: impl FnOnce(Entry<'_>),
+    ) -> bool {
+        let freed = slot.map_or(0, |slot| usize::from(self.lengths[slot]));
+        if self.is_too_long(entry.key) || self.live_text - freed + entry.key.len() > self.text_limit() {
+            return false;
+        }
+        if let Some(slot) = slot {
+            evicted(self.entry(slot));
+            self.evict(slot);
+        }
+        self.push(entry);
+        true
+    }
+
+    pub fn evict(&mut self, slot: usize) {
+        self.leave_out(self.counts[slot]);
+        self.remove(slot);
+    }
+
+    fn text_limit(&self) -> usize {
+        self.capacity * self.key_bytes
+    }
+
+    /// One huge key may not push out most of the others.
+    fn is_too_long(&self, key: &[u8]) -> bool {
+        key.len() > (self.text_limit() / 4).max(self.key_bytes)
     }
 
     /// Gives every listed key a new count, and drops those that get 0.
@@ -198,7 +233,7 @@ impl KeyTable {
             table.left_out = self.cutoff().saturating_add(source.cutoff().saturating_mul(weight.max(0)));
         }
         for entry in candidates {
-            if !table.offer(entry, &mut dropped) {
+            if !table.offer(entry, |evicted| dropped(evicted.hash, evicted.count)) {
                 dropped(entry.hash, entry.count);
             }
         }
@@ -313,7 +348,7 @@ impl KeyTable {
             let key = input.split_off(..usize::from(length)).ok_or_else(invalid)?;
             let route = Route(if table.routes.is_some() { input.try_get_u8()? } else { 0 });
             let hash = rows::hash(key, seed);
-            let has_room = table.live_text + key.len() <= table.capacity * table.key_bytes;
+            let has_room = table.live_text + key.len() <= table.text_limit();
             if !has_room || !counts.contains(&count) || table.find(hash).is_some() {
                 return Err(invalid());
             }

@@ -185,7 +185,7 @@ fn list_heavy_keys(table: &mut KeyTable, chunk: &Chunk<'_>, estimates: &[i64]) {
         if let Some(slot) = table.find(hash) {
             table.set(slot, count);
         } else if count > table.bar() && chunk.weights[index] > 0 {
-            table.offer(Entry { key: &chunk.keys[index], hash, count, route: Route::default() }, |_, _| {});
+            table.offer(Entry { key: &chunk.keys[index], hash, count, route: Route::default() }, |_| {});
         }
     }
 }
@@ -282,6 +282,10 @@ impl<E: Estimator> Counting for Linear<E> {
         let read =
             |readings: &mut [i64]| self.read_words(contents.words.get(), contents.totals, hashes, readings);
         self.noise(contents).answer(contents.totals, hashes.len(), read, out);
+    }
+
+    fn read(&self, contents: &Contents, hashes: &[u64], _routes: &[Route], estimates: &mut [i64]) {
+        self.read_words(contents.words.get(), contents.totals, hashes, estimates);
     }
 
     fn too_low(&self, contents: &Contents) -> i64 {

@@ -15,6 +15,7 @@ impl Spec {
     pub(in crate::sketch) fn counting(&self) -> Box<dyn Counting> {
         let dimensions = self.dimensions();
         match self.kind {
+            Kind::Compact if self.has_heap() => compact::with_heap(dimensions),
             Kind::Compact => compact::counting(dimensions),
             Kind::Cms => cms::counting(dimensions),
             Kind::CountSketch => count_sketch::counting(dimensions),

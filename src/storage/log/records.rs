@@ -1,4 +1,4 @@
-//! Records of one subject, laid out in memory for a single write.
+//! Records, laid out in memory for a single write.
 
 use std::ops::Range;
 
@@ -6,34 +6,54 @@ use super::header::{self, FIXED_BYTES, Header, MAX_PAYLOAD_BYTES, MAX_SUBJECT_BY
 use crate::storage::disk::BLOCK_BYTES;
 
 pub struct Records<'a> {
-    pub(super) subject: &'a str,
     bytes: Vec<u8>,
     /// Where in `bytes` a block of memory begins, unless they outgrow their room. Zeros and the first header follow.
     block_start: usize,
-    /// Each payload's offset, length and checksum.
-    payloads: Vec<(usize, u32, u32)>,
+    payloads: Vec<Payload<'a>>,
+}
+
+struct Payload<'a> {
+    subject: &'a str,
+    start: usize,
+    len: u32,
+    checksum: u32,
 }
 
 impl<'a> Records<'a> {
-    pub fn new(subject: &'a str, records: usize, payload_bytes: usize) -> Self {
-        assert!((1..=MAX_SUBJECT_BYTES).contains(&subject.len()));
-        let headers = records * (FIXED_BYTES + subject.len()) + header::MAX_BYTES;
+    /// `payload_bytes` is about what the records will take, their subjects included.
+    pub fn new(records: usize, payload_bytes: usize) -> Self {
+        let headers = records * FIXED_BYTES + header::MAX_BYTES;
         let slack = if payload_bytes > super::MAX_PADDED_WRITE_BYTES { 2 * BLOCK_BYTES } else { 0 };
         let mut bytes = Vec::<u8>::with_capacity(payload_bytes + headers + slack);
         let block_start = if slack > 0 { bytes.as_ptr().align_offset(BLOCK_BYTES) } else { 0 };
         // Room for the first header to name another subject as its previous one.
-        bytes.resize(block_start + MAX_SUBJECT_BYTES, 0);
-        Self { subject, bytes, block_start, payloads: Vec::with_capacity(records) }
+        bytes.resize(block_start + header::MAX_BYTES - MAX_SUBJECT_BYTES, 0);
+        Self { bytes, block_start, payloads: Vec::with_capacity(records) }
     }
 
     /// Adds a record whose payload is what `write` appends. Its header stays blank until it is logged.
-    pub fn push(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
-        let start = self.bytes.len() + FIXED_BYTES + self.subject.len();
+    pub fn push(&mut self, subject: &'a str, write: impl FnOnce(&mut Vec<u8>)) {
+        assert!((1..=MAX_SUBJECT_BYTES).contains(&subject.len()));
+        let previous = self.payloads.last().map_or(subject, |payload| payload.subject);
+        let start = self.bytes.len() + header::len(subject, previous);
         self.bytes.resize(start, 0);
         write(&mut self.bytes);
         let payload = &self.bytes[start..];
         assert!(payload.len() <= MAX_PAYLOAD_BYTES);
-        self.payloads.push((start, payload.len() as u32, crc32fast::hash(payload)));
+        self.payloads.push(Payload {
+            subject,
+            start,
+            len: payload.len() as u32,
+            checksum: crc32fast::hash(payload),
+        });
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.bytes.len() - self.payloads.first().map_or(0, |first| first.start)
+    }
+
+    pub(super) fn last_subject(&self) -> &'a str {
+        self.payloads.last().expect("there is a record").subject
     }
 
     /// Fills in the headers, from this one on. Returns the header that would be next, and where the records lie.
@@ -42,13 +62,13 @@ impl<'a> Records<'a> {
         'a: 'h,
     {
         let mut first = self.bytes.len();
-        for &(start, payload_len, payload_checksum) in &self.payloads {
+        for &Payload { subject, start, len, checksum } in &self.payloads {
+            header = Header { subject, payload_len: len, payload_checksum: checksum, ..header };
             let header_start = start - header.len();
             first = first.min(header_start);
-            Header { payload_len, payload_checksum, ..header }
-                .write(salt, &mut self.bytes[header_start..start]);
+            header.write(salt, &mut self.bytes[header_start..start]);
             let run = if header.previous == header.subject { header.run.saturating_add(1) } else { 1 };
-            header = Header { lsn: header.lsn + 1, previous: self.subject, run, ..header };
+            header = Header { lsn: header.lsn + 1, previous: subject, run, ..header };
         }
         (header, first..self.bytes.len())
     }
