@@ -123,7 +123,8 @@ async fn every_rpc_refuses_no_token_another_tenants_token_and_too_weak_a_role() 
         for token in [None, Some("oft_0_0"), Some(&stranger[..stranger.len() - 1])] {
             assert_eq!(ask(token, "ours").await.0, Code::Unauthenticated, "{path}");
         }
-        if service == "OracleService" {
+        // One is the sidecar's, and the other is only for the servers of a cluster.
+        if ["OracleService", "PeerService"].contains(&service) {
             assert_eq!(ask(Some(ADMIN_TOKEN), "ours").await.0, Code::Unimplemented);
             continue;
         }

@@ -33,12 +33,12 @@ async fn wrong_names_and_settings_create_nothing() {
         };
         stub.clone().create_sketch(request).await
     };
-    let long = "x".repeat(129);
+    let long = "x".repeat(513);
     let names = [
         ("default", "a", "tenants/{tenant}"),
         ("tenants/a/b", "a", "'/'"),
-        ("tenants/a", "", "1 to 128"),
-        ("tenants/a", &long, "129"),
+        ("tenants/a", "", "1 to 512"),
+        ("tenants/a", &long, "513"),
     ];
     for (parent, id, phrase) in
         names.into_iter().chain([("tenants/a", "..", "begin"), ("tenants/a", "a\x1b[2J", r"'\u{1b}'")])
@@ -132,6 +132,7 @@ async fn wrong_pages_updates_and_questions_are_refused() {
     server.ok("tenant create other", "");
     let mut stub = stub(&server).await;
     let list = |parent: &str, page_size, page_token: &str| pb::ListSketchesRequest {
+        prefix: String::new(),
         parent: parent.into(),
         page_size,
         page_token: page_token.into(),

@@ -237,12 +237,12 @@ fn keys_expire_persist_and_are_dumped_and_restored() {
     assert_eq!([restore("b", "0", &top, &[]), restore("copy", "0", &large, &[])], ["+OK", "+OK"]);
     assert!(restore("large", "0", &top, &[]).starts_with("-BUSYKEY"));
     assert!(restore("large", "0", &top[..top.len() - 1], &["REPLACE"]).starts_with("-ERR DUMP payload"));
-    assert_eq!(restore("copy", "5000000000000", &large, &["REPLACE", "ABSTTL"]), "+OK");
+    assert_eq!(restore("copy", "4500000000000", &large, &["REPLACE", "ABSTTL"]), "+OK");
     server.restart();
     let mut redis = connect(&server);
     redis.check(
         "EXPIRETIME a => 4000000000
-         PEXPIRETIME copy => 5000000000000
+         PEXPIRETIME copy => 4500000000000
          TTL b => -1
          TOPK.LIST b WITHCOUNT => [x 2 y 1]
          CMS.QUERY large x => [9]

@@ -26,8 +26,9 @@ pub(crate) struct Entry<'a> {
 type Rank = (i64, u64);
 
 pub(crate) struct KeyTable {
-    capacity: usize,
-    key_bytes: usize,
+    /// These two are narrow, because the table itself must fit in what its kind allows for structs.
+    capacity: u32,
+    key_bytes: u32,
     hashes: Vec<u64>,
     counts: Vec<i64>,
     starts: Vec<u32>,
@@ -47,13 +48,13 @@ pub(crate) struct KeyTable {
 
 impl KeyTable {
     pub fn empty_alike(&self) -> Self {
-        Self::new(self.capacity, self.key_bytes, self.routes.is_some())
+        Self::new(self.capacity as usize, self.key_bytes as usize, self.routes.is_some())
     }
 
     pub fn new(capacity: usize, key_bytes: usize, has_routes: bool) -> Self {
         Self {
-            capacity,
-            key_bytes,
+            capacity: capacity as u32,
+            key_bytes: key_bytes as u32,
             hashes: Vec::with_capacity(capacity),
             counts: Vec::with_capacity(capacity),
             starts: Vec::with_capacity(capacity),
@@ -154,7 +155,9 @@ impl KeyTable {
             self.leave_out(entry.count);
             return false;
         }
-        while self.hashes.len() == self.capacity || self.live_text + entry.key.len() > self.text_limit() {
+        while self.hashes.len() == self.capacity as usize
+            || self.live_text + entry.key.len() > self.text_limit()
+        {
             let slot = self.lightest();
             self.bar = self.bar.max(self.counts[slot].min(entry.count));
             if self.counts[slot] >= entry.count {
@@ -192,12 +195,12 @@ impl KeyTable {
     }
 
     fn text_limit(&self) -> usize {
-        self.capacity * self.key_bytes
+        self.capacity as usize * self.key_bytes as usize
     }
 
     /// One huge key may not push out most of the others.
     fn is_too_long(&self, key: &[u8]) -> bool {
-        key.len() > (self.text_limit() / 4).max(self.key_bytes)
+        key.len() > (self.text_limit() / 4).max(self.key_bytes as usize)
     }
 
     /// Gives every listed key a new count, and drops those that get 0.
@@ -340,7 +343,7 @@ impl KeyTable {
         let mut table = self.empty_alike();
         (table.bar, table.left_out) = (input.try_get_i64_le()?, input.try_get_i64_le()?);
         let len = input.try_get_u32_le()?;
-        if len as usize > table.capacity || table.bar < 0 || table.left_out < 0 {
+        if len > table.capacity || table.bar < 0 || table.left_out < 0 {
             return Err(invalid());
         }
         for _ in 0..len {
