@@ -34,6 +34,7 @@ pub mod models;
 mod queue;
 pub mod reads;
 mod registry;
+mod replies;
 mod scoring;
 pub mod sketches;
 mod slot;
@@ -57,7 +58,8 @@ use crate::oracle::Oracle;
 use crate::resource::{Name, SketchInfo};
 use crate::sketch::Millis;
 use crate::state::StoredSketch;
-use queue::{Job, Reply};
+use queue::Job;
+use replies::Reply;
 
 pub struct Engine {
     pub registry: Arc<Registry>,

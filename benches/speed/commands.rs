@@ -24,13 +24,18 @@ pub async fn compare(race: &Race) -> Result<()> {
         "Redis, wall",
         "Ours, wall",
     ]);
-    for (pipeline, commands) in [(1, 100_000), (16, 800_000)] {
+    for (pipeline, commands) in [(1, 30_000), (16, 320_000)] {
         for (command, durability) in [(INCREMENT, Sync), (INCREMENT, Async), (QUERY, Sync), (ADD, Sync)] {
+            let mut servers = [Redis::start(&race.module, durability)?, Redis::start_ours(durability)?];
+            servers.iter_mut().try_for_each(prepare)?;
             let mut runs = Vec::new();
-            for _ in 0..race.turns.runs {
-                let theirs =
-                    run(Redis::start(&race.module, durability)?, command, pipeline, commands).await?;
-                runs.push([theirs, run(Redis::start_ours(durability)?, command, pipeline, commands).await?]);
+            // A machine's speed drifts within seconds, so the runs are short and many, and take turns to go first.
+            for turn in 0..3 * race.turns.runs {
+                let mut pair = [Rates::default(); 2];
+                for side in [turn % 2, 1 - turn % 2] {
+                    pair[side] = run(&mut servers[side], command, pipeline, commands).await?;
+                }
+                runs.push(pair);
             }
             let cells = [0, 1].map(|clock| {
                 let [theirs, ours] =
@@ -55,21 +60,25 @@ fn mode(command: &str, durability: Durability) -> &'static str {
     }
 }
 
-async fn run(mut server: Redis, command: &str, pipeline: usize, commands: usize) -> Result<Rates> {
+fn prepare(server: &mut Redis) -> Result<()> {
     server.reset(BYTES)?;
     server.say("TOPK.RESERVE t 100 8192 4 0.9")?;
-    let port = server.address.rsplit(':').next().unwrap_or_default().to_owned();
-    let send = |command: &str, pipeline: usize, commands: usize| {
-        let line = format!("-q -h 127.0.0.1 -p {port} -c 50 -r 100000 -P {pipeline} -n {commands} {command}");
-        let output = Command::new("redis-benchmark").args(line.split(' ')).output();
-        let output = output.context("cannot run redis-benchmark")?;
-        ensure!(output.status.success(), "{}", output.stderr.as_bstr());
-        Ok(())
-    };
-    if command == QUERY {
-        send(INCREMENT, 100, 200_000)?;
-    }
-    let rates = rates(&[server.pid()], commands, async { send(command, pipeline, commands) }).await?;
-    ensure!(command != INCREMENT || server.say("CMS.INFO s")?[2] >= commands as i64, "keys went missing");
+    send(server, INCREMENT, 100, 200_000)
+}
+
+fn send(server: &Redis, command: &str, pipeline: usize, commands: usize) -> Result<()> {
+    let port = server.address.rsplit(':').next().unwrap_or_default();
+    let line = format!("-q -h 127.0.0.1 -p {port} -c 50 -r 100000 -P {pipeline} -n {commands} {command}");
+    let output = Command::new("redis-benchmark").args(line.split(' ')).output();
+    let output = output.context("cannot run redis-benchmark")?;
+    ensure!(output.status.success(), "{}", output.stderr.as_bstr());
+    Ok(())
+}
+
+async fn run(server: &mut Redis, command: &str, pipeline: usize, commands: usize) -> Result<Rates> {
+    let before = server.say("CMS.INFO s")?[2];
+    let rates = rates(&[server.pid()], commands, async { send(server, command, pipeline, commands) }).await?;
+    let counted = server.say("CMS.INFO s")?[2] - before;
+    ensure!(command != INCREMENT || counted >= commands as i64, "keys went missing");
     Ok(rates)
 }

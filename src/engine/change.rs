@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::Engine;
-use super::queue::{Job, Reply};
+use super::queue::Job;
+use super::replies::Reply;
 use super::slot::Slot;
 use crate::error::Error;
 use crate::resource::SketchInfo;

@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::log::{AcceptedInsert, CommitBatch};
-use super::queue::{Insert, InsertJob, Job, Reply, Wanted};
+use super::queue::{Insert, InsertJob, Job, Wanted};
+use super::replies::{self, InsertReply};
 use super::scoring::{self, Purpose, Scored};
 use super::slot::Slot;
 use super::{Engine, fingerprint};
@@ -50,7 +51,11 @@ pub async fn submit(
     let estimate_bytes = if insert.wanted == Wanted::Nothing { 0 } else { keys * size_of::<Estimate>() };
     let score_bytes = if scored.is_some() { keys * size_of::<f32>() } else { 0 };
     let bytes = insert.batch.bytes() + estimate_bytes + score_bytes;
-    engine.submit(slot, bytes, |reply| Job::Insert(InsertJob { insert, scored, reply })).await
+    engine
+        .submit(slot, bytes, |reply| {
+            Job::Insert(InsertJob { insert, scored, reply: InsertReply::new(reply) })
+        })
+        .await
 }
 
 /// Checks each sketch's inserts, commits those that are new, and answers all of them in order.
@@ -90,7 +95,7 @@ struct Plan<'a> {
 }
 
 impl<'a> Plan<'a> {
-    fn new(slot: &'a Slot, jobs: Vec<InsertJob>, now: Millis) -> (Self, Vec<Reply<Inserted>>) {
+    fn new(slot: &'a Slot, jobs: Vec<InsertJob>, now: Millis) -> (Self, Vec<InsertReply>) {
         let sketch = slot.sketch(now);
         let totals = sketch.as_ref().map(|sketch| sketch.gauges.totals).unwrap_or_default();
         let mut checker = Checker { slot, sketch: &sketch, now, totals, accepted: DedupTable::default() };
@@ -210,8 +215,8 @@ impl Checker<'_> {
 
 /// Answers the inserts of one commit in their order.
 struct Answers<'a> {
-    waiting: VecDeque<((&'a Plan<'a>, &'a Checked), Reply<Inserted>)>,
-    ready: Vec<(Reply<Inserted>, Result<Inserted, Error>)>,
+    waiting: VecDeque<((&'a Plan<'a>, &'a Checked), InsertReply)>,
+    ready: Vec<(InsertReply, Result<Inserted, Error>)>,
     counted_keys: usize,
 }
 
@@ -248,6 +253,6 @@ impl Answers<'_> {
 
     fn send(&mut self) {
         metrics().inserted(std::mem::take(&mut self.counted_keys));
-        self.ready.drain(..).for_each(|(reply, outcome)| drop(reply.send(outcome)));
+        replies::send_all(&mut self.ready);
     }
 }

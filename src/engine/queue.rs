@@ -7,12 +7,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::future::OptionFuture;
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use super::replies::InsertReply;
 use super::scoring::Scored;
 use crate::budget::{Budget, Permit};
 use crate::error::Error;
-use crate::resource::Inserted;
 use crate::sketch::{Batch, Family};
 use crate::state::RequestId;
 
@@ -63,12 +63,10 @@ impl Insert {
     }
 }
 
-pub type Reply<T> = oneshot::Sender<Result<T, Error>>;
-
 pub struct InsertJob {
     pub insert: Insert,
     pub scored: Option<Box<Scored>>,
-    pub reply: Reply<Inserted>,
+    pub reply: InsertReply,
 }
 
 pub enum Job {

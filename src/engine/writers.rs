@@ -6,6 +6,7 @@
 //! thread at all. Any other work gets a thread for its queue alone, so that it holds up no other.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use super::slot::Slot;
 use super::{Engine, insert};
@@ -23,6 +24,12 @@ pub const MAX_SMALL_COST: usize = 96 << 10;
 const MAX_SHARED_COST: usize = 1 << 20;
 /// An insert into any other sketch than a plain `compact` one may go through all its counters, as to clear a pane.
 const MAX_QUICK_SKETCH_BYTES: u64 = 4 << 20;
+
+/// A commit of this many small inserts shows that callers come faster than fsyncs end.
+const MIN_CROWD: usize = 4;
+/// The next commit is then put off by this many times as long as that one took, up to a limit.
+const DELAY_FACTOR: u32 = 2;
+const MAX_COMMIT_DELAY: Duration = Duration::from_millis(1);
 
 /// Finds a worker for a queue that has just got its first job.
 pub fn wake(engine: &Arc<Engine>, slot: Arc<Slot>, is_small_insert: bool) {
@@ -74,13 +81,14 @@ enum Place {
     OwnThread,
 }
 
-/// Commits the small inserts of those sketches that qualify and are not locked. Returns the slots that it passed over.
+/// Commits the small inserts of those sketches that qualify and are not locked. Returns their number, and the
+/// slots that it passed over.
 fn commit_together<'a>(
     engine: &Engine,
     slots: &'a [Arc<Slot>],
     place: Place,
     qualifies: impl Fn(&StoredSketch) -> bool,
-) -> Vec<&'a Arc<Slot>> {
+) -> (usize, Vec<&'a Arc<Slot>>) {
     // While the writer lock is held, the sketch stays the one that was looked at.
     let lock = |slot: &'a Slot| {
         let writer = slot.writer.try_lock()?;
@@ -102,8 +110,9 @@ fn commit_together<'a>(
             None => passed_over.push(slot),
         }
     }
+    let inserts = queued.iter().map(|(_, jobs)| jobs.len()).sum();
     insert::commit(engine, queued);
-    passed_over
+    (inserts, passed_over)
 }
 
 /// Starts a thread for one tenant's queues when its turn comes. A change to the tenant itself does not wait.
@@ -122,9 +131,15 @@ fn start_thread_now(engine: Arc<Engine>, mut slots: Vec<Arc<Slot>>, turn: Option
     tokio::task::spawn_blocking(move || {
         let _abort_on_panic = AbortOnPanic;
         for _ in 0..MAX_COMMITS_PER_THREAD {
-            match &slots[..] {
+            let began = Instant::now();
+            let small_inserts = match &slots[..] {
                 [only] => work_alone(&engine, only),
-                _ => slots = work_together(&engine, &slots),
+                _ => work_together(&engine, &mut slots),
+            };
+            if small_inserts >= MIN_CROWD && !engine.log.is_shared() {
+                // The callers that were just answered are about to send again. The delay lets them all share the next
+                // fsync, where otherwise the first would take it alone, and the others would wait for two.
+                std::thread::sleep((DELAY_FACTOR * began.elapsed()).min(MAX_COMMIT_DELAY));
             }
             slots.retain(|slot| !slot.queue.dismiss_if_empty());
             if slots.is_empty() {
@@ -136,28 +151,32 @@ fn start_thread_now(engine: Arc<Engine>, mut slots: Vec<Arc<Slot>>, turn: Option
     });
 }
 
-/// Does the next change, or all the inserts before it.
-fn work_alone(engine: &Engine, slot: &Slot) {
+/// Does the next change, or all the inserts before it. Returns their number if they are small even together.
+fn work_alone(engine: &Engine, slot: &Slot) -> usize {
     let _writer = slot.writer.lock();
     if let Some((run, _room)) = slot.queue.take_change() {
         // Dropping a job tells its caller that the server is closing.
         if !engine.registry.is_closing() {
             run();
         }
-    } else if let Some((jobs, _rooms, _)) = slot.queue.take_inserts(usize::MAX) {
-        insert::commit(engine, vec![(slot, jobs)]);
+        return 0;
     }
+    let Some((jobs, _rooms, cost)) = slot.queue.take_inserts(usize::MAX) else { return 0 };
+    let small_inserts = if cost <= MAX_SMALL_COST { jobs.len() } else { 0 };
+    insert::commit(engine, vec![(slot, jobs)]);
+    small_inserts
 }
 
-/// Returns the queues that stay with this thread. The others have got their own.
-fn work_together(engine: &Arc<Engine>, slots: &[Arc<Slot>]) -> Vec<Arc<Slot>> {
-    let mut passed_over = commit_together(engine, slots, Place::OwnThread, |_| true).into_iter().peekable();
-    let mut staying = Vec::with_capacity(slots.len());
-    for slot in slots {
+/// Returns the number of inserts. The queues that could not share the commit get threads of their own, and leave the list.
+fn work_together(engine: &Arc<Engine>, slots: &mut Vec<Arc<Slot>>) -> usize {
+    let all = std::mem::take(slots);
+    let (inserts, passed_over) = commit_together(engine, &all, Place::OwnThread, |_| true);
+    let mut passed_over = passed_over.into_iter().peekable();
+    for slot in &all {
         match passed_over.next_if(|other| Arc::ptr_eq(other, slot)) {
             Some(_) => start_thread(engine, vec![slot.clone()]),
-            None => staying.push(slot.clone()),
+            None => slots.push(slot.clone()),
         }
     }
-    staying
+    inserts
 }

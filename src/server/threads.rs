@@ -13,12 +13,15 @@ use tokio::task::JoinSet;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::frontend::connection::Socket;
+use crate::frontend::connection::{Protocol, Socket};
 
 /// Each network thread may start this many others. That is more than all tenants' turns together, so no work that has
 /// its turn waits for a thread.
 const MAX_BLOCKING_THREADS: usize = 512;
 const MAX_THREADS: usize = 32;
+/// Redis's clients open many connections, each with little work. Those fill one thread to this number before the next,
+/// since a thread that finds several commands whenever it wakes spends less on each.
+const MAX_PACKED_CONNECTIONS: usize = 64;
 
 struct Thread {
     sockets: mpsc::UnboundedSender<Socket>,
@@ -51,11 +54,18 @@ impl Threads {
         Ok((this, servers))
     }
 
-    /// Gives each new connection to the thread that has the fewest. Never returns.
+    fn choose(&self, protocol: Protocol) -> Option<&Thread> {
+        let load = |thread: &&Thread| Arc::strong_count(&thread.load);
+        let has_room =
+            |thread: &&Thread| protocol == Protocol::Resp && load(thread) <= MAX_PACKED_CONNECTIONS;
+        self.threads.iter().rfind(has_room).or_else(|| self.threads.iter().min_by_key(load))
+    }
+
+    /// Gives each new connection to a thread, as a rule the one that has the fewest. Never returns.
     pub async fn deal(&self, sockets: impl Stream<Item = Socket>) {
         let mut sockets = std::pin::pin!(sockets);
         while let Some(socket) = sockets.next().await {
-            if let Some(thread) = self.threads.iter().min_by_key(|thread| Arc::strong_count(&thread.load)) {
+            if let Some(thread) = self.choose(socket.protocol) {
                 let _ = thread.sockets.send(socket.adding_to(&thread.load));
             }
         }

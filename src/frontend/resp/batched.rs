@@ -4,6 +4,7 @@
 //! share an fsync. Within a lane, consecutive commands of one sort become one request.
 
 use std::ops::Range;
+use std::pin::pin;
 
 use futures_util::future::join_all;
 
@@ -133,7 +134,9 @@ impl Lane<'_> {
         while let Some(&(verb, _)) = commands.get(start) {
             let alike = commands[start..].iter().take_while(|(other, _)| *other == verb);
             let group = &commands[start..][..if start < alone_until { 1 } else { alike.count() }];
-            match measured(verb.name(), self.execute(verb, group)).await {
+            // Pinned here, the large future is not copied into each wrapper around it.
+            let outcome = measured(verb.name(), pin!(self.execute(verb, group))).await;
+            match outcome {
                 Ok(answers) => self.write_replies(verb, group, &answers),
                 // Nothing was counted, and the fault is most likely that of one command.
                 Err(failure)
