@@ -26,7 +26,6 @@ mod token;
 mod top;
 mod train;
 mod update;
-mod values;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -70,9 +69,7 @@ enum Command {
     Query(query::Query),
     Top(top::Top),
     Merge(merge::Merge),
-    /// List the tenant's sketches
-    #[command(after_help = "Example:\n  oftener list --tenant search")]
-    List,
+    List(list::List),
     /// Show a sketch's settings and total weight
     #[command(after_help = "Example:\n  oftener describe clicks --json")]
     Describe {
@@ -123,7 +120,7 @@ async fn run(Cli { command, globals }: Cli) -> Result<()> {
         Command::Query(command) => command.run(globals).await,
         Command::Top(command) => command.run(globals).await,
         Command::Merge(command) => command.run(globals).await,
-        Command::List => list::run(globals).await,
+        Command::List(command) => command.run(globals).await,
         Command::Describe { name } => {
             describe::print(&globals.connect().await?.describe(&name).await?, globals)
         }
@@ -203,6 +200,9 @@ fn execute() -> Result<()> {
     if let Command::OracleWorker { library } = &cli.command {
         // Its parent reports what went wrong.
         std::process::exit(crate::oracle::worker::main(library).is_err().into());
+    }
+    if let Command::Serve(serve) = &cli.command {
+        crate::machine::limit_allocator_arenas(serve.max_memory());
     }
     let runtime = match cli.command {
         // Handing requests from thread to thread would cost more than sending them.

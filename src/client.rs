@@ -153,14 +153,24 @@ impl Client {
 
     /// All of the tenant's sketches.
     pub async fn list(&self) -> Result<Listing, Error> {
+        self.list_with_prefix("").await
+    }
+
+    /// The tenant's sketches whose names begin with this.
+    pub async fn list_with_prefix(&self, prefix: &str) -> Result<Listing, Error> {
         let (mut listing, mut page_token) = (Listing::default(), String::new());
         loop {
-            let request = pb::ListSketchesRequest { parent: self.parent(), page_size: i32::MAX, page_token };
+            let request = pb::ListSketchesRequest {
+                parent: self.parent(),
+                page_size: i32::MAX,
+                page_token,
+                prefix: prefix.into(),
+            };
             let page = self
                 .call(request, |mut stub, request| async move { stub.list_sketches(request).await })
                 .await?;
             page_token = page.next_page_token.clone();
-            wire::add_page(&mut listing, page).map_err(Error::bad_reply)?;
+            wire::add_page(&mut listing, page, prefix).map_err(Error::bad_reply)?;
             if page_token.is_empty() {
                 return Ok(listing);
             }

@@ -17,6 +17,7 @@ pub use contestant::{Contestant, Progress};
 pub use recording::Recording;
 
 use crate::machine::Headroom;
+pub use crate::options::Window;
 use crate::sketch::{Batch, DEFAULT_TOP_K, Kind, MAX_MEMORY, Queries, Settings, Sketch};
 use accuracy::{Errors, Heaviest};
 
@@ -26,12 +27,6 @@ const ERROR_BYTES_PER_KEY: u64 = 32;
 const TRAINING_BYTES_PER_KEY: u64 = 48;
 /// A kind that comes later in the order of preference must be this much better to be recommended.
 const MARGIN: f64 = 0.9;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Window {
-    Time(Duration),
-    Arrivals(u64),
-}
 
 /// What the user wants of a sketch.
 #[derive(Clone, Copy)]

@@ -8,7 +8,7 @@
 //! | `eval` | Compares the kinds on one stream, against exact counts | `server` |
 //! | `input` | Turns users' files into keys | `server` |
 //! | `server` | Puts a server together, and runs it with its admin port | `server` |
-//! | `frontend` | gRPC, Redis's protocol and the console: decode a request, call the service, encode the reply | `server` |
+//! | `frontend` | gRPC, HTTP, Redis's protocol and the console: decode a request, call the service, encode the reply | `server` |
 //! | `service` | The one way in: authenticate, admit, authorise, route to a shard, execute, measure | `server` |
 //! | `standalone`, `cluster` | The two commit logs, each with its recovery and checkpoints | `server` |
 //! | `engine` | The registry of resources, a write queue for each, and `trait CommitLog` | `server` |
@@ -20,6 +20,7 @@
 //! | `storage`, `nats` | Bytes in the data directory, and bytes in JetStream | `server` |
 //! | `client` | Batches, streams and retries safely | `client` |
 //! | `telemetry`, `secret` | Logs, traces and metrics; reading tokens and keys from files | `server` |
+//! | `options` | The options that are both flags and fields of the HTTP API | `server` |
 //! | `json`, `text`, `progress` | Sketches, keys, numbers and progress as people see them | `server` |
 //! | `budget`, `turns`, `pacer` | Sharing out amounts, threads and cores, and a disk | `server` |
 //! | `blocking`, `machine` | Work that blocks a thread; the memory that this process may use | `server` |
@@ -62,6 +63,8 @@ mod json;
 mod machine;
 #[cfg(feature = "server")]
 mod nats;
+#[cfg(feature = "server")]
+mod options;
 #[cfg(feature = "server")]
 mod oracle;
 #[cfg(feature = "server")]

@@ -13,6 +13,30 @@ pub fn memory() -> Option<u64> {
     measure().map(|measured| measured.limit)
 }
 
+/// glibc gives threads up to eight arenas for each core, and what is freed in one stays resident there. On a small
+/// server that could pass the stated bound on memory, so it gets fewer arenas. It must be called before threads start.
+pub fn limit_allocator_arenas(max_memory: u64) {
+    const MEMORY_PER_ARENA: u64 = 256 << 20;
+    let arenas = (2 + max_memory / MEMORY_PER_ARENA).min(8 * cores() as u64);
+    if std::env::var_os("MALLOC_ARENA_MAX").is_none() {
+        set_max_arenas(arenas as i32);
+    }
+}
+
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+#[allow(unsafe_code)]
+fn set_max_arenas(arenas: i32) {
+    const M_ARENA_MAX: i32 = -8;
+    // SAFETY: this is glibc's signature, and the function takes any values.
+    unsafe extern "C" {
+        safe fn mallopt(parameter: i32, value: i32) -> i32;
+    }
+    mallopt(M_ARENA_MAX, arenas);
+}
+
+#[cfg(not(all(target_os = "linux", target_env = "gnu")))]
+fn set_max_arenas(_: i32) {}
+
 /// How much more this process can allocate before an allocation fails or the kernel kills it.
 fn free_memory() -> Option<u64> {
     let Measured { limit, available, resident, mapped } = measure()?;

@@ -26,7 +26,8 @@ use crate::engine::{Engine, Registry, maintenance};
 use crate::frontend::connection::{self, Acceptor, Connection, CurrentTls, Protocol};
 use crate::frontend::console::{Audience, Console};
 use crate::frontend::grpc::Grpc;
-use crate::frontend::resp;
+use crate::frontend::http::{Http, Sites};
+use crate::frontend::{main_port, resp, transport};
 use crate::oracle::Oracle;
 use crate::service::{Connections, Service};
 use crate::standalone::Standalone;
@@ -56,6 +57,9 @@ pub struct Config {
     pub tls: Option<Watched<TlsAcceptor>>,
     pub demands_client_certificates: bool,
     pub has_console: bool,
+    /// The sites whose pages may use the HTTP API, and further names by which an open server may be called.
+    pub cors_origins: Vec<String>,
+    pub allowed_hosts: Vec<String>,
     /// Where to speak Redis's protocol, if anywhere.
     pub redis_listener: Option<TcpListener>,
     pub redis_defaults: resp::Defaults,
@@ -70,6 +74,16 @@ impl Config {
             (true, false) => Audience::Nobody,
             _ if self.tls.is_some() || address.ip().to_canonical().is_loopback() => Audience::Local,
             _ => Audience::Anyone,
+        }
+    }
+
+    fn sites(&self, address: SocketAddr) -> Sites {
+        Sites {
+            origins: self.cors_origins.clone(),
+            hosts: self.allowed_hosts.clone(),
+            is_open: self.admin_tokens.is_none(),
+            has_tls: self.tls.is_some(),
+            is_on_loopback: address.ip().to_canonical().is_loopback(),
         }
     }
 }
@@ -99,6 +113,7 @@ pub async fn run(
     let console = config
         .has_console
         .then(|| Arc::new(Console { audience: config.audience(address), service: Default::default() }));
+    let sites = config.sites(address);
     let (admin_tokens, certificates) = (config.admin_tokens.take(), config.tls.take());
     let readiness = config.cluster.as_ref().map(|options| options.readiness.clone());
     let admin_port = AdminPort::start(
@@ -129,10 +144,11 @@ pub async fn run(
     }
     let (grpc, hang_up) = (Arc::new(Grpc::new(service.clone())?), CancellationToken::new());
     let acceptor = acceptor(&hang_up);
+    let handler = main_port::handler(grpc.clone(), Http::new(service.clone(), sites));
     let serve = |sockets| {
-        let (grpc, service) = (grpc.clone(), service.clone());
+        let (handler, service) = (handler.clone(), service.clone());
         let serve_one = move |connection: Connection, shutdown| match connection.protocol {
-            Protocol::Http => grpc.serve(connection, shutdown).boxed(),
+            Protocol::Http => transport::serve(connection, handler.clone(), shutdown).boxed(),
             Protocol::Resp => resp::serve(connection, service.clone(), redis_defaults, shutdown).boxed(),
         };
         connection::serve_all(connection::open(sockets, tls.clone()).boxed(), shutdown.clone(), serve_one)

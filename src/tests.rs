@@ -280,7 +280,7 @@ fn model(steps: &[Step]) -> Contents {
 
 /// What is served, and the names of the sketches that are not.
 fn served(engine: &Engine) -> (Contents, Vec<String>) {
-    let (listing, _) = reads::list(engine, &proof(engine, ""), "", usize::MAX).unwrap();
+    let (listing, _) = reads::list(engine, &proof(engine, ""), "", "", usize::MAX).unwrap();
     let contents = listing.sketches.into_iter().map(|info| {
         let bytes = engine.registry.sketch(&name(&info.name)).unwrap().read().to_bytes();
         (info.name, (bytes, info.expire_time.is_some()))
@@ -304,7 +304,7 @@ fn contents(engine: &Engine) -> Contents {
         damaged,
         [""; 0],
         "{:?}",
-        reads::list(engine, &proof(engine, ""), "", usize::MAX).unwrap().0.damaged
+        reads::list(engine, &proof(engine, ""), "", "", usize::MAX).unwrap().0.damaged
     );
     contents
 }

@@ -1,6 +1,6 @@
 //! Keys and numbers as text for people. Keys are escaped, so that they lose nothing and cannot drive a terminal.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 /// Control codes, and the invisible characters that reorder or break a line.
 pub fn is_hazard(character: char) -> bool {
@@ -68,4 +68,18 @@ pub fn size(text: &str) -> Result<u64, String> {
 pub fn duration(text: &str) -> Result<Duration, String> {
     let duration = humantime::parse_duration(text).ok().filter(|duration| !duration.is_zero());
     duration.ok_or("expected a time above zero, such as 90s, 5m, 1h or 30d".into())
+}
+
+/// A time as programs write it: as in RFC 3339, or as a number whose size tells its unit.
+pub fn time(text: &str) -> Result<SystemTime, String> {
+    let since_1970 = |millis: f64| Some(UNIX_EPOCH + Duration::from_millis(millis.round() as u64));
+    let time = match text.parse::<f64>() {
+        Ok(seconds @ 1e8..1e10) => since_1970(1e3 * seconds),
+        Ok(millis @ 1e11..1e13) => since_1970(millis),
+        _ => text.parse::<jiff::Timestamp>().ok().map(SystemTime::from).filter(|&time| time > UNIX_EPOCH),
+    };
+    time.ok_or_else(|| {
+        "expected a time with its zone, such as 2026-01-31T12:00:00Z, or seconds or milliseconds since 1970"
+            .into()
+    })
 }

@@ -18,8 +18,8 @@ CHART = ROOT / "helm/oftener"
 ADMIN_TOKEN = "admin-token-for-tests"
 
 
-def run(*command, **options):
-    done = subprocess.run(command, capture_output=True, text=True, timeout=120, check=False, **options)
+def run(*command, timeout=120, **options):
+    done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, check=False, **options)
     assert done.returncode == 0, f"{command}: {done.stdout}{done.stderr}"
     return done.stdout
 
@@ -47,7 +47,9 @@ def certificate(directory, names):
     key, pem = directory / "key", directory / "pem"
     extensions = ("-addext", f"subjectAltName={names}", "-addext", "basicConstraints=critical,CA:FALSE")
     files = ("-keyout", key, "-out", pem)
-    run("openssl", "req", "-x509", "-newkey", "ed25519", "-nodes", "-subj", "/CN=t", *files, *extensions)
+    # gRPC's library for Python does not take Ed25519.
+    algorithm = ("-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256")
+    run("openssl", "req", "-x509", *algorithm, "-nodes", "-subj", "/CN=t", *files, *extensions)
     return {"tls.key": key.read_text(), "tls.crt": pem.read_text(), "ca.crt": pem.read_text()}
 
 

@@ -3,10 +3,14 @@
 mod large;
 #[path = "../support/process.rs"]
 mod process;
+#[path = "../../tests/support/resp.rs"]
+mod resp;
 mod restart;
 #[path = "../../tests/support/server.rs"]
 mod server;
 mod soak;
+#[path = "../../tests/support/http.rs"]
+mod web;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
@@ -22,7 +26,7 @@ struct Options {
     /// All of them, if none is named
     runs: Vec<Run>,
     /// How long the soak lasts
-    #[arg(long, default_value_t = 10)]
+    #[arg(long, default_value_t = 20)]
     minutes: u64,
     /// Passed by cargo
     #[arg(long, hide = true)]

@@ -1,4 +1,5 @@
-//! Streams, single inserts, queries, merges and deletes, all at once and without pause.
+//! Streams, single inserts, queries, watches, merges, exports and short-lived sketches and connections, by every
+//! protocol, all at once and without pause.
 
 use std::cell::Cell;
 use std::time::Duration;
@@ -10,14 +11,17 @@ use oftener::sketch::{Kind, Settings};
 use tokio::time::sleep;
 
 use crate::process::{peak_mib, reset_peak};
+use crate::resp::Connection;
 use crate::server::{Server, files};
+use crate::web::{Events, Http};
 use crate::{MIB, checkpoints, random_keys};
 
 const KINDS: [Kind; 3] = [Kind::Compact, Kind::Cms, Kind::CountSketch];
 const SIZES: [u64; 2] = [MIB, 16 * MIB];
 
 pub async fn run(minutes: u64) -> Result<()> {
-    let mut server = Server::start();
+    let mut server = Server::stopped(&[]).with_redis();
+    server.restart();
     let (client, is_over, keys) = (server.client().await, Cell::new(false), Cell::new(0));
     let mut names = Vec::new();
     for (kind, bytes) in KINDS.iter().flat_map(|&kind| SIZES.map(|bytes| (kind, bytes))) {
@@ -54,6 +58,7 @@ pub async fn run(minutes: u64) -> Result<()> {
         try_join_all(each().map(stream)),
         try_join_all(each().map(call)),
         churn(&client, &names[0], &is_over),
+        visit(&server, &names[0], &keys, &is_over),
         watch
     )?;
 
@@ -72,6 +77,22 @@ async fn churn(client: &Client, source: &str, is_over: &Cell<bool>) -> Result<()
         client.export("passing", tokio::io::sink()).await?;
         client.delete("passing").await?;
         sleep(Duration::from_secs(1)).await;
+    }
+    Ok(())
+}
+
+/// Comes by Redis's protocol and by HTTP, each time on new connections, and leaves a sketch that soon expires.
+async fn visit(server: &Server, sketch: &str, keys: &Cell<u64>, is_over: &Cell<bool>) -> Result<()> {
+    while !is_over.get() {
+        let visit = keys.replace(keys.get() + 2).to_string();
+        Connection::open(&server.redis_address)?.call(["CMS.INCRBY", sketch, &visit, "1"]);
+        let (mut http, id) = (Http::connect(&server.address).await, [("idempotency-key", visit.as_str())]);
+        http.send_with(&format!("POST {sketch}/insert"), &id, format!(r#"{{"keys": ["{visit}"]}}"#))
+            .await
+            .ok();
+        http.send_with(&format!("PUT brief-{visit}"), &id, r#"{"memory": "64KiB", "ttl": "1s"}"#).await.ok();
+        Events::watch(http, &format!("{sketch}/top?watch")).await.next_list().await;
+        sleep(Duration::from_millis(100)).await;
     }
     Ok(())
 }

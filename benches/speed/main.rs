@@ -3,6 +3,7 @@
 mod batches;
 mod commands;
 mod empty;
+mod http_api;
 mod kernels;
 #[path = "../support/measure.rs"]
 mod measure;
@@ -17,6 +18,8 @@ mod server;
 mod singles;
 #[path = "../../tests/support/stream.rs"]
 mod stream;
+#[path = "../../tests/support/http.rs"]
+mod web;
 
 use std::path::PathBuf;
 
@@ -46,9 +49,11 @@ async fn main() -> Result<()> {
     }
     let Options { module, turns, tables } = Options::parse();
     let (streams, race) = (tables.streams()?, Race { module, turns });
-    let [durable, relaxed, queries, bubble, commands, singles, crates, limits, cores] = tables.wanted([
-        "durable", "async", "queries", "bubble", "commands", "singles", "crates", "limits", "cores",
-    ])?;
+    let [durable, relaxed, queries, bubble, commands, singles, http, crates, limits, cores] =
+        tables.wanted([
+            "durable", "async", "queries", "bubble", "commands", "singles", "http", "crates", "limits",
+            "cores",
+        ])?;
     let streams: &[Stream] = &streams;
     if durable {
         batches::durable(&race, streams).await?;
@@ -67,6 +72,9 @@ async fn main() -> Result<()> {
     }
     if singles {
         singles::compare(&race, &streams[0]).await?;
+    }
+    if http {
+        http_api::compare(&race, streams).await?;
     }
     if crates {
         kernels::beside_crates(&race, streams)?;

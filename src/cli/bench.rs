@@ -14,9 +14,10 @@ use indicatif::ProgressBar;
 use serde_json::json;
 
 use super::output::print_json;
-use super::{Globals, daemon, generated, values};
+use super::{Globals, daemon, generated};
 use crate::client::{Client, Durability, NewSketch};
 use crate::input::{Format, Input};
+use crate::options::values;
 use crate::progress::note;
 use crate::resource::{MAX_BATCH_KEYS, MAX_MESSAGE_BYTES};
 use crate::sketch::{Batch, Kind, Settings};

@@ -11,10 +11,11 @@ use clap::Args;
 use tokio::net::TcpListener;
 
 use super::output::{print_json, print_table};
-use super::{Globals, daemon, generated, serve, values};
+use super::{Globals, daemon, generated, serve};
 use crate::client::Client;
 use crate::input::{Format, Input};
-use crate::json::count_json;
+use crate::json::Row;
+use crate::options::values;
 use crate::progress;
 use crate::progress::note;
 use crate::server;
@@ -88,7 +89,7 @@ impl Demo {
         if globals.json {
             note(counted);
             for row in &top.keys {
-                let mut object = count_json(&row.key, row.count);
+                let mut object = serde_json::to_value(Row::new(&row.key, row.count))?;
                 object["exact"] = exact.get(&row.key).copied().into();
                 print_json(&object)?;
             }

@@ -8,7 +8,7 @@ use bytesize::ByteSize;
 use super::Globals;
 use super::output::{print_json, print_table};
 use crate::client::SketchInfo;
-use crate::json::{sketch_json, time};
+use crate::json::{self, time};
 use crate::progress::note;
 use crate::sketch::{CONFIDENCE, Kind, ModelId, Routing, Spec};
 use crate::text::grouped;
@@ -73,7 +73,7 @@ fn print_fields(fields: &[(&str, String)]) -> io::Result<()> {
 
 pub fn print(info: &SketchInfo, globals: &Globals) -> Result<()> {
     if globals.json {
-        return Ok(print_json(&sketch_json(info))?);
+        return Ok(print_json(&json::Sketch::from(info))?);
     }
     let spec = &info.spec;
     let fields = [

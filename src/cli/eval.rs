@@ -9,12 +9,13 @@ use anyhow::{Result, anyhow, bail};
 use bytesize::ByteSize;
 use clap::{ArgGroup, Args};
 
+use super::Globals;
 use super::export::Target;
 use super::output::{print_json, print_table};
-use super::{Globals, values};
 use crate::eval::report::{self, Findings};
 use crate::eval::{Evaluation, Job, Progress, Recording, Score, Window};
 use crate::input::{Chunk, Format, Input};
+use crate::options::values;
 use crate::progress;
 use crate::progress::note;
 use crate::sketch::{self, Queries};

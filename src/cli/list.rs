@@ -2,25 +2,46 @@
 
 use anyhow::Result;
 use bytesize::ByteSize;
+use clap::Args;
 
 use super::Globals;
 use super::output::{print_json, print_table};
 use crate::client::{Listing, SketchInfo};
-use crate::json::{sketch_json, time};
+use crate::json::{self, time};
 use crate::progress::note;
 use crate::text::grouped;
 
-pub async fn run(globals: &Globals) -> Result<()> {
-    let listing = globals.connect().await?.list().await?;
+/// List the tenant's sketches
+#[derive(Args)]
+#[command(after_help = "Examples:\n  oftener list --tenant search\n  oftener list --prefix hour-")]
+pub struct List {
+    /// Only those whose names begin with this
+    #[arg(long, value_name = "P")]
+    prefix: Option<String>,
+}
+
+impl List {
+    pub async fn run(self, globals: &Globals) -> Result<()> {
+        let prefix = self.prefix.unwrap_or_default();
+        let listing = globals.connect().await?.list_with_prefix(&prefix).await?;
+        if listing == Listing::default() && !globals.json {
+            note(match prefix.as_str() {
+                "" => "no sketches yet; make one with `oftener create NAME`",
+                _ => "no sketch has a name that begins with this",
+            });
+        }
+        print(&listing, globals)
+    }
+}
+
+fn print(listing: &Listing, globals: &Globals) -> Result<()> {
     if globals.json {
-        listing.sketches.iter().try_for_each(|info| print_json(&sketch_json(info)))?;
+        listing.sketches.iter().try_for_each(|info| print_json(&json::Sketch::from(info)))?;
     } else if !listing.sketches.is_empty() {
         print_table(
             &["NAME", "KIND", ">MEMORY", ">TOTAL WEIGHT", "EXPIRES"],
             listing.sketches.iter().map(row).collect(),
         )?;
-    } else if listing == Listing::default() {
-        note("no sketches yet; make one with `oftener create NAME`");
     }
     listing.damaged.iter().for_each(|damaged| note(format!("DATA_LOSS: {}", damaged.reason)));
     listing

@@ -1,9 +1,10 @@
 //! `oftener merge`
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use clap::Args;
 
 use super::{Globals, describe};
+use crate::options;
 
 /// Add sketches into another, which is created like the first source if it is missing
 #[derive(Args)]
@@ -25,13 +26,8 @@ pub struct Merge {
 
 impl Merge {
     pub async fn run(self, globals: &Globals) -> Result<()> {
-        let weights = self.weights.unwrap_or_else(|| vec![1; self.sources.len()]);
-        ensure!(
-            weights.len() == self.sources.len(),
-            "--weights needs one weight for each of the {} sources",
-            self.sources.len()
-        );
-        let sources: Vec<_> = self.sources.iter().map(String::as_str).zip(weights).collect();
+        let sources = self.sources.iter().map(String::as_str).collect();
+        let sources = options::weighted(sources, self.weights).map_err(anyhow::Error::msg)?;
         let client = globals.connect().await?;
         match self.replace {
             true => describe::confirm(

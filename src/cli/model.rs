@@ -13,10 +13,10 @@ use serde_json::{Value, json};
 
 use super::Globals;
 use super::oracle::Runtime;
-use super::output::{print_json, print_table, write_json};
+use super::output::{print_json, print_table};
 use crate::client::{ModelInfo, Task};
 use crate::input::{self, Format, Input};
-use crate::json::{key_json, time};
+use crate::json::{self, Key, time};
 use crate::oracle::{self, Need, Oracle};
 use crate::progress::note;
 use crate::resource::MAX_MODEL_BYTES;
@@ -158,6 +158,13 @@ fn list(models: &[ModelInfo], globals: &Globals) -> io::Result<()> {
     print_table(&["NAME", "TASK", ">SIZE", "DIGEST", "PUSHED"], models.iter().map(row).collect())
 }
 
+#[derive(serde::Serialize)]
+struct Scored<'a> {
+    #[serde(flatten)]
+    key: Key<'a>,
+    score: f64,
+}
+
 async fn score(scorer: Scorer, input: Input, globals: &Globals) -> Result<()> {
     let mut chunks = input.read(0, indicatif::ProgressBar::hidden());
     while let Some(chunk) = chunks.recv().await {
@@ -166,7 +173,7 @@ async fn score(scorer: Scorer, input: Input, globals: &Globals) -> Result<()> {
         let mut out = io::BufWriter::new(io::stdout().lock());
         for ((key, _), score) in keys.iter().zip(scores) {
             match globals.json {
-                true => write_json(&mut out, &key_json(key, [("score", score.into())]))?,
+                true => json::write_line(&mut out, &Scored { key: Key::new(key), score: score.into() })?,
                 false => writeln!(out, "{}\t{score}", escape(key))?,
             }
         }

@@ -3,30 +3,15 @@
 use std::io::{self, IsTerminal, Write};
 
 use console::{Alignment, measure_text_width, pad_str};
-use serde_json::Value;
+use serde::Serialize;
 
-use crate::json::count_json;
+use crate::json::{self, Row};
 use crate::sketch::Estimate;
-use crate::text::{escape, grouped, is_hazard};
+use crate::text::{escape, grouped};
 
-pub fn write_json(out: &mut impl Write, value: &Value) -> io::Result<()> {
-    let text = value.to_string();
-    if !text.contains(is_hazard) {
-        return writeln!(out, "{text}");
-    }
-    // JSON lets these through unescaped.
-    for character in text.chars() {
-        if is_hazard(character) {
-            write!(out, "\\u{:04x}", u32::from(character))?
-        } else {
-            write!(out, "{character}")?
-        }
-    }
-    writeln!(out)
-}
-
-pub fn print_json(value: &Value) -> io::Result<()> {
-    write_json(&mut io::stdout().lock(), value)
+pub fn print_json(value: &impl Serialize) -> io::Result<()> {
+    let mut out = io::BufWriter::new(io::stdout().lock());
+    json::write_line(&mut out, value).and_then(|()| out.flush())
 }
 
 /// Prints keys with their counts: as JSON, as a table on a terminal, or else as tab-separated lines.
@@ -44,7 +29,7 @@ pub fn print_counts<'a>(rows: impl Iterator<Item = (&'a [u8], Estimate)>, is_jso
     let mut out = io::BufWriter::new(io::stdout().lock());
     for row in rows {
         match is_json {
-            true => write_json(&mut out, &count_json(row.0, row.1))?,
+            true => json::write_line(&mut out, &Row::new(row.0, row.1))?,
             false => writeln!(out, "{}", cells(row, |number| number.to_string()).join("\t"))?,
         }
     }

@@ -8,9 +8,10 @@ use std::time::{Duration, SystemTime};
 use anyhow::Result;
 use clap::Args;
 
+use super::Globals;
 use super::output::print_counts;
-use super::{Globals, values};
-use crate::input::{Format, Input};
+use crate::input::{Format, Input, Times};
+use crate::options::values;
 use crate::progress::note;
 use crate::sketch::{Batch, Period};
 use crate::text::grouped;
@@ -41,8 +42,13 @@ pub struct When {
     #[arg(long, value_name = "TIME", value_parser = values::duration)]
     span: Option<Duration>,
     /// When that ends, such as 2026-01-31T12:00:00Z, for a log that was replayed [default: now]
-    #[arg(long, value_name = "DATE", value_parser = values::time)]
+    #[arg(long, value_name = "DATE", value_parser = time)]
     at: Option<SystemTime>,
+}
+
+/// Reads a time in any spelling that a file may have, unless it is ambiguous.
+fn time(text: &str) -> Result<SystemTime, &'static str> {
+    Times::default().parse(text).map_err(|_| "expected a time with its zone, such as 2026-01-31T12:00:00Z, or seconds or milliseconds since 1970")
 }
 
 impl When {

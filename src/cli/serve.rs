@@ -16,9 +16,9 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::daemon::{self, Logging};
 use super::nats::{self, NatsOptions};
 use super::oracle::Runtime;
-use super::values;
 use crate::cluster::{self, Readiness};
-use crate::frontend::resp;
+use crate::frontend::{http, resp};
+use crate::options::values;
 use crate::oracle::{self, Backend, Oracle, Remote, Runner};
 use crate::resource::Durability;
 use crate::server::{self, Config, credentials};
@@ -38,7 +38,7 @@ pub struct Serve {
     /// Where sketches are kept; created if missing
     #[arg(long, env = "OFTENER_DATA_DIR", value_name = "DIR", default_value = DEFAULT_DATA_DIR)]
     data_dir: PathBuf,
-    /// Where to serve gRPC
+    /// Where to serve gRPC and the HTTP API
     #[arg(long, env = "OFTENER_LISTEN", value_name = "ADDR", default_value = DEFAULT_ADDRESS)]
     listen: String,
     /// Where to serve the console, /livez, /readyz and /metrics by HTTP
@@ -48,7 +48,7 @@ pub struct Serve {
     #[arg(long, env = "OFTENER_REDIS_LISTEN", value_name = "ADDR")]
     redis_listen: Option<String>,
     /// The kind that CMS.INITBYDIM and CMS.INITBYPROB make; only cms takes negative increments and weights
-    #[arg(long, env = "OFTENER_REDIS_KIND", value_name = "KIND", value_parser = values::kind_among(&[Kind::Compact, Kind::Cms]))]
+    #[arg(long, env = "OFTENER_REDIS_KIND", value_name = "KIND", value_parser = values::one_of(&[Kind::Compact, Kind::Cms], Kind::name))]
     #[arg(default_value = "compact")]
     redis_kind: Kind,
     /// The durability of sketches that Redis's commands make; async is like appendfsync everysec
@@ -62,7 +62,13 @@ pub struct Serve {
     #[arg(long, env = "OFTENER_ALLOW_ANONYMOUS", value_name = "BOOL", value_parser = BoolishValueParser::new())]
     #[arg(action = ArgAction::Set, num_args = 0..=1, default_value = "false", default_missing_value = "true")]
     allow_anonymous: bool,
-    /// Serve gRPC and Redis's protocol by TLS with this PEM certificate chain. The TLS files are read again when they change
+    /// Let pages of these sites use the HTTP API, such as `https://grafana.example.com`; * for any
+    #[arg(long, env = "OFTENER_CORS_ORIGIN", value_name = "ORIGIN,...", value_delimiter = ',', value_parser = http::parse_origin)]
+    cors_origin: Vec<String>,
+    /// Names by which a server without tokens may be called by HTTP, beside its addresses and localhost; * for any
+    #[arg(long, env = "OFTENER_ALLOW_HOST", value_name = "NAME,...", value_delimiter = ',', value_parser = http::parse_host)]
+    allow_host: Vec<String>,
+    /// Serve gRPC, HTTP and Redis's protocol by TLS with this PEM certificate chain. The TLS files are read again when they change
     #[arg(long, env = "OFTENER_TLS_CERT", value_name = "FILE")]
     tls_cert: Option<PathBuf>,
     /// Its private key
@@ -139,6 +145,10 @@ fn cluster_options(
 }
 
 impl Serve {
+    pub fn max_memory(&self) -> u64 {
+        self.max_memory.unwrap_or_else(default_max_memory)
+    }
+
     fn oracle(&self) -> Result<Arc<Oracle>> {
         let backend = match &self.oracle {
             Some(address) => Backend::Sidecar(Remote::new(address).map_err(anyhow::Error::msg)?),
@@ -224,6 +234,8 @@ impl Serve {
             tls,
             demands_client_certificates,
             has_console: self.console,
+            cors_origins: self.cors_origin,
+            allowed_hosts: self.allow_host,
             redis_listener,
             redis_defaults: resp::Defaults { kind: self.redis_kind, durability: self.redis_durability },
             metrics,
@@ -233,13 +245,16 @@ impl Serve {
     }
 }
 
-pub fn default_config(data_dir: PathBuf) -> Config {
+fn default_max_memory() -> u64 {
     const MEMORY_IF_UNKNOWN: u64 = 4 << 30;
-    let memory = crate::machine::memory().unwrap_or(MEMORY_IF_UNKNOWN);
+    crate::machine::memory().unwrap_or(MEMORY_IF_UNKNOWN) / 2
+}
+
+pub fn default_config(data_dir: PathBuf) -> Config {
     Config {
         data_dir,
         cluster: None,
-        max_memory: memory / 2,
+        max_memory: default_max_memory(),
         checkpoint_after: 128 << 20,
         stall_timeout: Duration::from_secs(30),
         oracle: Oracle::local(None),
@@ -247,6 +262,8 @@ pub fn default_config(data_dir: PathBuf) -> Config {
         tls: None,
         demands_client_certificates: false,
         has_console: false,
+        cors_origins: Vec::new(),
+        allowed_hosts: Vec::new(),
         redis_listener: None,
         redis_defaults: resp::Defaults::default(),
         metrics: None,

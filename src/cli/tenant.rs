@@ -7,10 +7,11 @@ use bytesize::ByteSize;
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
+use super::Globals;
 use super::output::{print_json, print_table};
-use super::{Globals, values};
 use crate::client::{Client, Quota, Quotas, TenantInfo};
 use crate::json::time;
+use crate::options::values;
 use crate::progress::note;
 use crate::text::grouped;
 

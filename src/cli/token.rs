@@ -6,10 +6,11 @@ use anyhow::Result;
 use clap::Subcommand;
 use serde_json::{Value, json};
 
+use super::Globals;
 use super::output::{print_json, print_table};
-use super::{Globals, values};
 use crate::client::{Role, TokenInfo};
 use crate::json::time;
+use crate::options::values;
 use crate::progress::note;
 use crate::text::escape;
 

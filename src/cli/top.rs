@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::Args;
-use serde_json::json;
 
+use super::Globals;
 use super::output::{print_counts, print_json};
 use super::query::When;
-use super::{Globals, values};
-use crate::json::count_json;
+use crate::json::TopList;
+use crate::options::values;
 use crate::progress::note;
 use crate::sketch::{self, Threshold, TopQuery};
 use crate::text::grouped;
@@ -49,8 +49,7 @@ impl Top {
         loop {
             let top = watch.changed().await?;
             if globals.json {
-                let keys: Vec<_> = top.keys.iter().map(|row| count_json(&row.key, row.count)).collect();
-                print_json(&json!({ "keys": keys, "cutoff": top.cutoff, "total_weight": top.total_weight }))?;
+                print_json(&TopList::from(&top))?;
             } else if io::stdout().is_terminal() {
                 console::Term::stdout().clear_screen()?;
                 self.print(&top, globals)?;

@@ -132,6 +132,7 @@ impl Peer {
     pub async fn list(
         &self,
         tenant: &Name,
+        prefix: &str,
         after: Option<&Name>,
         limit: usize,
     ) -> Reply<(Listing, Option<Name>)> {
@@ -140,12 +141,13 @@ impl Peer {
             parent: tenant.to_string(),
             page_size: limit as i32,
             page_token,
+            prefix: prefix.into(),
         });
         let page = self.reply(self.sketches().list_sketches(request).await)?;
         let last =
             page::read_token(&page.next_page_token, |_| true).map_err(|invalid| self.unreadable(invalid))?;
         let mut listing = Listing::default();
-        wire::add_page(&mut listing, page).map_err(|invalid| self.unreadable(invalid))?;
+        wire::add_page(&mut listing, page, prefix).map_err(|invalid| self.unreadable(invalid))?;
         Ok((listing, last))
     }
 

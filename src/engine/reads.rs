@@ -39,17 +39,18 @@ pub fn describe(engine: &Engine, sketch: &Authorized<Read>) -> Result<SketchInfo
     Ok(info)
 }
 
-/// Up to `limit` of a tenant's sketches whose names sort after `after`, and the last of them if more follow.
+/// Up to `limit` of a tenant's sketches whose names have the prefix and sort after `after`, and the last of them if more follow.
 pub fn list(
     engine: &Engine,
     tenant: &Authorized<Read>,
+    prefix: &str,
     after: &str,
     limit: usize,
 ) -> Result<(Listing, Option<Name>), Error> {
     let (tenant, now) = (tenant.name()?.tenant(), engine.registry.now());
     let (mut listing, mut last, mut networks) = (Listing::default(), None, 0);
     engine.registry.scan(tenant, &format!("{tenant}/{after}"), |slots| {
-        for slot in slots.take_while(|slot| slot.name.is_sketch()) {
+        for slot in slots.take_while(|slot| slot.name.is_sketch() && slot.name.id().starts_with(prefix)) {
             let is_full =
                 listing.sketches.len() + listing.damaged.len() == limit || networks == MAX_LISTED_NETWORKS;
             match slot.state.lock().sketch(&slot.name, now) {

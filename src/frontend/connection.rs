@@ -4,7 +4,7 @@ use std::borrow::Borrow;
 use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
@@ -25,6 +25,11 @@ const PREFACE_BYTES: usize = 24;
 /// The first byte that a TLS client sends.
 const TLS_HANDSHAKE: u8 = 22;
 
+/// How long a closing connection passes over input. Closing with bytes unread would reset it before the caller has read
+/// the last reply, which may say why its upload was refused.
+const LINGER: Duration = Duration::from_secs(1);
+const ONLY_TLS_BY_HTTP1: &str = r#"{"error":{"code":"INVALID_ARGUMENT","reason":"INVALID_ARGUMENT","message":"this server takes only TLS; use https://"}}"#;
+
 /// The TLS settings for new connections. Those that are open keep what they began with.
 pub type CurrentTls = Arc<RwLock<TlsAcceptor>>;
 
@@ -44,6 +49,8 @@ pub struct Connection {
     hung_up: Pin<Box<WaitForCancellationFutureOwned>>,
     /// The bytes of the greeting still to come, and the time allowed. Keepalive starts only after it.
     greeting: Option<(usize, Pin<Box<Sleep>>)>,
+    /// It runs once the server has closed its side.
+    linger: Option<Pin<Box<Sleep>>>,
     _load: Option<Arc<()>>,
 }
 
@@ -170,20 +177,24 @@ async fn open_one(
         is_local,
         hung_up: Box::pin(hang_up.cancelled_owned()),
         greeting,
+        linger: None,
         _load: load,
     })
 }
 
 async fn shake_hands(mut socket: TcpStream, protocol: Protocol, tls: CurrentTls) -> Option<Box<dyn Io>> {
-    let mut first = [0];
+    let mut first = [0; 2];
     socket.peek(&mut first).await.ok()?;
-    if protocol == Protocol::Resp && first != [TLS_HANDSHAKE] {
+    if protocol == Protocol::Resp && first[0] != TLS_HANDSHAKE {
         socket.write_all(b"-ERR this server takes only TLS\r\n").await.ok()?;
-    } else if first == *b"P" {
+    } else if first == *b"PR" {
         // It has begun HTTP/2 in the clear, so it is told in HTTP/2: empty settings, and GOAWAY for inadequate security.
         let refusal =
             b"\0\0\0\x04\0\0\0\0\0\0\0\x22\x07\0\0\0\0\0\0\0\0\0\0\0\0\x0cthis server takes only TLS";
         socket.write_all(refusal).await.ok()?;
+    } else if first[0].is_ascii_uppercase() {
+        let head = "HTTP/1.1 400 Bad Request\r\ncontent-type: application/json\r\nconnection: close\r\n\r\n";
+        socket.write_all(format!("{head}{ONLY_TLS_BY_HTTP1}\n").as_bytes()).await.ok()?;
     } else {
         let acceptor = tls.read().clone();
         match acceptor.accept(socket).into_fallible().await {
@@ -228,7 +239,7 @@ fn read_within_allowance(
     context: &mut Context<'_>,
     buffer: &mut ReadBuf<'_>,
 ) -> Poll<io::Result<()>> {
-    let allowed = std::task::ready!(read_ahead.poll_allowance(context, buffer.remaining()));
+    let allowed = ready!(read_ahead.poll_allowance(context, buffer.remaining()));
     let before = buffer.filled().len();
     let polled = if allowed == buffer.remaining() {
         stream.poll_read(context, buffer)
@@ -289,6 +300,24 @@ impl AsyncWrite for Connection {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.poll(context, |stream, _, context| stream.poll_shutdown(context))
+        if self.linger.is_none() {
+            ready!(self.poll(context, |stream, _, context| stream.poll_shutdown(context)))?;
+        }
+        let mut unwanted = [0; 8 << 10];
+        while self
+            .linger
+            .get_or_insert_with(|| Box::pin(tokio::time::sleep(LINGER)))
+            .as_mut()
+            .poll(context)
+            .is_pending()
+        {
+            let mut buffer = ReadBuf::new(&mut unwanted);
+            let read =
+                ready!(self.poll(context, |stream, _, context| stream.poll_read(context, &mut buffer)));
+            if read.is_err() || buffer.filled().is_empty() {
+                break;
+            }
+        }
+        Poll::Ready(Ok(()))
     }
 }

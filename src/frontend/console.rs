@@ -2,21 +2,20 @@
 //!
 //! The JSON is the page's own, and may change with it.
 
-use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 
 use axum::extract::{ConnectInfo, DefaultBodyLimit, FromRequestParts, Path, RawQuery};
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use bytes::Bytes;
 use http::request::Parts;
-use http::{HeaderName, StatusCode, header};
+use http::{HeaderName, header};
 use serde_json::{Value, json};
 
-use super::bearer_token;
+use super::{bearer_token, is_own_address};
 use crate::error::{Code, Error, Refusal};
-use crate::json::{count_json, sketch_json};
+use crate::json::{self, Row};
 use crate::resource::{Name, SketchInfo};
 use crate::service::listing::{GetStats, ListSketches};
 use crate::service::queries::Query;
@@ -91,30 +90,13 @@ pub fn routes(console: Arc<Console>) -> Router {
     routes.layer(DefaultBodyLimit::max(Batch::MAX_KEY_BYTES)).layer(harden).with_state(console)
 }
 
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        let status = match self.code {
-            Code::Unauthenticated => StatusCode::UNAUTHORIZED,
-            Code::PermissionDenied => StatusCode::FORBIDDEN,
-            Code::NotFound => StatusCode::NOT_FOUND,
-            Code::ResourceExhausted => StatusCode::TOO_MANY_REQUESTS,
-            Code::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
-            Code::InvalidArgument | Code::FailedPrecondition => StatusCode::BAD_REQUEST,
-            _ => StatusCode::INTERNAL_SERVER_ERROR,
-        };
-        (status, Json(json!({ "message": self.message }))).into_response()
-    }
-}
-
 type Reply = Result<Json<Value>, Refusal>;
 
 /// This stops DNS rebinding. A foreign page can point its own name at this machine, but its `Host` is still that name.
 fn names_this_machine(parts: &Parts) -> bool {
     let host =
         parts.headers.get(header::HOST).and_then(|host| http::uri::Authority::try_from(host.as_bytes()).ok());
-    host.is_some_and(|host| {
-        host.host() == "localhost" || host.host().trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
-    })
+    host.is_some_and(|host| is_own_address(host.host()))
 }
 
 /// This lets the visitor in, which happens before a body is read.
@@ -161,7 +143,7 @@ async fn with_stats(call: &Call, tenant: Name, sketches: &[SketchInfo]) -> Resul
     let names = sketches.iter().map(|info| info.name.clone()).collect();
     let stats = call.execute(GetStats { tenant, sketches: names }).await?;
     let described = sketches.iter().zip(stats).map(|(info, stats)| {
-        let mut object = sketch_json(info);
+        let mut object = json!(json::Sketch::from(info));
         if let Some(stats) = stats {
             object["inserted_keys"] = stats.inserted_keys.into();
             object["spread"] = stats.spread.into();
@@ -173,9 +155,8 @@ async fn with_stats(call: &Call, tenant: Name, sketches: &[SketchInfo]) -> Resul
 
 fn row(key: &[u8], count: Estimate) -> Value {
     let shown = key.len().min(SHOWN_KEY_BYTES);
-    let mut object = count_json(b"", count);
-    object["key"] = (escape(&key[..shown]) + if shown < key.len() { "…" } else { "" }).into();
-    object
+    let text = escape(&key[..shown]) + if shown < key.len() { "…" } else { "" };
+    json!(Row::new(text.as_bytes(), count))
 }
 
 async fn tenants(call: Call) -> Reply {
@@ -191,8 +172,9 @@ async fn sketches(call: Call, Path(tenant): Path<String>, RawQuery(after): RawQu
     let after =
         after.filter(|after| !after.is_empty()).map(|after| valid(Name::new(&tenant, &after))).transpose()?;
     let tenant = valid(Name::of_tenant(&tenant))?;
-    let (listing, last) =
-        call.execute(ListSketches { tenant: tenant.clone(), after, limit: PAGE_SKETCHES }).await?;
+    let (listing, last) = call
+        .execute(ListSketches { tenant: tenant.clone(), prefix: String::new(), after, limit: PAGE_SKETCHES })
+        .await?;
     let damaged =
         listing.damaged.iter().map(|damaged| json!({ "name": damaged.name, "reason": damaged.reason }));
     let unreachable = listing

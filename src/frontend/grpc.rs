@@ -9,19 +9,16 @@ mod model_service;
 mod peer_service;
 mod sketch_service;
 mod tenant_service;
-mod transport;
 
 use std::sync::Arc;
 
-use futures_util::{FutureExt, Stream};
-use tokio_util::sync::CancellationToken;
-use tonic::Status;
+use futures_util::FutureExt;
 use tonic::service::Routes;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
-use super::connection::{self, Connection};
-use crate::error::Refusal;
+use super::frames::Frames;
+use super::transport::Responding;
 use crate::service::Service;
 use crate::telemetry;
 use crate::wire::DESCRIPTORS;
@@ -29,8 +26,6 @@ use crate::wire::pb::{
     admin_service_server, model_service_server, sketch_service_server, tenant_service_server,
 };
 use dispatch::Dispatcher;
-use messages::Frames;
-use transport::Handler;
 
 const SERVICES: [&str; 4] = [
     tenant_service_server::SERVICE_NAME,
@@ -69,28 +64,7 @@ impl Grpc {
         }
     }
 
-    /// Serves the connection until `shutdown`, and then until its calls have ended.
-    pub fn serve(
-        &self,
-        connection: Connection,
-        shutdown: CancellationToken,
-    ) -> impl Future<Output = ()> + Send + use<> {
-        let dispatcher = self.dispatcher.clone();
-        let handler: Handler = Arc::new(move |origin, request| {
-            let request = request.map(|body| Frames::new(body, origin));
-            telemetry::observe(request, |request, meter| dispatcher.clone().respond(request, meter).map(Ok))
-        });
-        transport::serve(connection, handler, shutdown)
+    pub fn respond(&self, request: http::Request<Frames>) -> Responding {
+        telemetry::observe(request, |request, meter| self.dispatcher.clone().respond(request, meter).map(Ok))
     }
-}
-
-/// Answers every call on these connections with what `refusal` then gives. It is for a server that cannot start yet.
-pub async fn refuse_all(
-    connections: impl Stream<Item = Connection>,
-    refusal: impl Fn() -> Refusal + Send + Sync + 'static,
-) {
-    let handler: Handler =
-        Arc::new(move |_, _| std::future::ready(Ok(Status::from(refusal()).into_http())).boxed());
-    let serve = |connection, shutdown| transport::serve(connection, handler.clone(), shutdown).boxed();
-    connection::serve_all(connections, CancellationToken::new(), serve).await;
 }

@@ -107,7 +107,7 @@ pub fn certificates(
             .with_client_cert_verifier(verifier)
             .with_single_cert(certificates_in(&files[0], "the certificate")?, key)
             .context("the key does not go with the certificate")?;
-        config.alpn_protocols = vec![b"h2".into()];
+        config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
         Ok(Arc::new(config).into())
     })
 }

@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 use crate::cluster::{Obstacle, Readiness};
 use crate::error::Error;
 use crate::frontend::connection::{self, Acceptor, CurrentTls, Protocol};
-use crate::frontend::grpc;
+use crate::frontend::main_port;
 
 /// Refuses every call from when the server first has to wait. Its connections are closed when this is dropped.
 pub async fn refuse_calls(
@@ -27,8 +27,10 @@ pub async fn refuse_calls(
         let hang_up = CancellationToken::new();
         let _closing = hang_up.clone().drop_guard();
         let connections = connection::open(acceptor(&hang_up).sockets(listener, Protocol::Http), tls);
-        grpc::refuse_all(connections, move || Error::NotReady(readiness.reason().unwrap_or_default()).into())
-            .await;
+        main_port::refuse_all(connections, move || {
+            Error::NotReady(readiness.reason().unwrap_or_default()).into()
+        })
+        .await;
     }
     std::future::pending().await
 }

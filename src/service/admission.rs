@@ -3,7 +3,7 @@
 //! A message has room from before its first byte is buffered until the call is done with it, so an idle stream holds
 //! none. A reply has room from before it is made until it has left for the socket.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -48,6 +48,8 @@ pub struct Admission {
     replies: Budget,
     /// For short replies, which so never wait for the tenant's long ones.
     free_replies: Budget,
+    /// A factor and an addend, which turn what the service reckons for a reply into what its front end makes of it.
+    widening: OnceLock<(u64, u64)>,
     held: Mutex<Held>,
 }
 
@@ -65,7 +67,8 @@ impl Admission {
         let call = requests.acquire(CALL_BYTES).ok_or(Error::Overloaded("calls and their messages"))?;
         origin.seat.begin_call();
         let (replies, free_replies) = (replies.clone(), Budget::new(FREE_REPLY_BYTES));
-        Ok(Arc::new(Self { origin: origin.clone(), call, replies, free_replies, held: Mutex::default() }))
+        let (widening, held) = Default::default();
+        Ok(Arc::new(Self { origin: origin.clone(), call, replies, free_replies, widening, held }))
     }
 
     /// Makes room for the current message to take this much. A front end calls it before it buffers the message.
@@ -88,6 +91,17 @@ impl Admission {
         self.held.lock().message =
             Some([on_connection, in_share.ok_or(Error::Overloaded("calls and their messages"))?]);
         Ok(())
+    }
+
+    /// Like [`Admission::admit_message`], for a message of unknown length. It cannot wait, since a part is buffered.
+    pub fn grow_message(&self, bytes: u64) -> Result<(), Error> {
+        if bytes <= FREE_MESSAGE_BYTES {
+            return Ok(());
+        }
+        let empty = || [&self.origin.messages, self.call.budget()].map(Budget::empty_permit);
+        let has_room =
+            self.held.lock().message.get_or_insert_with(empty).iter_mut().all(|room| room.grow_to(bytes));
+        has_room.then_some(()).ok_or(Error::Overloaded("calls and their messages"))
     }
 
     fn message_room(&self) -> u64 {
@@ -116,8 +130,19 @@ impl Admission {
         self.held.lock().keeps_longest_message = true;
     }
 
+    /// A front end whose replies are longer than protobuf's calls this once, before it executes the request. Each
+    /// reply then gets `factor` times the room, and `extra` bytes more.
+    pub fn widen_replies(&self, factor: u64, extra: u64) {
+        let _ = self.widening.set((factor, extra));
+    }
+
+    fn widened(&self, bytes: u64) -> u64 {
+        self.widening.get().map_or(bytes, |(factor, extra)| bytes * factor + extra)
+    }
+
     /// Waits for room for a reply of up to this size.
     pub(super) async fn reserve_reply(&self, bytes: u64) -> Result<Permit, Error> {
+        let bytes = self.widened(bytes);
         if let Some(room) = self.free_replies.acquire(bytes).or_else(|| self.replies.acquire(bytes)) {
             return Ok(room);
         }
@@ -132,7 +157,7 @@ impl Admission {
 
     /// Like [`Admission::reserve_reply`], for the one reply of a call. The room is kept until that is tracked.
     pub(super) async fn reserve_only_reply(&self, bytes: u64) -> Result<(), Error> {
-        if bytes > FREE_REPLY_BYTES {
+        if self.widened(bytes) > FREE_REPLY_BYTES {
             let room = self.reserve_reply(bytes).await?;
             self.held.lock().reply = Some(room);
         }

@@ -18,6 +18,8 @@ type Page = (Listing, Option<Name>);
 
 pub struct ListSketches {
     pub tenant: Name,
+    /// What the sketches' names begin with.
+    pub prefix: String,
     /// The last sketch of the page before.
     pub after: Option<Name>,
     pub limit: usize,
@@ -31,13 +33,23 @@ impl Request for ListSketches {
         let tenant = context.authorize(&self.tenant).await?;
         context.await_backlogs(|busy| busy.tenant() == self.tenant.tenant()).await?;
         context.admission().reserve_only_reply(self.limit as u64 * ROW_BYTES).await?;
-        let own = reads::list(context.engine(), &tenant, self.after_id(), self.limit)?;
+        let own = reads::list(context.engine(), &tenant, &self.prefix, &self.start(), self.limit)?;
         let Some(peers) = context.peers() else { return Ok(own) };
         let shards = placement::other_shards(&peers.cluster);
         let mut pages = join_all(shards.into_iter().map(|shard| self.page_of(&peers, shard))).await;
         pages.push(own);
         Ok(self.join(pages))
     }
+}
+
+/// A text that sorts before every name with this prefix, and after every other name before those. Names are ASCII.
+fn text_before(prefix: &str) -> String {
+    let mut text = prefix.to_owned();
+    if let Some(last) = text.pop() {
+        text.extend(char::from_u32(u32::from(last).saturating_sub(1)));
+        text.push(char::MAX);
+    }
+    text
 }
 
 enum Row {
@@ -47,31 +59,37 @@ enum Row {
 }
 
 impl ListSketches {
-    fn after_id(&self) -> &str {
-        self.after.as_ref().map_or("", Name::id)
+    /// The page has the names that sort after this.
+    fn start(&self) -> String {
+        text_before(&self.prefix).max(self.after.as_ref().map_or("", Name::id).into())
     }
 
     /// If the shard does not answer, the metadata still gives the names of its sketches.
     async fn page_of(&self, peers: &Peers, shard: Shard) -> Page {
-        let names = placement::sketches_on(
+        let mut names = placement::sketches_on(
             &peers.cluster,
             shard,
             self.tenant.tenant(),
-            self.after_id(),
+            &self.start(),
             self.limit + 1,
         );
+        names.retain(|name| name.id().starts_with(&self.prefix));
         if names.is_empty() {
             return Page::default();
         }
-        peers.on(shard).list(&self.tenant, self.after.as_ref(), self.limit).await.unwrap_or_else(|_| {
-            (
-                Listing {
-                    unreachable: names.iter().map(|name| name.id().into()).collect(),
-                    ..Listing::default()
-                },
-                None,
-            )
-        })
+        peers
+            .on(shard)
+            .list(&self.tenant, &self.prefix, self.after.as_ref(), self.limit)
+            .await
+            .unwrap_or_else(|_| {
+                (
+                    Listing {
+                        unreachable: names.iter().map(|name| name.id().into()).collect(),
+                        ..Listing::default()
+                    },
+                    None,
+                )
+            })
     }
 
     /// The joined page cannot go beyond the end of any page that has more, since that shard's next name is unknown.
@@ -85,11 +103,10 @@ impl ListSketches {
             rows.extend(sketches.into_iter().map(|info| (info.name.clone(), Row::Served(info.into()))));
         }
         let (mut listing, mut last, mut networks) = (Listing::default(), None, 0);
-        for (index, (name, row)) in rows.into_iter().enumerate() {
-            if index == self.limit
-                || networks == MAX_LISTED_NETWORKS
-                || end.as_ref().is_some_and(|end| *name > *end.id())
-            {
+        let within =
+            rows.into_iter().take_while(|(name, _)| end.as_ref().is_none_or(|end| **name <= *end.id()));
+        for (index, (name, row)) in within.enumerate() {
+            if index == self.limit || networks == MAX_LISTED_NETWORKS {
                 return (listing, last);
             }
             last = Name::new(self.tenant.tenant(), &name).ok();
@@ -102,7 +119,7 @@ impl ListSketches {
                 Row::Unreachable => listing.unreachable.push(name),
             }
         }
-        (listing, last.filter(|_| end.is_some()))
+        (listing, end)
     }
 }
 

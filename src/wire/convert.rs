@@ -234,20 +234,23 @@ impl TryFrom<pb::Sketch> for SketchInfo {
     }
 }
 
-/// A sketch of a kind that came after this version must not hide the others.
-pub fn add_page(listing: &mut Listing, page: pb::ListSketchesResponse) -> Result<(), Invalid> {
-    let id = |resource: &str| sketch_name("name", resource).map(|name| name.id().to_owned());
+/// A sketch of a kind that came after this version must not hide the others. The prefix is checked here too, since
+/// release 0.1.0 lists every name.
+pub fn add_page(listing: &mut Listing, page: pb::ListSketchesResponse, prefix: &str) -> Result<(), Invalid> {
+    let wanted_id = |resource: &str| {
+        sketch_name("name", resource).map(|name| name.id().starts_with(prefix).then(|| name.id().to_owned()))
+    };
     for sketch in page.sketches {
-        let name = id(&sketch.name)?;
+        let Some(name) = wanted_id(&sketch.name)? else { continue };
         match sketch.try_into() {
             Ok(info) => listing.sketches.push(info),
             Err(_) => listing.unknown.push(name),
         }
     }
-    for damaged in page.damaged {
-        listing.damaged.push(DamagedSketch { name: id(&damaged.name)?, reason: damaged.reason });
+    for pb::list_sketches_response::Damaged { name, reason } in page.damaged {
+        listing.damaged.extend(wanted_id(&name)?.map(|name| DamagedSketch { name, reason }));
     }
-    page.unreachable.iter().try_for_each(|name| id(name).map(|name| listing.unreachable.push(name)))
+    page.unreachable.iter().try_for_each(|name| wanted_id(name).map(|name| listing.unreachable.extend(name)))
 }
 
 impl From<Inserted> for pb::InsertResponse {
@@ -324,7 +327,9 @@ mod tests {
         };
         let sketches = vec![sketch("later", [&[200], &spec[1..]].concat()), sketch("known", spec)];
         let mut listing = Listing::default();
-        assert!(add_page(&mut listing, pb::ListSketchesResponse { sketches, ..Default::default() }).is_ok());
+        assert!(
+            add_page(&mut listing, pb::ListSketchesResponse { sketches, ..Default::default() }, "").is_ok()
+        );
         assert_eq!(listing.unknown, ["later"]);
         assert_eq!(listing.sketches[0].name, "known");
     }

@@ -32,3 +32,8 @@ pub fn read_token(text: &str, is_listed: impl Fn(&Name) -> bool) -> Result<Optio
         name => Ok(name),
     }
 }
+
+/// For a listing of this tenant's sketches.
+pub fn read_sketch_token(text: &str, tenant: &Name) -> Result<Option<Name>, Invalid> {
+    read_token(text, |name| name.tenant() == tenant.tenant() && name.is_sketch())
+}

@@ -4,6 +4,7 @@
 mod certificates;
 mod faults;
 mod golden;
+mod http_api;
 mod joining;
 mod load;
 #[path = "../support/nats.rs"]
@@ -23,6 +24,8 @@ mod stored;
 #[path = "../support/stream.rs"]
 mod stream;
 mod upgrade;
+#[path = "../support/http.rs"]
+mod web;
 
 use std::time::{Duration, Instant};
 

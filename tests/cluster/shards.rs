@@ -57,7 +57,12 @@ async fn sketches_are_spread_and_stay_where_they_are_when_a_shard_is_added_or_lo
     for page_size in [1, 3, 11] {
         let (mut names, mut page_token, mut stub) = (Vec::new(), String::new(), stub(&added).await);
         while names.is_empty() || !page_token.is_empty() {
-            let request = pb::ListSketchesRequest { parent: "tenants/default".into(), page_size, page_token };
+            let request = pb::ListSketchesRequest {
+                parent: "tenants/default".into(),
+                page_size,
+                page_token,
+                prefix: String::new(),
+            };
             let page = stub.list_sketches(request).await.unwrap().into_inner();
             assert_eq!(page.sketches.len(), (11 - names.len()).min(page_size as usize));
             names.extend(page.sketches.into_iter().map(|sketch| sketch.name));

@@ -58,6 +58,8 @@ def test_the_manuals_configuration_carries_long_streams_and_imports(serve, nginx
     through("export", "a", tmp_path / "a.sketch")
     through("import", "b", tmp_path / "a.sketch")
     assert json.loads(through("describe", "b", "--json"))["total_weight"] == 200
+    curl, url = ("curl", "-sS", "--fail", "--http2-prior-knowledge"), f"http://{PROXY}/v1/sketches/c"
+    assert json.loads(run(*curl, "--data-binary", f"@{tmp_path}/a.sketch", f"{url}/import"))["total_weight"] == 200
     assert "[error]" not in log.read_text()
 
 
@@ -91,6 +93,6 @@ def test_heartbeats_keep_a_quiet_watch_open(serve, nginx, start, tmp_path):
             return start("buf", "curl", *flags, "--data", json.dumps(request), url, stdout=out, stderr=out)
 
     beating = watch(request | {"heartbeat": "0.1s"})
-    assert watch(request).wait(60) != 0 and log.read_text().count("timed out") == 1
+    assert watch(request).wait(60) != 0 and log.read_text().count("upstream timed out") == 1
     wait_until("three seconds of heartbeats have come", lambda: (tmp_path / "2.out").read_text().count("{}") > 30)
-    assert beating.poll() is None and log.read_text().count("timed out") == 1
+    assert beating.poll() is None and log.read_text().count("upstream timed out") == 1

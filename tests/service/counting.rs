@@ -125,7 +125,12 @@ async fn listing_goes_by_pages_within_one_tenant() {
 
     let (mut pages, mut page_token) = (Vec::new(), String::new());
     while pages.is_empty() || !page_token.is_empty() {
-        let request = pb::ListSketchesRequest { parent: "tenants/default".into(), page_size: 2, page_token };
+        let request = pb::ListSketchesRequest {
+            parent: "tenants/default".into(),
+            page_size: 2,
+            page_token,
+            prefix: String::new(),
+        };
         let page = stub.list_sketches(request).await.unwrap().into_inner();
         pages.push(page.sketches.into_iter().map(|sketch| sketch.name).collect::<Vec<_>>());
         page_token = page.next_page_token;

@@ -12,6 +12,7 @@ mod eval;
 mod faults;
 mod files;
 mod golden;
+mod http_api;
 mod learned;
 mod lifecycle;
 mod limits;
@@ -40,6 +41,8 @@ mod stream;
 mod streams;
 mod tls;
 mod transport;
+#[path = "../support/http.rs"]
+mod web;
 
 use oftener::client::Client;
 use oftener::sketch::{Batch, Kind, Settings};

@@ -2,6 +2,8 @@
 
 #[path = "../support/server.rs"]
 mod server;
+#[path = "../support/http.rs"]
+mod web;
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -135,6 +137,31 @@ fn json_fields() {
     assert!(server.stop().success());
     run(&server, "admin check", "");
     hold("json.txt", found);
+}
+
+#[tokio::test]
+async fn http_routes_and_fields() {
+    let (server, mut found) = (Server::start(), BTreeSet::new());
+    let document = web::Http::connect(&server.address).await.get("/v1/openapi.json").await.ok();
+    let members = |value: &Value| value.as_object().cloned().unwrap_or_default();
+    for (path, item) in members(&document["paths"]) {
+        for (method, operation) in members(&item) {
+            let route = format!("{} {path}", method.to_uppercase());
+            let parameters = operation["parameters"].as_array().into_iter().flatten();
+            found.extend(
+                parameters.map(|one| format!("{route} {} {}", one["in"], one["name"]).replace('"', "")),
+            );
+            let successes =
+                members(&operation["responses"]).into_iter().filter(|(status, _)| status.starts_with('2'));
+            for (side, body) in successes.chain([("takes".into(), operation["requestBody"].clone())]) {
+                found.extend(members(&body["content"]).keys().map(|media| format!("{route} {side} {media}")));
+            }
+        }
+    }
+    for (name, schema) in members(&document["components"]["schemas"]) {
+        found.extend(members(&schema["properties"]).keys().map(|field| format!("{name}.{field}")));
+    }
+    hold("http.txt", found);
 }
 
 #[test]

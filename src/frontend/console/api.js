@@ -88,6 +88,6 @@ export async function ask(path, { after, body } = {}) {
     throw new Refusal(response.status, `the server answered with status ${response.status}`);
   }
   const answer = JSON.parse(text, keepWhole);
-  if (!response.ok) throw new Refusal(response.status, answer.message);
+  if (!response.ok) throw new Refusal(response.status, answer.error.message);
   return answer;
 }

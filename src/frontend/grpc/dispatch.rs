@@ -12,14 +12,13 @@ use tonic::service::Routes;
 use tower::ServiceExt;
 
 use super::exchange::{Exchange, put_prefix};
-use super::messages::{Frames, Messages};
+use super::messages::Messages;
 use super::{admin_service, deadline, model_service, peer_service, sketch_service, tenant_service};
 use crate::error::{Code, Error, Refusal};
-use crate::frontend::bearer_token;
-use crate::resource::STALE_READS;
+use crate::frontend::frames::Frames;
+use crate::frontend::{accepts_stale, bearer_token};
 use crate::service::{Admission, Credentials, Service};
 use crate::telemetry::Meter;
-use crate::wire::Invalid;
 
 /// Probes and load balancers have no token.
 const HEALTH_SERVICE: &str = "/grpc.health.v1.Health/";
@@ -67,7 +66,7 @@ impl Dispatcher {
         let ours = path.strip_prefix(OUR_SERVICES).and_then(|rest| rest.split_once('/'));
         let credentials = Credentials {
             // Reflection reads nothing that could be stale.
-            accepts_stale: ours.is_none() || self.accepts_stale(&head.headers)?,
+            accepts_stale: ours.is_none() || accepts_stale(&self.service, &head.headers)?,
             token: bearer_token(&head.headers)?,
             is_management: matches!(ours, Some(("TenantService", _))),
         };
@@ -89,16 +88,6 @@ impl Dispatcher {
         let exchanging = exchanging
             .ok_or_else(|| Refusal::plain(Code::Unimplemented, "this server has no such method"))?;
         exchanging.await.map(Response::new)
-    }
-
-    fn accepts_stale(&self, headers: &HeaderMap) -> Result<bool, Invalid> {
-        match headers.get(STALE_READS).map(HeaderValue::as_bytes) {
-            Some(b"true") => Ok(true),
-            Some(other) if other != b"false" && self.service.is_in_cluster() => {
-                Err(Invalid::new(STALE_READS, "it must be true or false"))
-            }
-            _ => Ok(false),
-        }
     }
 
     /// tonic is given each message once it has been admitted and inflated.

@@ -3,77 +3,23 @@
 //! tonic's decoder is not used, because it keeps the buffer of a stream's longest message until the stream ends. A gRPC
 //! message begins with a five-byte prefix: a flag for compression, and the length.
 
-use std::future::poll_fn;
 use std::io::Read;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::Poll;
 
 use bytes::{Buf, Bytes};
 use flate2::bufread::GzDecoder;
 use futures_util::{StreamExt, stream};
-use http_body::Body as _;
 use tokio::time::Instant;
 
 use crate::error::{Code, Refusal};
-use crate::service::{Admission, Call, Incoming, MessageClass, Origin};
+use crate::frontend::frames::{Frames, next_data};
+use crate::service::{Admission, Call, Incoming, MessageClass};
 
 pub const PREFIX_BYTES: usize = 5;
 /// Inflating a byte takes about as long as going through this many.
 const INFLATING_COST: u64 = 16;
 /// A message that is no longer than this, compressed or not, is inflated on the network's thread.
 const MAX_INLINE_BYTES: u64 = 16 << 10;
-
-/// A request's body. It tells its connection whether bytes may be waiting for it.
-pub struct Frames {
-    body: hyper::body::Incoming,
-    origin: Arc<Origin>,
-    is_behind: bool,
-}
-
-impl Frames {
-    pub fn new(body: hyper::body::Incoming, origin: &Arc<Origin>) -> Self {
-        origin.read_ahead.fall_behind();
-        Self { body, origin: origin.clone(), is_behind: true }
-    }
-
-    pub fn origin(&self) -> &Arc<Origin> {
-        &self.origin
-    }
-
-    fn set_behind(&mut self, is_behind: bool) {
-        match (std::mem::replace(&mut self.is_behind, is_behind), is_behind) {
-            (false, true) => self.origin.read_ahead.fall_behind(),
-            (true, false) => self.origin.read_ahead.catch_up(),
-            _ => {}
-        }
-    }
-
-    /// Some bytes, or `None` at the end.
-    async fn next(&mut self) -> Result<Option<Bytes>, Refusal> {
-        loop {
-            let frame = poll_fn(|context| {
-                let polled = Pin::new(&mut self.body).poll_frame(context);
-                self.set_behind(matches!(polled, Poll::Ready(Some(Ok(_)))));
-                polled
-            });
-            let frame = frame
-                .await
-                .transpose()
-                .map_err(|_| Refusal::plain(Code::Cancelled, "the caller went away"))?;
-            match frame.map(|frame| frame.into_data().unwrap_or_default()) {
-                Some(data) if data.is_empty() => {}
-                data => return Ok(data.inspect(|data| self.origin.read_ahead.take(data.len()))),
-            }
-        }
-    }
-}
-
-impl Drop for Frames {
-    fn drop(&mut self) {
-        self.set_behind(false);
-    }
-}
 
 pub struct Messages {
     frames: Frames,
@@ -131,7 +77,7 @@ impl Messages {
         if self.rest.is_empty() {
             // Even an empty rest would keep its frame's buffer while the stream is idle.
             self.rest = Bytes::new();
-            let Some(frame) = self.frames.next().await? else { return Ok(None) };
+            let Some(frame) = next_data(&mut self.frames).await? else { return Ok(None) };
             self.rest = frame;
         }
         let mut prefix = self.take(PREFIX_BYTES).await?;
@@ -170,7 +116,7 @@ impl Messages {
         let origin = &self.admission.origin;
         tokio::select! {
             biased;
-            frame = self.frames.next() => frame,
+            frame = next_data(&mut self.frames) => frame,
             () = async { tokio::time::sleep_until(*deadline.get_or_insert_with(|| Instant::now() + origin.stall_timeout)).await } => {
                 Err(origin.stalled("send a message").into())
             }

@@ -87,10 +87,10 @@ async fn get_sketch(call: Call, request: pb::GetSketchRequest) -> Reply<pb::GetS
 }
 
 async fn list_sketches(call: Call, request: pb::ListSketchesRequest) -> Reply<pb::ListSketchesResponse> {
-    let pb::ListSketchesRequest { parent, page_size, page_token } = request;
+    let pb::ListSketchesRequest { parent, page_size, page_token, prefix } = request;
     let tenant = wire::tenant_name("parent", &parent)?;
-    let after = page::read_token(&page_token, |name| name.tenant() == tenant.tenant() && name.is_sketch())?;
-    let request = ListSketches { tenant, after, limit: page::size(page_size)? };
+    let after = page::read_sketch_token(&page_token, &tenant)?;
+    let request = ListSketches { tenant, prefix, after, limit: page::size(page_size)? };
     let (Listing { sketches, damaged, unreachable, .. }, last) = call.execute(request).await?;
     let resource = |id: String| format!("{parent}/sketches/{id}");
     let damaged = damaged.into_iter().map(|damaged| pb::list_sketches_response::Damaged {

@@ -7,7 +7,6 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::Sleep;
@@ -25,9 +24,6 @@ const FREE_OUTPUT_BYTES: usize = 4 << 10;
 const FREE_QUEUE_BYTES: usize = 4 << 10;
 /// Replies are sent between the commands of a pipeline once there are this many.
 const MAX_GATHERED_BYTES: usize = 32 << 10;
-/// How long a closing connection passes over input. Closing with bytes unread would reset it before the client has
-/// read the last reply.
-const LINGER: Duration = Duration::from_secs(1);
 
 pub struct Socket {
     connection: Connection,
@@ -171,13 +167,9 @@ impl Socket {
 
     pub async fn close(&mut self) -> io::Result<()> {
         self.flush().await?;
-        let closing = async {
-            self.connection.shutdown().await?;
-            tokio::io::copy(&mut self.connection, &mut tokio::io::sink()).await.map(drop)
-        };
         tokio::select! {
             biased;
-            closed = tokio::time::timeout(LINGER, closing) => closed?,
+            closed = self.connection.shutdown() => closed,
             () = &mut self.shutdown => Ok(()),
         }
     }

@@ -1,0 +1,184 @@
+//! Creating, describing, listing, changing, merging and deleting sketches.
+
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::failure::{Failure, Outcome};
+use super::reply::{self, work_on_text};
+use super::request::{NoParams, Target, sibling};
+use super::upload::Upload;
+use crate::json::{Sketch, TextKeys};
+use crate::options::{self, CreateOptions, UpdateOptions};
+use crate::resource::{DamagedSketch, Listing, MergeMode, SketchInfo};
+use crate::service::MessageClass;
+use crate::service::listing::ListSketches;
+use crate::service::sketches::{
+    CreateSketch, DeleteSketch, DescribeSketch, GetInnerProduct, MergeSketches, ResetSketch, UpdateSketch,
+};
+use crate::sketch::{self, CONFIDENCE, Sample};
+use crate::wire::page;
+
+/// How many times longer a page is in JSON than the service reckons.
+const PAGE_GROWTH: u64 = 2;
+/// Tallying a key of a sample takes about as long as reading this much text.
+const TALLYING_BYTES: usize = 64;
+
+fn described(info: SketchInfo) -> Response {
+    reply::json(&Sketch::from(&info))
+}
+
+/// Create a sketch
+#[utoipa::path(put, path = "/{name}", request_body = Option<CreateOptions>,
+    responses((status = 201, description = "The new sketch", body = Sketch)))]
+pub async fn create(Target { call, name, request_id, .. }: Target, body: Upload) -> Outcome {
+    let options: CreateOptions = body.json(MessageClass::Bulk).await?;
+    let mut new = options.new_sketch(options.sample.is_some()).map_err(Failure::of_flags)?;
+    if let Some(TextKeys(keys)) = options.sample {
+        let bytes = keys.text.len() + keys.len() * TALLYING_BYTES;
+        let sample = work_on_text(&call, bytes, || Sample::from_parts(keys, Vec::new(), 0)).await;
+        new.sample = Some(sample.map_err(|reason| Failure::invalid("sample", reason))?);
+    }
+    let info = call.execute(CreateSketch { name, new, request_id }).await?;
+    Ok((StatusCode::CREATED, described(info)).into_response())
+}
+
+/// Describe a sketch
+#[utoipa::path(get, path = "/{name}", responses((status = 200, description = "The sketch", body = Sketch)))]
+pub async fn describe(Target { call, name, .. }: Target) -> Outcome {
+    Ok(described(call.execute(DescribeSketch(name)).await?))
+}
+
+/// Change a sketch's durability or time to live
+#[utoipa::path(patch, path = "/{name}", request_body = UpdateOptions,
+    responses((status = 200, description = "The sketch as it now is", body = Sketch)))]
+pub async fn update(Target { call, name, request_id, .. }: Target, body: Upload) -> Outcome {
+    let update =
+        body.json::<UpdateOptions>(MessageClass::Small).await?.update().map_err(Failure::of_flags)?;
+    Ok(described(call.execute(UpdateSketch { name, update, request_id }).await?))
+}
+
+/// An empty object.
+#[derive(Serialize, ToSchema)]
+struct Deleted {}
+
+/// Delete a sketch
+#[utoipa::path(delete, path = "/{name}", responses((status = 200, description = "It is gone", body = Deleted)))]
+pub async fn delete(Target { call, name, request_id, .. }: Target, body: Upload) -> Outcome {
+    body.json::<NoParams>(MessageClass::Small).await?;
+    call.execute(DeleteSketch { name, request_id }).await?;
+    Ok(reply::json(&Deleted {}))
+}
+
+/// Set every count to 0, and keep the settings
+#[utoipa::path(post, path = "/{name}/reset",
+    responses((status = 200, description = "The empty sketch", body = Sketch)))]
+pub async fn reset(Target { call, name, request_id, .. }: Target, body: Upload) -> Outcome {
+    // A caller who names keys here must not lose all the others.
+    body.json::<NoParams>(MessageClass::Small).await?;
+    Ok(described(call.execute(ResetSketch { name, request_id }).await?))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct ListParams {
+    /// Only the sketches whose names begin with this
+    #[serde(default)]
+    prefix: String,
+    /// Up to 1,000 [default: 100]
+    page_size: Option<i32>,
+    /// The `next_page_token` of the page before
+    #[serde(default)]
+    page_token: String,
+}
+
+/// Some of a tenant's sketches, in order of name.
+#[derive(Serialize, ToSchema)]
+struct Page {
+    sketches: Vec<Sketch>,
+    /// It is null on the last page.
+    next_page_token: Option<String>,
+    /// Those that are not served, because their stored data is damaged.
+    damaged: Vec<Damaged>,
+    /// In a cluster, the names of those whose shard does not answer.
+    unreachable: Vec<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Damaged {
+    name: String,
+    reason: String,
+}
+
+/// List the tenant's sketches
+#[utoipa::path(get, path = "/", params(ListParams), responses((status = 200, description = "A page", body = Page)))]
+pub async fn list(Target { call, name: tenant, params, .. }: Target<ListParams>) -> Outcome {
+    let ListParams { prefix, page_size, page_token } = params;
+    let (after, limit) =
+        (page::read_sketch_token(&page_token, &tenant)?, page::size(page_size.unwrap_or(0))?);
+    call.admission().widen_replies(PAGE_GROWTH, 0);
+    let (Listing { sketches, damaged, unreachable, .. }, last) =
+        call.execute(ListSketches { tenant, prefix, after, limit }).await?;
+    Ok(reply::json(&Page {
+        sketches: sketches.iter().map(Sketch::from).collect(),
+        next_page_token: last.as_ref().map(page::token),
+        damaged: damaged.into_iter().map(|DamagedSketch { name, reason }| Damaged { name, reason }).collect(),
+        unreachable,
+    }))
+}
+
+/// The arguments of `oftener merge`.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct Merge {
+    /// Sketches of the same tenant. They are left as they are.
+    #[schema(min_items = 1, max_items = 256)]
+    sources: Vec<String>,
+    /// What to multiply each source by. Only the linear kinds take a negative one.
+    weights: Option<Vec<i64>>,
+    /// The sum replaces the counts of the destination, in one step. The destination may then be a source.
+    #[serde(default)]
+    replace: bool,
+}
+
+/// Add sketches into this one, which is created like the first source if it is missing
+#[utoipa::path(post, path = "/{name}/merge", request_body = Merge,
+    responses((status = 200, description = "The destination", body = Sketch)))]
+pub async fn merge(Target { call, name, request_id, .. }: Target, body: Upload) -> Outcome {
+    let Merge { sources, weights, replace } = body.json(MessageClass::Small).await?;
+    let sources =
+        sources.into_iter().map(|source| sibling("sources", &name, &source)).collect::<Outcome<_>>()?;
+    let sources = options::weighted(sources, weights).map_err(Failure::of_flags)?;
+    let mode = if replace { MergeMode::Replace } else { MergeMode::Add };
+    Ok(described(call.execute(MergeSketches { name, sources, mode, request_id }).await?))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct ProductParams {
+    /// A sketch of the same tenant, kind and shape
+    other: String,
+}
+
+/// The product can pass 2^63, so these are floats.
+#[derive(Serialize, ToSchema)]
+struct InnerProduct {
+    estimate: f64,
+    lower: Option<f64>,
+    upper: Option<f64>,
+    /// The least probability that the true product lies within the bounds.
+    confidence: f64,
+}
+
+/// Estimate the sum over all keys of this sketch's count times another's
+#[utoipa::path(get, path = "/{name}/inner-product", params(ProductParams),
+    responses((status = 200, description = "The product", body = InnerProduct)))]
+pub async fn inner_product(Target { call, name, params, .. }: Target<ProductParams>) -> Outcome {
+    let other = sibling("other", &name, &params.other)?;
+    let sketch::InnerProduct { estimate, lower, upper } =
+        call.execute(GetInnerProduct { name, other }).await?;
+    Ok(reply::json(&InnerProduct { estimate, lower, upper, confidence: CONFIDENCE }))
+}

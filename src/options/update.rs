@@ -1,0 +1,43 @@
+//! What can be changed about a sketch.
+
+use std::time::Duration;
+
+use clap::ArgGroup;
+use serde::Deserialize;
+use utoipa::ToSchema;
+
+use super::{fields, values};
+use crate::resource::{Durability, Update};
+
+/// The flags of `oftener update`. What is left out, or null, stays as it is.
+#[derive(clap::Args, Deserialize, ToSchema)]
+#[command(about = None, group = ArgGroup::new("change").required(true).multiple(true))]
+#[serde(deny_unknown_fields, expecting = "an object")]
+pub struct UpdateOptions {
+    /// Acknowledge inserts after fsync, or before it and fsync within a second
+    #[arg(long, group = "change", value_parser = values::durability())]
+    #[serde(default, deserialize_with = "fields::durability")]
+    #[schema(schema_with = fields::durability_schema)]
+    durability: Option<Durability>,
+    /// Delete the sketch after this long from now
+    #[arg(long, group = "change", value_name = "TIME", value_parser = values::duration)]
+    #[serde(default, deserialize_with = "fields::duration")]
+    #[schema(value_type = Option<String>, examples("1h"))]
+    ttl: Option<Duration>,
+    /// Keep the sketch for good
+    #[arg(long, group = "change", conflicts_with = "ttl")]
+    #[serde(default)]
+    no_ttl: bool,
+}
+
+impl UpdateOptions {
+    /// An error names options as flags.
+    pub fn update(&self) -> Result<Update, String> {
+        let Self { durability, ttl, no_ttl } = *self;
+        match (durability, ttl, no_ttl) {
+            (None, None, false) => Err("give something to change: --durability, --ttl or --no-ttl".into()),
+            (_, Some(_), true) => Err("--ttl and --no-ttl contradict each other; give one".into()),
+            _ => Ok(Update { durability, ttl: (no_ttl || ttl.is_some()).then_some(ttl) }),
+        }
+    }
+}
