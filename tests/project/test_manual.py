@@ -14,7 +14,7 @@ RUN = "cargo run --release --"
 
 def test_the_readmes_commands(tmp_path, start):
     """With the binary that the tests use, since a release build would take a third of CI's time."""
-    first, second = re.findall(r"```sh\n(.*?)```", PAGES[0].read_text(), re.DOTALL)
+    first, second, third = re.findall(r"```sh\n(.*?)```", PAGES[0].read_text(), re.DOTALL)
     demo, serve, test = (line.split("#")[0].strip() for line in first.splitlines())
     assert f"\n{test}\n" in (ROOT / ".ci/run").read_text()
     shutil.copy(PAGES[0], tmp_path)
@@ -25,6 +25,7 @@ def test_the_readmes_commands(tmp_path, start):
     wait_until("the server is ready", lambda: get(7412, "/readyz"))
     printed = run("sh", "-ec", second, **options)
     assert '{"key":"sketch","estimate":' in printed and "oftener create README" in printed
+    assert '{"keys":[{"key":"/home","estimate":2,' in run("sh", "-ec", third, **options)
     assert "<title>oftener" in get(7412, "/")
     server.send_signal(signal.SIGTERM)
     assert server.wait(30) == 0

@@ -12,15 +12,18 @@ from export_reader import CountMin
 
 
 @pytest.mark.parametrize(
-    "command", [(sys.executable, "-B", "examples/python/count.py"), ("node", "examples/node/count.js")]
+    ("command", "first_lines"),
+    [
+        ((sys.executable, "-B", "examples/python/count.py"), ["acknowledged 300 keys"]),
+        (("node", "examples/node/count.js"), ["acknowledged 100 batches", "sent twice, and known as a repeat: true"]),
+    ],
 )
-def test_an_example_creates_streams_retries_and_reads_an_error(serve, command):
+def test_an_example_creates_streams_and_reads_an_error(serve, command, first_lines):
     server = serve(is_secured=True)
     for runs in (1, 2):
         printed = run(*command, server.address, cwd=ROOT, env=os.environ | {"OFTENER_TOKEN": ADMIN_TOKEN})
         assert printed.splitlines() == [
-            "acknowledged 100 batches",
-            "sent twice, and known as a repeat: true",
+            *first_lines,
             f"/home: {200 * runs} ({200 * runs} to {200 * runs})",
             f"/pay: {7 * runs} ({7 * runs} to {7 * runs})",
             "refused: INVALID_ARGUMENT at entry 1",

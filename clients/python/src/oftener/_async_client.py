@@ -1,0 +1,230 @@
+"""The client for asyncio. Each method is that of the blocking client, where it is described in full."""
+
+import asyncio
+import contextlib
+import io
+from collections.abc import AsyncGenerator, AsyncIterable, Iterable
+from typing import Any, Self, Unpack
+
+import grpc
+
+from . import _files
+from ._batches import Encoder, Key, async_chunks
+from ._connection import Connection, Options
+from ._errors import AlreadyExistsError, NotFoundError, from_rpc, ignored, of_code
+from ._files import File
+from ._insertion import Insertion
+from ._requests import Call, Durability, ImportMode, Settings, Sources, T
+from ._results import InnerProduct, Inserted, Listing, Row, SketchInfo, Top
+from ._values import Duration, Time
+from ._writer import AsyncWriter
+
+
+async def _read_aside(upload: _files.Upload) -> AsyncGenerator[Any, None]:
+    messages = upload.messages()
+    while (message := await asyncio.to_thread(next, messages, None)) is not None:
+        yield message
+
+
+async def _send(connection: Connection, call: Call[T], upload: _files.Upload | None = None) -> T:
+    backoff = connection.backoff(call)
+    while True:
+        try:
+            return call.read(await connection.start(call.method, _read_aside(upload) if upload else call.request))
+        except grpc.RpcError as failure:
+            if upload:
+                upload.raise_own_failure()
+            await asyncio.sleep(backoff.delay_after(from_rpc(failure)))
+
+
+async def _send_round(connection: Connection, insertion: Insertion) -> None:
+    insertion.begin_round()
+    while insertion.pending:
+        requests = insertion.requests()
+        try:
+            if len(requests) == 1:
+                insertion.acknowledge(await connection.start("Insert", requests[0].insert))
+            else:
+                with connection.stream("StreamInsert", iter(requests)) as replies:
+                    async for reply in replies:
+                        insertion.acknowledge(reply.insert)
+        except grpc.RpcError as failure:
+            # A stream can also fail after its last acknowledgement.
+            if insertion.pending:
+                await asyncio.sleep(insertion.delay_after(from_rpc(failure)))
+
+
+class AsyncSketch:
+    """Like `Sketch`, for asyncio. `AsyncClient.create` and `AsyncClient.sketch` give one."""
+
+    def __init__(self, connection: Connection, writers: set[AsyncWriter], name: str) -> None:
+        self._connection, self._requests, self._writers = connection, connection.requests, writers
+        self.name = name
+
+    def __repr__(self) -> str:
+        return f"<oftener.AsyncSketch {self.name!r} of {self._connection.tenant!r}>"
+
+    async def insert(
+        self,
+        keys: Iterable[Key] | AsyncIterable[Key],
+        *,
+        weights: Iterable[int] | None = None,
+        times: Iterable[Time] | None = None,
+    ) -> Inserted:
+        """Counts any number of keys, each exactly once. They may also come from an asynchronous iterable."""
+        encoder = Encoder(keys, weights, times)
+        with self._connection.insertion(self.name) as insertion:
+            async for chunk in async_chunks(keys):
+                if insertion.add(encoder.encode(chunk)):
+                    await _send_round(self._connection, insertion)
+                # Encoding a chunk takes a millisecond or so, and other tasks should not wait for many.
+                await asyncio.sleep(0)
+            encoder.finish()
+            await _send_round(self._connection, insertion)
+        return insertion.result()
+
+    def writer(self, *, interval: float = 0.25) -> AsyncWriter:
+        """For keys that come one at a time. What has gathered is sent every `interval` seconds."""
+        return AsyncWriter(self.insert, interval, self._writers)
+
+    async def query(self, keys: Iterable[Key], *, span: Duration | None = None, at: Time | None = None) -> list[Row]:
+        """How often each key occurred."""
+        calls = self._requests.queries(self.name, keys, span, at)
+        return [row for call in calls for row in await _send(self._connection, call)]
+
+    async def top(
+        self,
+        k: int | None = None,
+        *,
+        above: int | str | None = None,
+        span: Duration | None = None,
+        at: Time | None = None,
+    ) -> Top:
+        """The `k` heaviest keys, or all that the sketch lists."""
+        return await _send(self._connection, self._requests.top(self.name, k, above, span, at))
+
+    async def watch(
+        self,
+        k: int | None = None,
+        *,
+        above: int | str | None = None,
+        span: Duration | None = None,
+        interval: Duration = 1,
+    ) -> AsyncGenerator[Top, None]:
+        """Yields the top list at once, and again whenever it changes."""
+        call = self._requests.watch(self._requests.top(self.name, k, above, span, None), interval)
+        backoff = self._connection.backoff(call)
+        while True:
+            try:
+                with self._connection.stream(call.method, call.request) as replies:
+                    async for reply in replies:
+                        backoff.restart()
+                        if (top := call.read(reply)) is not None:
+                            yield top
+                error = of_code("UNAVAILABLE", "the server ended the watch")
+            except grpc.RpcError as failure:
+                error = from_rpc(failure)
+            await asyncio.sleep(backoff.delay_after(error))
+
+    async def describe(self) -> SketchInfo:
+        """Its settings and total weight."""
+        return await _send(self._connection, self._requests.describe(self.name))
+
+    async def update(
+        self, *, durability: Durability | None = None, ttl: Duration | None = None, no_ttl: bool = False
+    ) -> SketchInfo:
+        """Changes its durability or time to live."""
+        return await _send(self._connection, self._requests.update(self.name, durability, ttl, no_ttl))
+
+    async def merge(self, sources: Sources, *, replace: bool = False) -> SketchInfo:
+        """Adds the named sketches into this one, or with `replace` overwrites it with their sum."""
+        return await _send(self._connection, self._requests.merge(self.name, sources, replace))
+
+    async def inner_product(self, other: str) -> InnerProduct:
+        """The sum over all keys of this sketch's count times the other's."""
+        return await _send(self._connection, self._requests.inner_product(self.name, other))
+
+    async def export(self) -> bytes:
+        """The whole sketch as of one moment."""
+        await self.export_to(buffer := io.BytesIO())
+        return buffer.getvalue()
+
+    async def export_to(self, target: File) -> None:
+        """Like `export`, in little memory."""
+        call = self._requests.export(self.name)
+        backoff, has_begun = self._connection.backoff(call), False
+        with contextlib.ExitStack() as files:
+            file = files.enter_context(_files.writing(target))
+            while True:
+                try:
+                    with self._connection.stream(call.method, call.request) as pieces:
+                        async for piece in pieces:
+                            has_begun = True
+                            await asyncio.to_thread(file.write, call.read(piece))
+                    # Closing syncs the file, which must not hold up the loop.
+                    return await asyncio.to_thread(files.pop_all().close)
+                except grpc.RpcError as failure:
+                    if has_begun:
+                        raise from_rpc(failure) from None
+                    await asyncio.sleep(backoff.delay_after(from_rpc(failure)))
+
+    async def reset(self) -> SketchInfo:
+        """Sets every count to 0, and keeps the settings."""
+        return await _send(self._connection, self._requests.reset(self.name))
+
+    async def delete(self, *, missing_ok: bool = False) -> None:
+        """Deletes it."""
+        with ignored(NotFoundError, only_if=missing_ok):
+            await _send(self._connection, self._requests.delete(self.name))
+
+
+class AsyncClient:
+    """Like `Client`, with the same arguments, for asyncio. It belongs to the loop that makes its first call."""
+
+    def __init__(self, address: str | None = None, **options: Unpack[Options]) -> None:
+        self._connection = Connection(grpc.aio, address, **options)
+        self._writers: set[AsyncWriter] = set()
+
+    def __repr__(self) -> str:
+        return f"<oftener.AsyncClient of {self._connection.tenant!r} at {self._connection.address}>"
+
+    def sketch(self, name: str) -> AsyncSketch:
+        """A sketch that exists, or that a merge is to create. It makes no call."""
+        return AsyncSketch(self._connection, self._writers, name)
+
+    async def create(self, name: str, *, exist_ok: bool = False, **settings: Unpack[Settings]) -> AsyncSketch:
+        """Creates an empty sketch. With `exist_ok`, one that exists is used as it is."""
+        with ignored(AlreadyExistsError, only_if=exist_ok):
+            await _send(self._connection, self._connection.requests.create(name, settings))
+        return self.sketch(name)
+
+    async def import_sketch(self, name: str, source: File | bytes, *, mode: ImportMode = "create") -> AsyncSketch:
+        """Makes a sketch from an export."""
+        call = self._connection.requests.import_(name, mode)
+        with _files.reading(source, call.request) as upload:
+            await _send(self._connection, call, upload)
+        return self.sketch(name)
+
+    async def list(self, prefix: str = "") -> Listing:
+        """The tenant's sketches whose names begin with the prefix."""
+        listing, token = Listing(), ""
+        while token := await _send(self._connection, self._connection.requests.page(listing, prefix, token)):
+            pass
+        return listing
+
+    async def close(self) -> None:
+        """Closes its writers, which sends what they hold, and then the connection."""
+        async with contextlib.AsyncExitStack() as closing:
+            closing.push_async_callback(self._close_channel)
+            for writer in self._writers.copy():
+                closing.push_async_callback(writer.close)
+
+    async def _close_channel(self) -> None:
+        if channel := self._connection.close():
+            await channel.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()

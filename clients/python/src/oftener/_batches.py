@@ -1,0 +1,158 @@
+"""Turning a caller's keys, with their weights and times, into batches."""
+
+import operator
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable, Iterator, Mapping, Sized
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import Any, SupportsIndex
+
+from . import _proto, _values
+from ._errors import InvalidArgumentError
+
+Key = str | bytes | SupportsIndex
+"""Text stands for its UTF-8, and a whole number for its decimal digits."""
+
+BATCH_KEYS = 16_384
+BATCH_BYTES = 512 << 10
+"""With its weights and times, a batch stays below the megabyte that proxies commonly allow."""
+MAX_KEY_BYTES = 65_535
+_KeyBatch = _proto.message("KeyBatch")
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    message: Any
+    length: int
+    key_bytes: int
+
+
+def key_bytes(key: Any) -> bytes:
+    if isinstance(key, str):
+        try:
+            # This gives back the bytes of a line or a file name that Python could not decode.
+            encoded = key.encode(errors="surrogateescape")
+        except UnicodeEncodeError:
+            raise InvalidArgumentError(f"the key {key[:60]!r} is not valid Unicode") from None
+    elif isinstance(key, bytes | bytearray | memoryview):
+        encoded = bytes(key)
+    elif hasattr(key, "__index__") and not isinstance(key, bool):
+        encoded = b"%d" % key
+    else:
+        raise InvalidArgumentError(f"a key must be str, bytes or int, not {key!r:.60}")
+    if len(encoded) > MAX_KEY_BYTES:
+        raise InvalidArgumentError(f"a key has {len(encoded)} bytes, and the limit is {MAX_KEY_BYTES}")
+    return encoded
+
+
+def whole_weight(weight: Any) -> int:
+    # pandas turns a column of whole numbers into floats as soon as one is missing.
+    is_whole = hasattr(weight, "__index__") or (isinstance(weight, float) and weight.is_integer())
+    if not is_whole or abs(whole := int(weight)) >= 1 << 63:
+        raise InvalidArgumentError(f"a weight must be a whole number within 64 bits, not {weight!r:.60}")
+    return whole
+
+
+def _items(what: str, values: Any) -> Iterator[Any]:
+    """Arrays of numpy and pandas give plain values a slice at a time, which is many times faster than one by one."""
+    if isinstance(values, str | bytes | bytearray) or not isinstance(values, Iterable):
+        raise InvalidArgumentError(f"{what} must be an iterable; put a single one in a list")
+    if getattr(values, "ndim", 1) != 1:
+        raise InvalidArgumentError(f"{what} must be one column, not a table")
+    array: Any = getattr(values, "iloc", values)
+    # For times, tolist may give bare nanoseconds.
+    if not hasattr(values, "tolist") or getattr(getattr(values, "dtype", None), "kind", "M") in "mM":
+        return iter(values)
+    starts = range(0, operator.length_hint(values), BATCH_KEYS)
+    return chain.from_iterable(array[start : start + BATCH_KEYS].tolist() for start in starts)
+
+
+def chunks(keys: Iterable[Key]) -> Iterator[list[Any]]:
+    items = _items("keys", keys)
+    while chunk := list(islice(items, BATCH_KEYS)):
+        yield chunk
+
+
+async def async_chunks(keys: Iterable[Key] | AsyncIterable[Key]) -> AsyncIterator[list[Any]]:
+    if not isinstance(keys, AsyncIterable):
+        for whole in chunks(keys):
+            yield whole
+        return
+    chunk: list[Any] = []
+    async for key in keys:
+        chunk.append(key)
+        if len(chunk) == BATCH_KEYS:
+            yield chunk
+            chunk = []
+    if chunk:
+        yield chunk
+
+
+class Encoder:
+    """Encodes chunks of `keys`, and takes as many weights and times as each has keys."""
+
+    def __init__(self, keys: object, weights: Iterable[Any] | None = None, times: Iterable[Any] | None = None) -> None:
+        if isinstance(keys, Mapping):
+            if weights is not None:
+                raise InvalidArgumentError("a mapping has its weights as its values; give no others")
+            weights = keys.values()
+        self._columns: dict[str, Iterator[Any]] = {}
+        for what, column in (("weights", weights), ("times", times)):
+            if column is None:
+                continue
+            self._columns[what] = _items(what, column)
+            if isinstance(keys, Sized) and isinstance(column, Sized) and len(keys) != len(column):
+                raise InvalidArgumentError(f"there are {len(keys)} keys and {len(column)} {what}; give one for each")
+        self._encoded = 0
+
+    def encode(self, keys: list[Any]) -> list[Batch]:
+        weights, times = self._take("weights", len(keys)), self._take("times", len(keys))
+        if weights and not (set(map(type, weights)) == {int} and max(map(abs, weights)) < 1 << 63):
+            weights = self._convert(whole_weight, weights)
+        batches = _split(*self._pack(keys), weights, self._convert(_values.millis, times))
+        self._encoded += len(keys)
+        return batches
+
+    def finish(self) -> None:
+        for what, column in self._columns.items():
+            if list(islice(column, 1)):
+                raise InvalidArgumentError(f"there are more {what} than keys; give one for each")
+
+    def _take(self, what: str, count: int) -> list[Any]:
+        if what not in self._columns:
+            return []
+        if len(taken := list(islice(self._columns[what], count))) < count:
+            raise InvalidArgumentError(f"there are fewer {what} than keys; give one for each")
+        return taken
+
+    def _convert(self, convert: Callable[[Any], Any], values: list[Any]) -> list[Any]:
+        converted: list[Any] = []
+        try:
+            converted.extend(map(convert, values))
+        except InvalidArgumentError as error:
+            error.entry = self._encoded + len(converted)
+            error.add_note(f"It is at index {error.entry}.")
+            raise
+        return converted
+
+    def _pack(self, keys: list[Any]) -> tuple[bytes, list[int]]:
+        """The keys back to back, and their lengths. The common cases run no Python code for each key."""
+        types = set(map(type, keys))
+        if types == {int}:
+            keys, types = list(map(str, keys)), {str}
+        if types in ({str}, {bytes}) and max(lengths := list(map(len, keys))) <= MAX_KEY_BYTES:
+            if types == {bytes}:
+                return b"".join(keys), lengths
+            if (text := "".join(keys)).isascii():
+                return text.encode(), lengths
+        encoded = self._convert(key_bytes, keys)
+        return b"".join(encoded), list(map(len, encoded))
+
+
+def _split(text: bytes, lengths: list[int], weights: list[int], times: list[int]) -> list[Batch]:
+    if len(text) <= BATCH_BYTES:
+        message = _KeyBatch(packed_keys=text, packed_lengths=lengths, weights=weights, event_times=times)
+        return [Batch(message, len(lengths), len(text))]
+    half = len(lengths) // 2
+    cut = sum(lengths[:half])
+    first = _split(text[:cut], lengths[:half], weights[:half], times[:half])
+    return first + _split(text[cut:], lengths[half:], weights[half:], times[half:])
