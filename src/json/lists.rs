@@ -65,6 +65,14 @@ impl List for Weights {
         self.0.push(weight);
         Ok(())
     }
+
+    /// Spreadsheets and pandas write 2 as `2.0`. From 2^53 on, such a number may have been rounded.
+    fn push_float<E: Error>(&mut self, weight: f64) -> Result<(), E> {
+        if weight.fract() != 0.0 || weight.abs() >= (1u64 << f64::MANTISSA_DIGITS) as f64 {
+            return Err(E::invalid_value(Unexpected::Float(weight), &Self::ITEM));
+        }
+        self.push_number(weight as i64)
+    }
 }
 
 impl List for EventTimes {

@@ -41,6 +41,7 @@ async fn a_bad_request_is_refused_by_name_and_changes_nothing() {
         ("POST s/insert", r#"{"keys_base64": ["a b"]}"#, "keys_base64[0]: expected a key in base64"),
         ("POST s/insert", r#"{"keys": ["a", "b"], "weights": [1]}"#, "2 keys and 1 weights"),
         ("POST s/insert", r#"{"keys": ["a"], "weights": [1.5]}"#, "weights[0]"),
+        ("POST s/insert", r#"{"keys": ["a"], "weights": [9007199254740993.0]}"#, "weights[0]"),
         ("POST s/insert", r#"{"keys": ["a"], "weights": [9223372036854775808]}"#, "within 64 bits"),
         (
             "POST s/insert",
