@@ -1,10 +1,16 @@
 //! Reading keys from users' files, in bounded memory. Every command that takes keys comes through here.
 
+mod columns;
+mod csv;
+mod decompress;
 mod fault;
 mod format;
 mod header;
+mod holes;
 mod json;
+mod line_reader;
 mod lines;
+mod logs;
 mod numbers;
 mod rows;
 mod sink;
@@ -25,13 +31,16 @@ use indicatif::ProgressBar;
 use tokio::sync::mpsc;
 
 pub use format::Format;
+use format::Target;
+use line_reader::LineReader;
+use logs::{access, directives, pattern};
 use sink::Sink;
 pub use sink::{Chunk, Origin};
 pub use times::Times;
 
 use crate::machine::Headroom;
 use crate::progress::note;
-use crate::sketch::Tally;
+use crate::sketch::{Spec, Tally};
 
 const MAX_ROW_BYTES: u64 = 4 << 20;
 
@@ -68,6 +77,22 @@ impl Input {
             total_bytes = total_bytes.zip(size).map(|(total, size)| total + size);
         }
         Ok(Self { paths, format, total_bytes })
+    }
+
+    /// The keys go to this sketch on a server.
+    pub fn for_sketch(mut self, spec: &Spec) -> Self {
+        self.format.target = Target {
+            has_time_window: spec.window().is_some(),
+            refuses_the_future: true,
+            refuses_negative_weights: !spec.kind().is_linear(),
+        };
+        self
+    }
+
+    /// With a time window, a log's own times are the event times.
+    pub fn with_time_window(mut self, has_time_window: bool) -> Self {
+        self.format.target.has_time_window = has_time_window;
+        self
     }
 
     pub fn total_bytes(&self) -> Option<u64> {
@@ -118,19 +143,40 @@ impl Input {
     fn read_file(&self, path: &Path, sink: &RefCell<Sink>, progress: &ProgressBar) -> Result<()> {
         let name = if path == Path::new("-") { "standard input".into() } else { path.display().to_string() };
         sink.borrow_mut().begin_file(&name);
-        let (mut text, format) =
-            (source::Text::start(progress.wrap_read(open_file(path)?.0), &self.format, sink), &self.format);
-        let mut read = move || match (&format.column, &format.field) {
-            (Some(column), _) if !json::begins_object(text.fill_buf()?) => {
-                table::read(&mut text, column, format, sink)
-            }
-            (Some(field), _) | (_, Some(field)) => json::read(&mut text, field, format, sink),
-            _ if format.words => words::read(&mut text, sink),
-            _ => {
-                sink.borrow_mut().warnings.reads_lines_of(path);
-                lines::read(&mut text, format.raw, sink)
-            }
+        let format = &self.format;
+        let text = source::Text::start(progress.wrap_read(open_file(path)?.0), format, sink);
+        let read = if format.key_name().is_some() {
+            read_rows(&mut LineReader::new(text), format, sink)
+        } else if format.words {
+            words::read(text, sink)
+        } else {
+            sink.borrow_mut().warnings.reads_lines_of(path);
+            lines::read(text, format.raw, sink)
         };
-        read().context(name)
+        read.context(name)
     }
+}
+
+/// Reads by the format that the flags name, or else by the one that the first lines show.
+fn read_rows(lines: &mut LineReader<impl BufRead>, format: &Format, sink: &RefCell<Sink>) -> Result<()> {
+    if let Some(log) = format.log {
+        return logs::read(lines, log, format, sink);
+    } else if let Some(regex) = &format.regex {
+        return pattern::read(lines, regex, format, sink);
+    }
+    let mut is_json = format.field.is_some();
+    for skip in 0..header::MAX_HEADER_LINE as usize {
+        let Some(line) = lines.peek(skip)? else { break };
+        if !format.no_header && directives::names(line).is_some() {
+            return directives::read(lines, format, sink);
+        } else if !line.starts_with(b"#") && !line.trim_ascii().is_empty() {
+            ensure!(
+                format.delimiter.is_some() || !access::is_line(line),
+                "it looks like a web server's access log; give --format combined, and a field such as --field client or --field path"
+            );
+            is_json |= json::begins_object(line);
+            break;
+        }
+    }
+    if is_json { json::read(lines, format, sink) } else { table::read(lines, format, sink) }
 }

@@ -47,6 +47,7 @@ pub(crate) use settings::{DEFAULT_ARRIVALS, DEFAULT_MEMORY, DEFAULT_TOP_K};
 pub use settings::{Settings, Size};
 pub use spec::Spec;
 pub(crate) use spec::{Family, MAX_KEY_TEXT, MAX_MEMORY, MAX_TOP_K, Pinned, RedisShape};
+pub(crate) use window::MAX_SKEW;
 
 use parts::{Contents, Counting, Evicted, Input, Words, rows};
 

@@ -120,6 +120,7 @@ impl Eval {
 
     async fn record(&self) -> Result<Recording> {
         let (input, mut recording) = (Input::open(&self.files, self.format.clone())?, Recording::new()?);
+        let input = input.with_time_window(matches!(self.window, Some(Window::Time(_))));
         let bar = progress::bytes(input.total_bytes());
         let mut chunks = input.read(0, bar);
         while let Some(Chunk { batch, origin }) = chunks.recv().await.transpose()? {

@@ -23,11 +23,12 @@ const PAUSE: Duration = Duration::from_millis(250);
 #[derive(Args)]
 #[command(
     after_help = "Examples:\n  oftener insert clicks urls.txt\n  oftener insert book --words book.txt\n  \
-                        oftener insert traffic flows.csv --column address --weight-column bytes"
+                        oftener insert traffic flows.csv --column address --weight-column bytes\n  \
+                        oftener insert paths access.log --format combined --field path"
 )]
 pub struct Insert {
     name: String,
-    /// Plain, gzip or zstd. Without any, or with -, standard input
+    /// Plain or compressed. Without any, or with -, standard input
     #[arg(value_name = "FILE")]
     files: Vec<PathBuf>,
     #[command(flatten)]
@@ -41,7 +42,7 @@ impl Insert {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         let (client, began) = (globals.connect().await?, Instant::now());
         let input = Input::open(&self.files, self.format)?;
-        client.describe(&self.name).await?;
+        let input = input.for_sketch(&client.describe(&self.name).await?.spec);
         let mut sender =
             Sender { stream: client.insert_stream(&self.name)?, origins: VecDeque::new(), sent: 0 };
 

@@ -1,152 +1,133 @@
-//! Finding a CSV file's row of headings below any title, its delimiter, and the columns that were asked for.
+//! Finding a CSV file's row of headings below any title, its dialect, and the columns that were asked for.
 
+use std::cell::RefCell;
 use std::io::BufRead;
 
-use anyhow::{Result, bail, ensure};
-use bstr::ByteSlice;
-use csv::{ByteRecord, ReaderBuilder};
+use anyhow::{Result, ensure};
 
 use super::Format;
-use super::lines::next_line;
-use crate::text::quote;
+use super::columns::{Picked, by_name, by_number, no_column};
+use super::csv::{Dialect, Quotes, Row};
+use super::line_reader::LineReader;
+use super::sink::Sink;
 
 const DELIMITERS: &[u8] = b",;\t|";
 /// How far down the headings may be, below a title or comments.
-const MAX_HEADER_LINE: usize = 20;
+pub const MAX_HEADER_LINE: u64 = 20;
+/// How far down a later table may begin. There is a limit so that a misspelt heading is soon refused.
+const MAX_TABLE_LINE: u64 = 10_000;
 /// How far below what looks like a title the headings are looked for, when the columns are given by number.
-const MAX_TITLE_LINES: usize = 5;
+const MAX_TITLE_LINES: usize = 4;
 
 pub struct Layout {
-    pub delimiter: u8,
+    pub dialect: Dialect,
     /// The headings, or with `--no-header` the first row.
-    pub first_row: ByteRecord,
-    pub key: usize,
-    pub weight: Option<usize>,
-    pub time: Option<usize>,
+    pub first_row: Row,
+    pub columns: Picked<usize>,
     /// No column was found by its name, so only its place says that this row is the headings.
     pub is_by_number: bool,
 }
 
-/// A layout, the lines above it, and the text that was read from its line on.
-pub struct Found {
-    pub layout: Layout,
-    pub lines_before: u64,
-    pub text: Vec<u8>,
-}
-
-pub fn parser(delimiter: u8) -> ReaderBuilder {
-    let mut parser = ReaderBuilder::new();
-    parser.delimiter(delimiter).has_headers(false).flexible(true);
-    parser
-}
-
-pub fn is_blank(row: &ByteRecord) -> bool {
-    row.as_slice().trim_ascii().is_empty()
-}
-
-/// The first line that has the columns asked for. `None` for no text.
-pub fn find(text: &mut impl BufRead, column: &str, format: &Format) -> Result<Option<Found>> {
-    let (mut lines, mut closest, mut title) = (Vec::new(), None, None::<(usize, Layout)>);
-    while lines.len() < title.as_ref().map_or(MAX_HEADER_LINE, |(at, _)| at + MAX_TITLE_LINES) {
-        let line = next_line(text)?;
-        if line.is_empty() {
-            break;
+/// Takes the lines above the first that has the columns asked for. `None` for no text.
+pub fn find(
+    lines: &mut LineReader<impl BufRead>,
+    format: &Format,
+    sink: &RefCell<Sink>,
+) -> Result<Option<Layout>> {
+    let (mut closest, mut above, mut follows_gap) = (None, Vec::new(), false);
+    while let number @ ..=MAX_TABLE_LINE = lines.number + 1
+        && let Some(line) = lines.peek(0)?
+    {
+        let is_filler = is_filler(line);
+        let is_candidate = number <= MAX_HEADER_LINE || (follows_gap && !format.no_header);
+        follows_gap = is_filler || line.starts_with(b"#");
+        if is_candidate
+            && let Some(layout) = layout_of(line, format, &mut closest)?
+            && !(is_title(&layout, format) && has_fuller_row_below(lines, format)?)
+        {
+            pass_over(&above, number, format, &mut sink.borrow_mut())?;
+            return Ok(Some(layout));
         }
-        let (at, layout) = (lines.len(), layout_of(&line, column, format, &mut closest)?);
-        lines.push(line);
-        let Some(layout) = layout else { continue };
-        let is_title = layout.is_by_number
-            && !format.no_header
-            && layout.first_row.iter().skip(1).all(|field| field.is_empty());
-        if is_title {
-            title.get_or_insert((at, layout));
-        } else {
-            return Ok(Some(Found { layout, lines_before: at as u64, text: lines[at..].concat() }));
+        above.extend((!is_filler).then_some((number, follows_gap)));
+        lines.next()?;
+    }
+    match closest {
+        Some(Miss { missing, row, .. }) => Err(no_column(&missing, &Vec::from_iter(row.fields()))),
+        None => {
+            ensure!(lines.peek(0)?.is_none(), "its first {MAX_TABLE_LINE} lines are empty");
+            Ok(None)
         }
     }
-    if let Some((at, layout)) = title {
-        return Ok(Some(Found { layout, lines_before: at as u64, text: lines[at..].concat() }));
+}
+
+/// A line with no data: a blank row, or Excel's way to name the delimiter.
+fn is_filler(line: &[u8]) -> bool {
+    line.iter().all(|byte| byte.is_ascii_whitespace() || DELIMITERS.contains(byte))
+        || (line.trim_ascii_end().len() == 5 && line.starts_with(b"sep="))
+}
+
+/// `above` has each line's number, and whether it is a comment.
+fn pass_over(above: &[(u64, bool)], first_row: u64, format: &Format, sink: &mut Sink) -> Result<()> {
+    let others = Vec::from_iter(above.iter().filter(|(_, is_comment)| !is_comment).map(|&(line, _)| line));
+    sink.warnings.comments += (above.len() - others.len()) as u64;
+    if format.no_header {
+        return others.into_iter().try_for_each(|line| sink.bad_row(line, "it has too few fields".into()));
     }
-    let Some(Miss { missing, row, .. }) = closest else {
-        ensure!(text.fill_buf()?.is_empty(), "its first {MAX_HEADER_LINE} lines are empty");
-        return Ok(None);
-    };
-    let headings: Vec<_> = row.iter().take(20).map(quote).collect();
-    let hint = match row.as_slice().to_str() {
-        Ok(_) => "name one of them, or give its number",
-        Err(_) => "they are not UTF-8, so name the encoding, such as --encoding windows-1252",
-    };
-    bail!("there is no column {} among {}; {hint}", quote(missing.as_bytes()), headings.join(", "))
+    if !others.is_empty() {
+        sink.warnings
+            .remark(format!("lines above the headings on line {first_row} passed over: {}", others.len()));
+    }
+    Ok(())
+}
+
+fn is_title(layout: &Layout, format: &Format) -> bool {
+    layout.is_by_number && !format.no_header && layout.first_row.has_one_field_filled()
+}
+
+fn has_fuller_row_below(lines: &mut LineReader<impl BufRead>, format: &Format) -> Result<bool> {
+    for skip in 1..=MAX_TITLE_LINES {
+        let Some(line) = lines.peek(skip)? else { break };
+        if layout_of(line, format, &mut None)?.is_some_and(|layout| !is_title(&layout, format)) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// A row that lacks a column.
-struct Miss<'a> {
+struct Miss {
     /// The columns that it has, and its fields.
     likeness: (usize, usize),
-    missing: &'a str,
-    row: ByteRecord,
+    missing: String,
+    row: Row,
 }
 
-fn layout_of<'a>(
-    line: &[u8],
-    column: &'a str,
-    format: &'a Format,
-    closest: &mut Option<Miss<'a>>,
-) -> Result<Option<Layout>> {
-    // Excel's way to name the delimiter.
-    if line.trim_ascii_end().len() == 5 && line.starts_with(b"sep=") {
-        return Ok(None);
-    }
+fn layout_of(line: &[u8], format: &Format, closest: &mut Option<Miss>) -> Result<Option<Layout>> {
     let delimiters = format.delimiter.as_ref().map_or(DELIMITERS, std::slice::from_ref);
-    let wanted = [Some(column), format.weight_column.as_deref(), format.time_column.as_deref()];
     let split = |&delimiter: &u8| {
-        Some((delimiter, parser(delimiter).from_reader(line).into_byte_records().next()?.ok()?))
+        let dialect = Dialect::shown_by(line, delimiter, format.quotes.unwrap_or(Quotes::Double));
+        (dialect, Row::of_line(line, dialect))
     };
-    let mut splits: Vec<_> = delimiters.iter().filter_map(split).collect();
-    if splits.iter().any(|(_, row)| is_blank(row)) {
+    let mut splits = Vec::from_iter(delimiters.iter().map(split));
+    if is_filler(line) || splits.iter().any(|(_, row)| row.is_blank()) {
         return Ok(None);
     }
     splits.sort_by_key(|(_, row)| std::cmp::Reverse(row.len()));
-    for (delimiter, row) in splits {
-        let named = wanted
-            .map(|name| name.filter(|_| !format.no_header).map_or(Ok(None), |name| by_name(&row, name)));
-        let named = named.into_iter().collect::<Result<Vec<_>>>()?;
-        let by_number = |name: Option<&str>| {
-            name?.parse::<usize>().ok()?.checked_sub(1).filter(|&index| index < row.len())
+    for (dialect, row) in splits {
+        let headings = if format.no_header { Vec::new() } else { Vec::from_iter(row.fields()) };
+        let (mut found, mut is_by_number) = (0, true);
+        let columns = Picked::find(format, None, |name| {
+            let named = by_name(&headings, name).map_err(Err)?;
+            let column = named.or(by_number(row.len(), name)).ok_or_else(|| Ok(name.to_owned()))?;
+            (found, is_by_number) = (found + 1, is_by_number && named.is_none());
+            Ok::<_, Result<String>>(column)
+        });
+        let (missing, likeness) = match columns {
+            Ok(columns) => return Ok(Some(Layout { dialect, first_row: row, columns, is_by_number })),
+            Err(missing) => (missing?, (found, row.len())),
         };
-        let found: Vec<_> =
-            wanted.into_iter().zip(&named).map(|(name, named)| named.or(by_number(name))).collect();
-        let Some(missing) =
-            wanted.iter().zip(&found).find_map(|(name, found)| name.filter(|_| found.is_none()))
-        else {
-            let (key, is_by_number) = (found[0].unwrap_or(0), named.iter().all(Option::is_none));
-            return Ok(Some(Layout {
-                delimiter,
-                first_row: row,
-                key,
-                weight: found[1],
-                time: found[2],
-                is_by_number,
-            }));
-        };
-        let likeness = (found.iter().flatten().count(), row.len());
         if closest.as_ref().is_none_or(|best| likeness > best.likeness) {
             *closest = Some(Miss { likeness, missing, row });
-        }
-    }
-    Ok(None)
-}
-
-/// Finds a column by its exact heading, and then in any letter case and without spaces or quotes around it.
-fn by_name(row: &ByteRecord, name: &str) -> Result<Option<usize>> {
-    let spellings: [fn(&str) -> String; 2] =
-        [str::to_owned, |text| text.trim().trim_matches('"').to_lowercase()];
-    for spell in spellings {
-        let alike = (0..row.len()).filter(|&column| spell(&row[column].to_str_lossy()) == spell(name));
-        match alike.collect::<Vec<_>>()[..] {
-            [] => {}
-            [column] => return Ok(Some(column)),
-            _ => bail!("several columns are called {}; give the number of one", quote(name.as_bytes())),
         }
     }
     Ok(None)

@@ -6,12 +6,14 @@ use std::collections::BTreeMap;
 use std::io::BufRead;
 
 use anyhow::{Result, ensure};
+use bstr::ByteSlice;
 use serde_json::value::RawValue;
 
-use super::lines::next_line;
+use super::Format;
+use super::columns::{Picked, listed};
+use super::line_reader::LineReader;
 use super::rows::Rows;
 use super::sink::Sink;
-use super::{Format, MAX_ROW_BYTES};
 use crate::text::quote;
 
 /// Values stay as they were written, so that a number is never rounded or respelled.
@@ -22,47 +24,32 @@ pub fn begins_object(text: &[u8]) -> bool {
     text.trim_ascii_start().strip_prefix(b"{").is_some_and(|rest| rest.trim_ascii_start().starts_with(b"\""))
 }
 
-pub fn read(mut text: impl BufRead, field: &str, format: &Format, sink: &RefCell<Sink>) -> Result<()> {
+pub fn read(lines: &mut LineReader<impl BufRead>, format: &Format, sink: &RefCell<Sink>) -> Result<()> {
     let (mut rows, mut is_first) = (Rows::new(format, true, sink), true);
-    for line in 1.. {
-        let row = next_line(&mut text)?;
-        // Files that were joined may each have brought a byte-order mark.
-        let json = row.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&row).trim_ascii();
-        if row.is_empty() {
-            break;
-        } else if json.is_empty() {
-            continue;
-        }
+    while let Some((number, line)) = lines.next_filled()? {
+        let json = line.trim_ascii().to_str_lossy();
         ensure!(
-            !std::mem::take(&mut is_first) || !(json.starts_with(b"[") || json == b"{"),
-            "line {line}: this is not JSON Lines, which has one object on each line; `jq -c` makes those, and `jq -c '.[]'` of an array"
+            !(std::mem::take(&mut is_first) && begins_document(&json)),
+            "line {number}: this is not JSON Lines, which has one object on each line; `jq -c` makes those, and `jq -c '.[]'` of an array"
         );
-        ensure!((row.len() as u64) < MAX_ROW_BYTES, "line {line}: the row is over 4 MiB long");
-        ensure!(
-            str::from_utf8(json).is_ok(),
-            "line {line} is not UTF-8; name its encoding, such as --encoding windows-1252"
-        );
-        let found =
-            serde_json::from_slice(json).map_err(|error| describe(&error)).and_then(|object: Object<'_>| {
-                let optional =
-                    |name: &Option<String>| name.as_ref().map(|name| scalar(&object, name)).transpose();
-                Ok((
-                    scalar(&object, field)?,
-                    optional(&format.weight_column)?,
-                    optional(&format.time_column)?,
-                ))
-            });
-        match found {
-            Ok((key, weight, time)) => rows.push(
-                key.as_bytes(),
-                weight.as_deref().map(str::as_bytes),
-                time.as_deref().map(str::as_bytes),
-                line,
-            )?,
-            Err(fault) => sink.borrow_mut().bad_row(line, fault)?,
+        let object = serde_json::from_str::<Object<'_>>(&json).map_err(|error| describe(&error));
+        match object.and_then(|object| Picked::find(format, None, |name| scalar(&object, name))) {
+            // Bytes that are not UTF-8 matter only in the key, where they have now been replaced.
+            Ok(row) if matches!(json, Cow::Owned(_)) && row.key.contains(char::REPLACEMENT_CHARACTER) => {
+                let fault = "the key is not UTF-8; name its encoding, such as --encoding windows-1252";
+                sink.borrow_mut().bad_row(number, fault.into())?;
+            }
+            Ok(row) => rows.push(row.map(|field| field.as_bytes()), number)?,
+            Err(fault) => sink.borrow_mut().bad_row(number, fault)?,
         }
     }
     Ok(())
+}
+
+/// Whether the line begins an array of objects or an object of several lines, and is no message such as `[info] starting`.
+fn begins_document(line: &str) -> bool {
+    line == "{"
+        || line.strip_prefix('[').is_some_and(|rest| rest.is_empty() || rest.trim_start().starts_with('{'))
 }
 
 /// The error's text without serde's line number, which is always 1, or its quote of the input, which has no limit.
@@ -83,27 +70,37 @@ fn find<'a>(object: &Object<'a>, name: &str) -> Option<&'a RawValue> {
         let mut alike = object.iter().filter(|(field, _)| field.trim().to_lowercase() == name.to_lowercase());
         alike.next().filter(|_| alike.next().is_none()).map(|(_, &value)| value)
     };
-    let by_path = || {
-        name.match_indices('.').find_map(|(dot, _)| {
-            let inner = serde_json::from_str(find(object, &name[..dot])?.get()).ok()?;
-            find(&inner, &name[dot + 1..])
-        })
-    };
+    let by_path =
+        || name.match_indices('.').find_map(|(dot, _)| within(find(object, &name[..dot])?, &name[dot + 1..]));
     object.get(name).copied().or_else(in_any_case).or_else(by_path)
+}
+
+/// Follows a path into an object, or into an array, whose elements are numbered from 0.
+fn within<'a>(value: &'a RawValue, path: &str) -> Option<&'a RawValue> {
+    let Some(elements) = elements(value) else { return find(&serde_json::from_str(value.get()).ok()?, path) };
+    match path.split_once('.') {
+        Some((index, rest)) => within(elements.get(index.parse::<usize>().ok()?)?, rest),
+        None => elements.get(path.parse::<usize>().ok()?).copied(),
+    }
+}
+
+fn elements(value: &RawValue) -> Option<Vec<&RawValue>> {
+    value.get().starts_with('[').then(|| serde_json::from_str(value.get()).ok())?
 }
 
 fn scalar<'a>(object: &Object<'a>, name: &str) -> Result<Cow<'a, str>, String> {
     let refuse = |fault: &str| format!("the field {} {fault}", quote(name.as_bytes()));
-    let Some(value) = find(object, name).map(RawValue::get) else {
-        let fields: Vec<_> = object.keys().take(20).map(|field| quote(field.as_bytes())).collect();
-        return Err(refuse(&format!("is not among [{}]", fields.join(", "))));
-    };
+    let value =
+        find(object, name).ok_or_else(|| refuse(&format!("is not among [{}]", listed(object.keys()))))?;
+    // Servers log each HTTP header as an array, nearly always of one value.
+    let value = elements(value).filter(|elements| elements.len() == 1).map_or(value, |only| only[0]).get();
     match value.as_bytes()[0] {
         b'"' => {
             serde_json::from_str(value).map(Cow::Owned).map_err(|_| refuse("holds half of a surrogate pair"))
         }
         b'n' => Err(refuse("is null")),
-        b'{' | b'[' => Err(refuse("is an object or an array; name a field within an object as outer.inner")),
+        b'{' => Err(refuse("is an object; name a field within it as outer.inner")),
+        b'[' => Err(refuse("is an array that has no single value; name one as outer.0")),
         _ => Ok(value.into()),
     }
 }

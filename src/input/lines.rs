@@ -1,12 +1,11 @@
 //! One key a line.
 
 use std::cell::RefCell;
-use std::io::{BufRead, Read};
+use std::io::BufRead;
 
 use anyhow::Result;
 use bstr::ByteSlice;
 
-use super::MAX_ROW_BYTES;
 use super::sink::{Sink, too_long};
 use crate::sketch::Batch;
 
@@ -41,20 +40,4 @@ pub fn read(mut text: impl BufRead, is_raw: bool, sink: &RefCell<Sink>) -> Resul
         text.consume(len);
     }
     if sink.borrow().trimmed(&begun).is_empty() { Ok(()) } else { sink.borrow_mut().push(&begun, 1, line) }
-}
-
-/// The next line with its ending: LF, CRLF or CR. It is empty at the end of the text, and cut off at a row's limit.
-pub fn next_line(text: &mut impl BufRead) -> Result<Vec<u8>> {
-    let (mut line, mut text) = (Vec::new(), text.take(MAX_ROW_BYTES));
-    while !line.ends_with(b"\n")
-        && let block @ [first, ..] = text.fill_buf()?
-    {
-        let len = match line.ends_with(b"\r") {
-            true if *first != b'\n' => break,
-            _ => block.find_byteset(b"\r\n").map_or(block.len(), |end| end + 1),
-        };
-        line.extend_from_slice(&block[..len]);
-        text.consume(len);
-    }
-    Ok(line)
 }

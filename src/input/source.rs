@@ -8,17 +8,15 @@ use encoding_rs::Encoding;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::Format;
+use super::decompress::{Reader, peek, unpack};
+use super::holes::{Block, Holes};
 use super::sink::Sink;
 
 const BLOCK_BYTES: usize = 128 << 10;
-const GZIP: &[u8] = b"\x1f\x8b\x08";
-const ZSTD: &[u8] = b"\x28\xb5\x2f\xfd";
 const UTF_32: [&[u8]; 2] = [b"\xff\xfe\0\0", b"\0\0\xfe\xff"];
 
-type Reader = Box<dyn Read + Send>;
-
 pub struct Text<'a> {
-    blocks: mpsc::Receiver<io::Result<Vec<u8>>>,
+    blocks: mpsc::Receiver<io::Result<Block>>,
     block: Cursor<Vec<u8>>,
     sink: &'a RefCell<Sink>,
 }
@@ -28,42 +26,30 @@ impl<'a> Text<'a> {
         let (sender, blocks) = mpsc::sync_channel(4);
         let format = format.clone();
         std::thread::spawn(move || {
-            let pump = || {
-                let mut text =
-                    if format.raw { Box::new(file) } else { decode(decompress(Box::new(file))?, &format)? };
-                let mut buffer = vec![0; BLOCK_BYTES];
+            let send = |block| sender.send(Ok(block)).map_err(io::Error::other);
+            let pump = |mut text: Reader<'_>| {
+                let (mut buffer, mut holes) = (vec![0; BLOCK_BYTES], Holes::default());
                 while let len @ 1.. = text.read(&mut buffer)? {
-                    sender.send(Ok(buffer[..len].to_vec())).map_err(io::Error::other)?;
+                    let piece = &buffer[..len];
+                    send(if format.raw {
+                        Block { text: piece.into(), removed_bytes: 0 }
+                    } else {
+                        holes.remove(piece)
+                    })?;
                 }
-                Ok(())
+                send(holes.remove(&[]))
             };
-            pump().unwrap_or_else(|error| drop(sender.send(Err(error))));
+            let file = Box::new(file);
+            let pumped =
+                if format.raw { pump(file) } else { unpack(file, &|text| pump(decode(text, &format)?)) };
+            pumped.unwrap_or_else(|error| drop(sender.send(Err(error))));
         });
         Self { blocks, block: Cursor::default(), sink }
     }
 }
 
-/// The first four bytes, or the first line if it is shorter, and a reader that still has them.
-fn peek(mut reader: Reader) -> io::Result<(Vec<u8>, Reader)> {
-    let mut start = Vec::new();
-    while start.len() < 4
-        && start.last() != Some(&b'\n')
-        && reader.by_ref().take(1).read_to_end(&mut start)? > 0
-    {}
-    Ok((start.clone(), Box::new(Cursor::new(start).chain(reader))))
-}
-
-fn decompress(reader: Reader) -> io::Result<Reader> {
-    let (start, reader) = peek(reader)?;
-    Ok(match start {
-        _ if start.starts_with(GZIP) => Box::new(flate2::read::MultiGzDecoder::new(reader)),
-        _ if start.starts_with(ZSTD) => Box::new(zstd::Decoder::new(reader)?),
-        _ => reader,
-    })
-}
-
-fn decode(reader: Reader, format: &Format) -> io::Result<Reader> {
-    let (mut start, mut reader) = peek(reader)?;
+fn decode<'a>(reader: Reader<'a>, format: &Format) -> io::Result<Reader<'a>> {
+    let (mut start, mut reader) = peek(reader, 4)?;
     let mut is_marked = Encoding::for_bom(&start).is_some();
     if matches!(start[..], [0xff, 0xfe, ..] | [0xfe, 0xff, ..]) && !format.words {
         // These bytes may also begin a binary key, and then no line ends as it would in UTF-16.
@@ -103,7 +89,11 @@ impl BufRead for Text<'_> {
                 || Ok(self.blocks.recv()?),
                 |flush_timeout| self.blocks.recv_timeout(flush_timeout),
             ) {
-                Ok(block) => self.block = Cursor::new(block?),
+                Ok(block) => {
+                    let Block { text, removed_bytes } = block?;
+                    self.sink.borrow_mut().warnings.nul_bytes += removed_bytes;
+                    self.block = Cursor::new(text);
+                }
                 Err(RecvTimeoutError::Timeout) => self.sink.borrow_mut().flush().map_err(io::Error::other)?,
                 Err(RecvTimeoutError::Disconnected) => break,
             }

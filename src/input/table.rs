@@ -1,99 +1,158 @@
-//! Keys, weights and event times from the columns of a CSV file.
+//! Tells the data of a CSV file from what exports put around it: comments, further tables and totals.
 
-use std::cell::{Cell, RefCell};
-use std::io::{self, BufRead, Cursor, Read};
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::io::BufRead;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 use bstr::ByteSlice;
-use csv::ByteRecord;
 
-use super::header::{self, Found, is_blank, parser};
+use super::Format;
+use super::csv::Row;
+use super::header::{self, Layout};
+use super::line_reader::LineReader;
 use super::rows::Rows;
 use super::sink::Sink;
-use super::{Format, MAX_ROW_BYTES};
+use crate::text::quote;
 
-/// A row added after the last. If a field ends with it instead, a quote was left open.
-const END: &[u8] = b"\n\0the end\0";
+/// What spreadsheets call a row of totals, in lower case.
+const TOTALS: [&str; 11] = [
+    "total",
+    "totals",
+    "grand total",
+    "sum",
+    "summe",
+    "gesamt",
+    "gesamtergebnis",
+    "totaal",
+    "totale",
+    "total general",
+    "total général",
+];
 
-pub fn read(mut text: impl BufRead, column: &str, format: &Format, sink: &RefCell<Sink>) -> Result<()> {
-    let Some(Found { layout, lines_before, text: start }) = header::find(&mut text, column, format)? else {
-        return Ok(());
-    };
-    // The parser counts only LF, and passes that of a CRLF only when it goes on to the next row.
-    let first_ending = start.find_byteset(b"\r\n").map_or(&[][..], |at| &start[at..]);
-    let lag = u64::from(first_ending.starts_with(b"\r\n"));
-    let has_bare_returns = first_ending.starts_with(b"\r") && lag == 0;
-    let allowance = Cell::new(MAX_ROW_BYTES);
-    let records = Rationed { inner: Cursor::new(start).chain(text).chain(END), allowance: &allowance };
-    let (mut records, mut row) = (parser(layout.delimiter).from_reader(records), ByteRecord::new());
-    let (mut rows, mut awaits_header) =
-        (Rows::new(format, layout.delimiter == b',', sink), !format.no_header);
-    let (fields, last_column) =
-        (layout.first_row.len(), layout.key.max(layout.weight.max(layout.time).unwrap_or(0)));
-    // Headings such as `a, b, c` show that a space belongs to each delimiter.
-    let is_spaced = layout.key > 0 && layout.first_row.iter().skip(1).all(|field| field.starts_with(b" "));
-    loop {
-        let line = lines_before
-            + if has_bare_returns {
-                records.position().record() + 1
-            } else {
-                records.position().line() + lag
-            };
-        if !records.read_byte_record(&mut row).map_err(|error| anyhow!("line {line}: {error}"))?
-            || row.as_slice() == &END[1..]
-        {
-            return Ok(());
-        }
-        allowance.set(MAX_ROW_BYTES);
-        let end = lines_before + records.position().line() - row.as_slice().find_iter("\n").count() as u64;
-        ensure!(
-            !row.as_slice().ends_with(END),
-            "line {}: a quote is never closed",
-            if has_bare_returns { line } else { end }
-        );
-        let line = if has_bare_returns { line } else { (end + lag - 1).max(1) };
-        if std::mem::take(&mut awaits_header) {
-            sink.borrow_mut().warnings.took_headings(line, layout.is_by_number);
-        } else if is_blank(&row) {
-            continue;
-        } else if !format.no_header && fields > 1 && repeats(&row, &layout.first_row) {
-            sink.borrow_mut().warnings.repeated_headings += 1;
-        } else if row.len() <= last_column || row.iter().skip(fields).any(|field| !field.is_empty()) {
-            sink.borrow_mut()
-                .bad_row(line, format!("it has {} fields where the first row has {fields}", row.len()))?;
-        } else {
-            let field = |column: Option<usize>| column.map(|column| &row[column]);
-            let key = &row[layout.key];
-            rows.push(
-                key.strip_prefix(b" ").filter(|_| is_spaced).unwrap_or(key),
-                field(layout.weight),
-                field(layout.time),
-                line,
-            )?;
+pub fn read(lines: &mut LineReader<impl BufRead>, format: &Format, sink: &RefCell<Sink>) -> Result<()> {
+    let Some(mut layout) = header::find(lines, format, sink)? else { return Ok(()) };
+    let dialect = layout.dialect;
+    if !format.no_header {
+        // A heading may go on in the next line.
+        layout.first_row.read(lines, dialect)?;
+        if layout.is_by_number {
+            let remark =
+                format!("line {} was taken as the headings (--no-header counts it)", layout.first_row.line);
+            sink.borrow_mut().warnings.remark(remark);
         }
     }
-}
-
-/// As where files were joined, each perhaps with its byte-order mark.
-fn repeats(row: &ByteRecord, headings: &ByteRecord) -> bool {
-    let text = row.as_slice();
-    row.len() == headings.len()
-        && text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text) == headings.as_slice()
-}
-
-/// Keeps a quote that is never closed from drawing the whole file into memory.
-struct Rationed<'a, R> {
-    inner: R,
-    allowance: &'a Cell<u64>,
-}
-
-impl<R: Read> Read for Rationed<'_, R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let len = self.inner.read(buffer)?;
-        let left = self.allowance.get().checked_sub(len as u64);
-        self.allowance.set(
-            left.ok_or_else(|| io::Error::other("the row is over 4 MiB long; is a quote never closed?"))?,
+    let rows = Rows::new(format, dialect.delimiter == b',', sink);
+    let mut table =
+        Table { layout, format, rows, last: Row::default(), follows_comment: false, is_elsewhere: false };
+    let (mut footer, mut row) = (VecDeque::new(), Row::default());
+    while row.read(lines, dialect)? {
+        footer.push_back(row);
+        let is_data = footer.len() > usize::from(format.skip_footer.unwrap_or(0));
+        row = match footer.pop_front_if(|_| is_data) {
+            Some(row) => table.take(row)?,
+            None => Row::default(),
+        };
+    }
+    if table.ends_with_a_total() {
+        let remark = format!(
+            "line {} looks like a total, and was counted (--skip-footer 1 leaves out the last row)",
+            table.last.line
         );
-        Ok(len)
+        sink.borrow_mut().warnings.remark(remark);
+    }
+    Ok(())
+}
+
+struct Table<'a> {
+    layout: Layout,
+    format: &'a Format,
+    rows: Rows<'a>,
+    /// The row that was last counted.
+    last: Row,
+    follows_comment: bool,
+    /// Another table has begun.
+    is_elsewhere: bool,
+}
+
+impl Table<'_> {
+    /// Returns a row that is no longer needed, so that its memory is used again.
+    fn take(&mut self, row: Row) -> Result<Row> {
+        let (headings, sink) = (&self.layout.first_row, self.rows.sink);
+        let is_comment = self.is_comment(&row);
+        let follows_comment = std::mem::replace(&mut self.follows_comment, is_comment);
+        if is_comment {
+            sink.borrow_mut().warnings.comments += 1;
+        } else if !self.format.no_header && headings.len() > 1 && row.is_like(headings) {
+            sink.borrow_mut().warnings.repeated_headings += 1;
+            self.is_elsewhere = false;
+        } else if self.begins_table(&row, follows_comment) {
+            let heading = quote(row.field(0));
+            let remark = format!(
+                "line {} begins another table, which is not counted (--column {heading} reads it)",
+                row.line
+            );
+            sink.borrow_mut().warnings.remark(remark);
+            self.is_elsewhere = true;
+        } else if self.is_elsewhere {
+            sink.borrow_mut().warnings.rows_elsewhere += 1;
+        } else if let Some(fault) = self.fault(&row)? {
+            sink.borrow_mut().bad_row(row.line, fault)?;
+        } else {
+            sink.borrow_mut().warnings.short_rows += u64::from(row.len() < headings.len());
+            self.rows.push(self.layout.columns.map(|&column| row.field(column)), row.line)?;
+            return Ok(std::mem::replace(&mut self.last, row));
+        }
+        Ok(row)
+    }
+
+    /// A key such as `#rust` is data if its row is whole.
+    fn is_comment(&self, row: &Row) -> bool {
+        let (first, fields) = (row.field(0), self.layout.first_row.len());
+        (first.starts_with(b"#") && row.len() < fields)
+            || (first.starts_with(b"# ") && fields > 1 && row.has_one_field_filled())
+    }
+
+    /// Whether the row has only words, follows a gap, and shows by more than that that it is new headings.
+    fn begins_table(&self, row: &Row, follows_comment: bool) -> bool {
+        if !(row.follows_gap || follows_comment) || self.format.no_header || row.len() < 2 {
+            return false;
+        }
+        let headings = &self.layout.first_row;
+        let is_word =
+            |field: &[u8]| field.chars().any(char::is_alphabetic) && !field.iter().any(u8::is_ascii_digit);
+        let is_number = |field: &[u8]| field.to_str().is_ok_and(|text| text.trim().parse::<f64>().is_ok());
+        let shares_a_heading = || row.fields().zip(headings.fields()).any(|(one, other)| one == other);
+        row.fields().all(is_word)
+            && self.last.fields().take(row.len()).any(is_number)
+            && (follows_comment || row.len() != headings.len() || shares_a_heading())
+    }
+
+    /// What makes it a bad row. A row that could be read in two ways is an error.
+    fn fault(&self, row: &Row) -> Result<Option<String>> {
+        let Layout { dialect, first_row, columns, .. } = &self.layout;
+        let fields = first_row.len();
+        // Most writers of commas and semicolons use quotes, and many writers of other delimiters do not.
+        let is_in_doubt = self.format.quotes.is_none() && !b",;".contains(&dialect.delimiter) && fields > 1;
+        ensure!(
+            !(is_in_doubt && row.fields_in_each_line == Some(fields)),
+            "line {}: a quote joins lines that look like rows of their own; say --quotes none if they are, or else --quotes double",
+            row.line
+        );
+        let is_misshapen =
+            row.len() < columns.reach() || row.fields().skip(fields).any(|field| !field.is_empty());
+        let is_garbled =
+            row.misquoted.iter().any(|field| is_misshapen || columns.iter().any(|wanted| wanted == field));
+        Ok(if is_garbled {
+            Some(r#"a field goes on after its closing quote; --quotes backslash reads \", and --quotes none takes quotes as they are"#.into())
+        } else {
+            is_misshapen.then(|| format!("it has {} fields where the first row has {fields}", row.len()))
+        })
+    }
+
+    fn ends_with_a_total(&self) -> bool {
+        let is_label =
+            |field: &[u8]| TOTALS.contains(&field.to_str_lossy().to_lowercase().trim().trim_end_matches(':'));
+        (self.last.len() > 1 && self.last.fields().any(is_label)) || self.rows.last_weight_is_the_sum()
     }
 }

@@ -36,6 +36,7 @@ const DATES: [&str; 13] = [
     "%B %d %Y",
     "%b %d %Y",
 ];
+const DAYS_OF_A_YEAR: [&str; 4] = ["%B %d", "%b %d", "%d %B", "%d %b"];
 const CLOCKS: [&str; 4] = ["%I:%M:%S%.f %p", "%I:%M %p", "%H:%M:%S%.f", "%H:%M"];
 const WEEKDAYS: [&str; 2] = ["%A", "%a"];
 /// These numbers, read as seconds since 1970, are the years 1973 to 2286. A number's size then tells its unit.
@@ -61,6 +62,8 @@ pub struct Times {
     pub order: Option<DateOrder>,
     /// A pattern for strptime, which is used in place of the usual spellings.
     pub pattern: Option<String>,
+    /// The year of times that do not name one.
+    pub year: Option<i16>,
 }
 
 fn unknown() -> Fault {
@@ -82,6 +85,10 @@ impl Times {
     fn by_pattern(&self, pattern: &str, text: &str) -> Result<SystemTime, Fault> {
         let misfit = |_| Fault::Bad("does not fit --time-format".into());
         let parts = BrokenDownTime::parse(pattern, text).map_err(misfit)?;
+        if let (None, Some(day)) = (parts.year(), parts.month().zip(parts.day())) {
+            let clock = parts.to_time().unwrap_or_default();
+            return self.place_in_year(self.year, day, clock, parts.offset().map(TimeZone::fixed));
+        }
         parts
             .to_timestamp()
             .map(Into::into)
@@ -98,6 +105,14 @@ impl Times {
         }
         let text = text.replace(['\u{a0}', '\u{202f}'], " ");
         let text = take(&WEEKDAYS, &text).map_or(&*text, |(_, rest)| rest.trim_start_matches([',', ' ']));
+        // This comes first, since the hour of `Dec 24 17:05` would fit a date's pattern as its year.
+        if let Some((day, clock, rest)) = day_and_clock(text) {
+            // `date` and Apache's error log put the year last.
+            let (before, last) = rest.rsplit_once(' ').unwrap_or(("", rest));
+            let year = last.parse().ok().filter(|year| (1970..=9998).contains(year) && last.len() == 4);
+            let named = named_zone(if year.is_some() { before.trim() } else { rest })?;
+            return self.place_in_year(year.or(self.year), day, clock, named);
+        }
         let (date, rest) = self.date(text)?;
         let rest = rest
             .trim_start_matches([' ', ',', ':', 'T', 't', '_'])
@@ -108,16 +123,7 @@ impl Times {
             None if rest.is_empty() => (Time::midnight(), ""),
             None => return Err(unknown()),
         };
-        let offset = ["UTC", "GMT"]
-            .iter()
-            .find_map(|name| rest.strip_prefix(name))
-            .filter(|offset| !offset.is_empty())
-            .unwrap_or(rest);
-        // Names such as CST and IST each stand for several zones.
-        let is_vague =
-            offset.bytes().all(|byte| byte.is_ascii_uppercase()) && !["Z", "UTC", "GMT"].contains(&offset);
-        let named = (!is_vague).then(|| zone(offset).map_err(|_| unknown())).transpose()?;
-        self.place(date.to_datetime(clock), named)
+        self.place(date.to_datetime(clock), named_zone(rest)?)
     }
 
     fn of_number(&self, text: &str, number: f64) -> Result<SystemTime, Fault> {
@@ -197,6 +203,27 @@ impl Times {
         ))
     }
 
+    /// Without a year, it is the latest such time that is not in the future.
+    fn place_in_year(
+        &self,
+        year: Option<i16>,
+        (month, day): (i8, i8),
+        clock: Time,
+        named: Option<TimeZone>,
+    ) -> Result<SystemTime, Fault> {
+        let in_year = |year| Some(Date::new(year, month, day).ok()?.to_datetime(clock));
+        let civil = year.map_or_else(
+            || {
+                let zone = named.as_ref().or(self.zone.as_ref()).cloned().unwrap_or(TimeZone::UTC);
+                // The writer's clock may be a little ahead, and a 29 February can be eight years back.
+                let now = zone.to_datetime(Timestamp::now() + SignedDuration::from_mins(1));
+                (now.year() - 8..=now.year()).rev().filter_map(in_year).find(|&civil| civil <= now)
+            },
+            in_year,
+        );
+        self.place(civil.ok_or(Fault::Bad("is no date in that year".into()))?, named)
+    }
+
     fn place(&self, civil: DateTime, named: Option<TimeZone>) -> Result<SystemTime, Fault> {
         let zone = named.as_ref().or(self.zone.as_ref()).ok_or_else(|| {
             Fault::Ambiguous(
@@ -208,6 +235,28 @@ impl Times {
             Fault::Ambiguous("comes twice or never in that zone, as its clocks change; give --time-zone as an offset such as +01:00".into())
         })
     }
+}
+
+/// The month and day of a text that has no year before its time of day, that time, and the rest.
+fn day_and_clock(text: &str) -> Option<((i8, i8), Time, &str)> {
+    DAYS_OF_A_YEAR.iter().find_map(|&pattern| {
+        let (day, rest) = take(&[pattern], text)?;
+        let (clock, rest) = take(&CLOCKS, rest.strip_prefix([',', ' '])?.trim_start())?;
+        Some((day.month().zip(day.day())?, clock.to_time().ok()?, rest.trim()))
+    })
+}
+
+/// The zone that follows a time, if it is a definite one.
+fn named_zone(text: &str) -> Result<Option<TimeZone>, Fault> {
+    let offset = ["UTC", "GMT"]
+        .iter()
+        .find_map(|name| text.strip_prefix(name))
+        .filter(|offset| !offset.is_empty())
+        .unwrap_or(text);
+    // Names such as CST and IST each stand for several zones.
+    let is_vague =
+        offset.bytes().all(|byte| byte.is_ascii_uppercase()) && !["Z", "UTC", "GMT"].contains(&offset);
+    (!is_vague).then(|| zone(offset).map_err(|_| unknown())).transpose()
 }
 
 /// Parses the start of the text by the first pattern that fits, and also returns the rest.
@@ -255,6 +304,7 @@ mod tests {
             "Sat, 31 Jan 2026 14:05:00 GMT",
             "Saturday, January 31, 2026 2:05 PM UTC",
             "31.01.2026 15:05 GMT+01:00",
+            "Sat Jan 31 14:05:00 UTC 2026",
         ];
         spellings.iter().for_each(|text| assert_eq!(all(Times::default(), &[text]), [Ok(MOMENT)], "{text}"));
     }
@@ -277,6 +327,7 @@ mod tests {
             "20260131T150500",
             "46053.628472222",
             "2026-01-31 15:05 CET",
+            "[Sat Jan 31 15:05:00.250 2026]",
         ];
         for text in spellings {
             assert_eq!(
@@ -309,6 +360,23 @@ mod tests {
         assert_eq!(all(in_zone("UTC"), &["26-01-31 14:05"]), [Err(true)]);
         for (order, text) in [(DateOrder::Mdy, "02/01/2026 14:05"), (DateOrder::Ymd, "26-02-01 14:05")] {
             assert_eq!(all(Times { order: Some(order), ..in_zone("UTC") }, &[text]), [Ok(first_of_february)]);
+        }
+    }
+
+    #[test]
+    fn a_time_without_a_year_is_the_latest_that_has_passed() {
+        let spellings = ["Jan 31 14:05:00", "31 Jan 14:05", "January 31, 2:05 PM", "Jan 31 15:05:00 +0100"];
+        assert_eq!(all(Times { year: Some(2026), ..in_zone("UTC") }, &spellings), [Ok(MOMENT); 4]);
+        assert_eq!(all(Times { year: Some(2026), ..in_zone("UTC") }, &["Feb 29 14:05:00"]), [Err(false)]);
+
+        let now = Timestamp::now();
+        for (hours, days_ago) in [(-24, 1..=1), (48, 363..=4 * 366)] {
+            let time = now + SignedDuration::from_hours(hours);
+            for (form, pattern) in [("%b %e %T", None), ("%m%d %T", Some("%m%d %T".into()))] {
+                let read =
+                    all(Times { pattern, ..in_zone("UTC") }, &[&time.strftime(form).to_string()])[0].unwrap();
+                assert!(days_ago.contains(&((now.as_second() as u64 - read) / 86_400)), "{time} as {form}");
+            }
         }
     }
 

@@ -6,6 +6,7 @@ use crate::text::grouped;
 
 /// The report names only this many of the rows that were skipped.
 const MAX_NAMED_ROWS: u64 = 10;
+const MAX_REMARKS: usize = 100;
 
 /// Whether a key that is not UTF-8 looks like text with accents, where it might also be binary.
 pub fn is_in_a_code_page(key: &[u8]) -> bool {
@@ -22,6 +23,10 @@ pub struct InputWarnings {
     remarks: Vec<String>,
     bad_rows: u64,
     pub repeated_headings: u64,
+    pub comments: u64,
+    pub rows_elsewhere: u64,
+    pub short_rows: u64,
+    pub nul_bytes: u64,
     pub empty_lines: u64,
     empty_keys: u64,
     padded_keys: u64,
@@ -39,33 +44,39 @@ impl InputWarnings {
     pub fn passed_over(&mut self, line: u64, fault: String) {
         self.bad_rows += 1;
         if self.bad_rows <= MAX_NAMED_ROWS {
-            self.remarks.push(format!("{}: line {line} was passed over: {fault}", self.file));
+            self.remark(format!("line {line} was passed over: {fault}"));
         }
     }
 
-    pub fn took_headings(&mut self, line: u64, is_a_guess: bool) {
-        self.remarks.extend(is_a_guess.then(|| {
-            format!("{}: line {line} was taken as the headings (--no-header counts it)", self.file)
-        }));
+    /// Something to say about the file that is being read.
+    pub fn remark(&mut self, remark: String) {
+        if self.remarks.len() < MAX_REMARKS {
+            self.remarks.push(format!("{}: {remark}", self.file));
+        }
     }
 
     pub fn reads_lines_of(&mut self, path: &Path) {
         let name = path.to_string_lossy().to_lowercase();
-        let name = name.trim_end_matches(".gz").trim_end_matches(".zst");
+        let name = [".gz", ".zst", ".bz2", ".xz", ".zip"].into_iter().fold(&*name, str::trim_end_matches);
         let flags =
             [(".csv", "--column"), (".tsv", "--column"), (".jsonl", "--field"), (".ndjson", "--field")];
         let flag = flags.into_iter().find(|(ending, _)| name.ends_with(ending));
-        self.remarks.extend(
-            flag.map(|(_, flag)| {
-                format!("{}: each whole line is a key ({flag} takes a part of it)", self.file)
-            }),
-        );
+        if let Some((_, flag)) = flag {
+            self.remark(format!("each whole line is a key ({flag} takes a part of it)"));
+        }
     }
 
     pub fn notes(&self) -> impl Iterator<Item = String> {
         let tallies = [
             (self.bad_rows, "bad rows passed over"),
             (self.repeated_headings, "repeated rows of headings passed over"),
+            (self.comments, "comments passed over"),
+            (self.rows_elsewhere, "rows of other tables passed over"),
+            (self.short_rows, "rows counted that have fewer fields than the first"),
+            (
+                self.nul_bytes,
+                "NUL bytes before a line passed over, as a truncated log has them (--raw keeps them)",
+            ),
             (self.empty_lines, "empty lines passed over (--raw takes them as keys)"),
             (self.empty_keys, "empty fields taken as the empty key"),
             (self.padded_keys, "keys that begin or end with a space, which is kept (--trim takes it off)"),

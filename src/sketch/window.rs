@@ -18,7 +18,7 @@ const MIN_LENGTH: Duration = Duration::from_secs(1);
 const MAX_LENGTH: Duration = Duration::from_secs(3660 * 24 * 3600);
 const MAX_PANES: u32 = 120;
 /// An event may be this far ahead of the clock, and then counts as happening now.
-const MAX_SKEW: Millis = 60_000;
+pub(crate) const MAX_SKEW: Millis = 60_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Window {

@@ -1,5 +1,9 @@
 //! Reading users' files.
 
+mod logs;
+mod packed;
+mod tables;
+
 use std::io::Write;
 
 use super::*;
@@ -15,6 +19,14 @@ fn counted(server: &Server, flags: &str, input: impl AsRef<[u8]>) -> String {
         .map(|line| line.split('\t').take(2).collect::<Vec<_>>().join("="))
         .collect::<Vec<_>>()
         .join(" ")
+}
+
+/// Checks the top keys, and that `insert` says something about how it read them.
+#[track_caller]
+fn assert_noted(server: &Server, flags: &str, input: impl AsRef<[u8]>, top: &str, note: &str) {
+    assert_eq!(counted(server, flags, &input), top);
+    let said = String::from_utf8(server.run(format!("insert a {flags}").trim_end(), input).stderr).unwrap();
+    assert!(said.contains(note), "{said}");
 }
 
 fn with_sketch() -> Server {
@@ -191,7 +203,7 @@ fn json_fields_are_taken_as_they_were_written() {
     let faults = [
         (r#"{"k":null}"#, "is null"),
         (r#"{"j":1}"#, r#"is not among ["j"]"#),
-        (r#"{"k":[1]}"#, "an array"),
+        (r#"{"k":[1,2]}"#, "an array"),
         (r#"{"k":"#, "ends too early"),
         ("7", "no JSON object"),
         (r#"{"k":"\ud800"}"#, "surrogate"),
@@ -206,6 +218,35 @@ fn json_fields_are_taken_as_they_were_written() {
     }
     assert_eq!(counted(&server, "--field k", "{\"k\":1}\r{\"k\":1}\r"), "1=2");
     server.fails("insert a --field k", "[\n{\"k\":1}\n]", &["not JSON Lines", "jq"]);
+}
+
+#[test]
+fn json_logs_count_despite_stray_lines_and_bytes_and_with_arrays() {
+    let server = with_sketch();
+    assert_eq!(
+        counted(&server, "--field ip", b"{\"ip\":\"a\",\"ua\":\"caf\xe9\"}\n{\"ip\":\"b\"}\n"),
+        "a=1 b=1"
+    );
+    let flags = "--field ip --ignore-bad-rows";
+    assert_noted(&server, flags, b"{\"ip\":\"caf\xe9\"}\n{\"ip\":\"b\"}\n", "b=1", "--encoding");
+    assert_noted(&server, flags, "[info] starting\n{\"ip\":\"a\"}\n", "a=1", "line 1 was passed over");
+    let row = r#"{"headers":{"User-Agent":["curl/8"]},"hops":[{"ip":"a"},{"ip":"b"}]}"#;
+    for (field, top) in
+        [("headers.User-Agent", "curl/8=1"), ("headers.User-Agent.0", "curl/8=1"), ("hops.1.ip", "b=1")]
+    {
+        assert_eq!(counted(&server, &format!("--field {field}"), row), top);
+    }
+}
+
+#[test]
+fn rows_that_the_server_would_refuse_can_be_passed_over_too() {
+    let server = Server::start();
+    server.ok("create a --window 1h", "");
+    let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
+    let table = format!("k,w,t\na,1,{now}\nb,1,{}\nc,-1,{now}\n", now + 600);
+    let flags = "--column k --weight-column w --time-column t --ignore-bad-rows";
+    assert_noted(&server, flags, &table, "a=1", "line 3 was passed over: the time");
+    assert_noted(&server, flags, &table, "a=1", "line 4 was passed over: the weight");
 }
 
 #[test]

@@ -102,7 +102,8 @@ async fn both_versions_count_exactly_and_reply_with_what_the_command_line_prints
 #[tokio::test]
 async fn any_key_and_any_count_comes_back_exactly() {
     let (_server, mut http) = start(&[]).await;
-    let body = r#"{"keys": ["", "a\u0000b", "\u202e\"é\ud83d\ude00"], "weights": [9007199254740993, 3.0, 2]}"#;
+    let body =
+        r#"{"keys": ["", "a\u0000b", "\u202e\"é\ud83d\ude00"], "weights": [9007199254740993, 3.0, 2]}"#;
     let reply = http.send("POST s/insert?estimates", body).await;
     assert!(
         reply.text().contains(r#"{"key":"","estimate":9007199254740993,"#)
