@@ -35,6 +35,7 @@ mod queue;
 pub mod reads;
 mod registry;
 mod replies;
+mod routing;
 mod scoring;
 pub mod sketches;
 mod slot;
@@ -50,7 +51,7 @@ use tokio::sync::oneshot;
 pub use log::{AcceptedInsert, CommitBatch, CommitLog, Outcomes, Planner};
 pub use queue::{Insert, Wanted};
 pub use registry::Registry;
-pub use scoring::sketch_was_replaced;
+pub use routing::sketch_was_replaced;
 pub use slot::Slot;
 
 use crate::error::Error;

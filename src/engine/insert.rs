@@ -6,7 +6,8 @@ use std::sync::Arc;
 use super::log::{AcceptedInsert, CommitBatch};
 use super::queue::{Insert, InsertJob, Job, Wanted};
 use super::replies::{self, InsertReply};
-use super::scoring::{self, Purpose, Scored};
+use super::routing::{self, Scored};
+use super::scoring::{self, Purpose};
 use super::slot::Slot;
 use super::{Engine, fingerprint};
 use crate::error::Error;
@@ -184,7 +185,7 @@ impl Checker<'_> {
         let spec = self.sketch.as_ref().map(StoredSketch::spec);
         let now = spec.ok().and_then(|spec| spec.window()).map(|_| self.now);
         if let Ok(novelty @ (Novelty::Duplicate | Novelty::DuplicateInBatch)) = novelty {
-            let routes = spec.map(|spec| scoring::routes_for_reading(scored, spec)).unwrap_or_default();
+            let routes = spec.map(|spec| routing::routes_for_reading(scored, spec)).unwrap_or_default();
             return Ok(Verdict { novelty, idempotency, routes, now });
         }
         // That the sketch is missing says more than that a sequence number is out of order.
@@ -193,7 +194,7 @@ impl Checker<'_> {
         let novelty = novelty?;
         let totals = self.totals.after_batch(spec.kind(), &insert.batch)?;
         spec.check_times(&insert.batch, Some(self.now))?;
-        let routes = scoring::routes_for_counting(scored, spec)?;
+        let routes = routing::routes_for_counting(scored, spec)?;
         self.totals = totals;
         if let Some(record) = idempotency {
             self.accepted.remember(record);

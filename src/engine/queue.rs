@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::replies::InsertReply;
-use super::scoring::Scored;
+use super::routing::Scored;
 use crate::budget::{Budget, Permit};
 use crate::error::Error;
 use crate::sketch::{Batch, Family};

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 
 use super::registry::Registry;
+use super::routing::routes_for_reading;
 use super::scoring::{self, Purpose};
 use super::{Engine, dependencies};
 use crate::blocking::off_thread;
@@ -132,7 +133,7 @@ async fn read_keys<T: Send + 'static>(
     if shared.spec.model().is_some() {
         let scored =
             Box::pin(scoring::score(engine, &sketch.account, &shared.spec, &batch, Purpose::Query)).await;
-        routes = scoring::routes_for_reading(scored.as_ref(), &shared.spec);
+        routes = routes_for_reading(scored.as_ref(), &shared.spec);
     }
     let readings = batch.len() * shared.spec.ring();
     let work_bytes = readings as u64 * READING_BYTES + batch.text.len() as u64;

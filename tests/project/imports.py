@@ -52,7 +52,8 @@ class Crate:
             if name == first and used[0] != first:
                 return self.resolve(module, used + rest)
         for used, name in self.uses.get(module, []):
-            inner = name == "*" and used[0] != first and self.resolve(module, used[:-1])
+            # The variants of an enum are no module's items.
+            inner = name == "*" and used[-2].islower() and used[0] != first and self.resolve(module, used[:-1])
             if inner and re.search(rf"\b(fn|struct|enum|trait|type|const|static) {first}\b", self.modules[inner]):
                 return inner
         return None
