@@ -41,12 +41,17 @@ def test_schemathesis_finds_no_server_error_and_no_reply_outside_the_document(se
         f"""
         [dictionaries.sketches]
         values = {json.dumps(names)}
+        [dictionaries.unused]
+        values = {json.dumps([f"new-{number}" for number in range(50)])}
         [dictionaries.tenants]
         values = ["default"]
         [parameters]
         "path.name" = {{ dictionary = "sketches", probability = 0.8 }}
         "path.tenant" = {{ dictionary = "tenants", probability = 0.8 }}
         "query.watch" = "false"
+        [[operations]]
+        include-method = "PUT"
+        parameters."path.name" = {{ dictionary = "unused", probability = 0.8 }}
         """
     )
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_headers_conformance"
