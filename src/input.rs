@@ -79,7 +79,7 @@ impl Input {
         Ok(Self { paths, format, total_bytes })
     }
 
-    /// The keys go to this sketch on a server.
+    /// Says which sketch gets the keys, so that a log's times are used for its window and rows that it refuses can be skipped.
     pub fn for_sketch(mut self, spec: &Spec) -> Self {
         self.format.target = Target {
             has_time_window: spec.window().is_some(),

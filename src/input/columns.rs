@@ -48,7 +48,7 @@ impl<T> Picked<T> {
 }
 
 impl Picked<usize> {
-    /// The places among headings that are known to be the right ones.
+    /// Finds the wanted columns among these headings, and fails if one is missing.
     pub fn among(headings: &[&[u8]], format: &Format, own_time: Option<&str>) -> anyhow::Result<Self> {
         Self::find(format, own_time, |name| {
             by_name(headings, name)?

@@ -38,13 +38,14 @@ impl Dialect {
 pub struct Row {
     text: Vec<u8>,
     ends: Vec<usize>,
-    /// The one that it begins on.
+    /// The number of the line that the row begins on.
     pub line: u64,
-    /// Whether a blank row comes before it.
+    /// Whether a blank row comes before this one.
     pub follows_gap: bool,
-    /// The fields that go on after their closing quote.
+    /// The indexes of the fields that have text after their closing quote.
     pub misquoted: Vec<usize>,
-    /// If it has several lines, and they have equally many delimiters: the fields that each would have as a row of its own.
+    /// Set if the row spans several lines that have equally many delimiters. It is the number of fields that each line
+    /// would have as a row of its own.
     pub fields_in_each_line: Option<usize>,
 }
 
@@ -64,7 +65,7 @@ impl Row {
         }
     }
 
-    /// Becomes the next row that is not blank, and returns false if there is none.
+    /// Reads the next row that is not blank into `self`, and returns false if there is none.
     pub fn read(&mut self, lines: &mut LineReader<impl BufRead>, dialect: Dialect) -> Result<bool> {
         let fields_in = |line: &[u8]| line.split(|&byte| byte == dialect.delimiter).count();
         self.follows_gap = false;

@@ -10,12 +10,12 @@ pub type Reader<'a> = Box<dyn Read + 'a>;
 
 /// A file's header says how large a window its decoder needs. 128 MiB covers every usual level of zstd and xz.
 const MAX_WINDOW_LOG: u32 = 27;
-/// An archive can hold itself.
+/// Layers of compression are limited, since an archive can be made to contain itself.
 const MAX_LAYERS: usize = 3;
 const TAR_MARK: std::ops::Range<usize> = 257..262;
 
 const WORKBOOK: &str = "save it as CSV, or pipe it in: in2csv FILE";
-/// How each begins, its name, and how to make text of it.
+/// For each format that is refused: its magic bytes, its name, and how to convert it to text.
 const REFUSED: [(&[u8], &str, &str); 11] = [
     (b"PAR1\x15", "a Parquet file", "pipe it in: duckdb -csv -c \"from 'FILE'\""),
     (b"ARROW1\0", "an Arrow file", "write it as CSV, and pipe that in"),
@@ -57,13 +57,13 @@ fn unpack_layer(
     let mut archive;
     let inner: Reader<'_> = match &start[..] {
         [0x1f, 0x8b, 0x08, ..] => Box::new(flate2::read::MultiGzDecoder::new(file)),
-        // The second is a skippable frame, with which pzstd begins.
+        // zstd has two magic numbers here, since pzstd begins its files with a skippable frame.
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
             let mut decoder = zstd::Decoder::new(file)?;
             decoder.window_log_max(MAX_WINDOW_LOG)?;
             Box::new(decoder)
         }
-        // A line of text could begin with the first four, so the mark of a block or of the end must follow.
+        // A line of text could begin with `BZh9`, so bzip2's magic bytes for a block or for the end must follow.
         [b'B', b'Z', b'h', b'1'..=b'9', rest @ ..]
             if rest.starts_with(b"1AY&SY") || rest.starts_with(b"\x17rE8P") =>
         {

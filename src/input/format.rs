@@ -55,7 +55,7 @@ pub struct Format {
     /// For dates such as 01/02/2026
     #[arg(long, value_name = "ORDER", value_enum, requires = "timed")]
     pub(super) date_order: Option<DateOrder>,
-    /// For times without one, such as Dec 24 17:05:30 [default: the latest that is not in the future]
+    /// The year of times that have none, such as Dec 24 17:05:30 [default: the latest that is not in the future]
     #[arg(long, requires = "timed", value_parser = clap::value_parser!(i16).range(1970..=9998))]
     pub(super) year: Option<i16>,
     /// For times in an unusual form, as for strptime: '%a %b %d %T %Y'

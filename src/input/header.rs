@@ -28,7 +28,7 @@ pub struct Layout {
     pub is_by_number: bool,
 }
 
-/// Takes the lines above the first that has the columns asked for. `None` for no text.
+/// Finds the first line that has the wanted columns, and skips the lines above it. `None` if the file is empty.
 pub fn find(
     lines: &mut LineReader<impl BufRead>,
     format: &Format,

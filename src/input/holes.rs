@@ -2,7 +2,7 @@
 
 use bstr::ByteSlice;
 
-/// Fewer may be part of a binary key.
+/// The fewest NUL bytes that count as a hole. A shorter run may be part of a binary key.
 const MIN_RUN: u64 = 4;
 
 #[derive(Default)]
@@ -19,7 +19,7 @@ pub struct Block {
 }
 
 impl Holes {
-    /// Takes the text in any pieces, and then an empty one.
+    /// Returns the next piece of the text without its holes. An empty piece marks the end, and releases what was held back.
     pub fn remove(&mut self, piece: &[u8]) -> Block {
         let mut block = Block { text: Vec::with_capacity(piece.len()), removed_bytes: 0 };
         if piece.find_byte(0).is_none() {

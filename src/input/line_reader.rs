@@ -12,7 +12,7 @@ pub struct LineReader<R> {
     text: R,
     line: Vec<u8>,
     ahead: VecDeque<Vec<u8>>,
-    /// Of the line that was last taken, from 1.
+    /// The number of the line that `next` last gave, counted from 1.
     pub number: u64,
 }
 

@@ -74,13 +74,12 @@ impl<'a> Rows<'a> {
         }
     }
 
-    /// With fewer than three rows above it, that is too often chance.
+    /// Whether the last weight is the sum of all the others. With fewer than three others, that is too often chance.
     pub fn last_weight_is_the_sum(&self) -> bool {
         self.count > 3 && self.last_weight != 0 && self.sum_of_weights == 2 * i128::from(self.last_weight)
     }
 
-    // The server refuses a whole batch for one entry, so a row that is to be passed over must be caught here.
-
+    /// The server refuses a whole batch for one negative weight, so `--ignore-bad-rows` must catch the row here.
     fn weight(&mut self, text: &[u8]) -> Result<i64, Fault> {
         match self.numbers.parse(&text.to_str_lossy())? {
             ..0 if self.format.ignore_bad_rows && self.format.target.refuses_negative_weights => {
@@ -90,6 +89,7 @@ impl<'a> Rows<'a> {
         }
     }
 
+    /// Parses an event time. As with weights, `--ignore-bad-rows` must catch here what the server would refuse.
     fn time(&mut self, text: &[u8]) -> Result<SystemTime, Fault> {
         if let Some((_, time)) = self.last_time.as_ref().filter(|(last, _)| last == text) {
             return Ok(*time);

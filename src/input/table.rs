@@ -43,8 +43,14 @@ pub fn read(lines: &mut LineReader<impl BufRead>, format: &Format, sink: &RefCel
         }
     }
     let rows = Rows::new(format, dialect.delimiter == b',', sink);
-    let mut table =
-        Table { layout, format, rows, last: Row::default(), follows_comment: false, is_elsewhere: false };
+    let mut table = Table {
+        layout,
+        format,
+        rows,
+        last: Row::default(),
+        follows_comment: false,
+        is_in_other_table: false,
+    };
     let (mut footer, mut row) = (VecDeque::new(), Row::default());
     while row.read(lines, dialect)? {
         footer.push_back(row);
@@ -71,12 +77,12 @@ struct Table<'a> {
     /// The row that was last counted.
     last: Row,
     follows_comment: bool,
-    /// Another table has begun.
-    is_elsewhere: bool,
+    /// Whether the rows now belong to a later table, which is not counted.
+    is_in_other_table: bool,
 }
 
 impl Table<'_> {
-    /// Returns a row that is no longer needed, so that its memory is used again.
+    /// Counts the row or passes over it. Returns a spare row, whose buffers the caller can use again.
     fn take(&mut self, row: Row) -> Result<Row> {
         let (headings, sink) = (&self.layout.first_row, self.rows.sink);
         let is_comment = self.is_comment(&row);
@@ -85,7 +91,7 @@ impl Table<'_> {
             sink.borrow_mut().warnings.comments += 1;
         } else if !self.format.no_header && headings.len() > 1 && row.is_like(headings) {
             sink.borrow_mut().warnings.repeated_headings += 1;
-            self.is_elsewhere = false;
+            self.is_in_other_table = false;
         } else if self.begins_table(&row, follows_comment) {
             let heading = quote(row.field(0));
             let remark = format!(
@@ -93,9 +99,9 @@ impl Table<'_> {
                 row.line
             );
             sink.borrow_mut().warnings.remark(remark);
-            self.is_elsewhere = true;
-        } else if self.is_elsewhere {
-            sink.borrow_mut().warnings.rows_elsewhere += 1;
+            self.is_in_other_table = true;
+        } else if self.is_in_other_table {
+            sink.borrow_mut().warnings.rows_of_other_tables += 1;
         } else if let Some(fault) = self.fault(&row)? {
             sink.borrow_mut().bad_row(row.line, fault)?;
         } else {
@@ -113,7 +119,8 @@ impl Table<'_> {
             || (first.starts_with(b"# ") && fields > 1 && row.has_one_field_filled())
     }
 
-    /// Whether the row has only words, follows a gap, and shows by more than that that it is new headings.
+    /// Whether the row is the header of another table: it follows a blank row or a comment, and has words where the data
+    /// had numbers. A bad row can look like that too, so after a blank row it must also differ in length or repeat a heading.
     fn begins_table(&self, row: &Row, follows_comment: bool) -> bool {
         if !(row.follows_gap || follows_comment) || self.format.no_header || row.len() < 2 {
             return false;
@@ -128,14 +135,15 @@ impl Table<'_> {
             && (follows_comment || row.len() != headings.len() || shares_a_heading())
     }
 
-    /// What makes it a bad row. A row that could be read in two ways is an error.
+    /// Why the row is bad, if it is. An ambiguous row is an error instead, so that it is never passed over.
     fn fault(&self, row: &Row) -> Result<Option<String>> {
         let Layout { dialect, first_row, columns, .. } = &self.layout;
         let fields = first_row.len();
         // Most writers of commas and semicolons use quotes, and many writers of other delimiters do not.
-        let is_in_doubt = self.format.quotes.is_none() && !b",;".contains(&dialect.delimiter) && fields > 1;
+        let is_quoting_unsure =
+            self.format.quotes.is_none() && !b",;".contains(&dialect.delimiter) && fields > 1;
         ensure!(
-            !(is_in_doubt && row.fields_in_each_line == Some(fields)),
+            !(is_quoting_unsure && row.fields_in_each_line == Some(fields)),
             "line {}: a quote joins lines that look like rows of their own; say --quotes none if they are, or else --quotes double",
             row.line
         );

@@ -203,7 +203,7 @@ impl Times {
         ))
     }
 
-    /// Without a year, it is the latest such time that is not in the future.
+    /// Gives a month, day and time of day their year: `year`, or else the latest in which they are not in the future.
     fn place_in_year(
         &self,
         year: Option<i16>,

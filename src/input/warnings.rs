@@ -24,7 +24,7 @@ pub struct InputWarnings {
     bad_rows: u64,
     pub repeated_headings: u64,
     pub comments: u64,
-    pub rows_elsewhere: u64,
+    pub rows_of_other_tables: u64,
     pub short_rows: u64,
     pub nul_bytes: u64,
     pub empty_lines: u64,
@@ -71,7 +71,7 @@ impl InputWarnings {
             (self.bad_rows, "bad rows passed over"),
             (self.repeated_headings, "repeated rows of headings passed over"),
             (self.comments, "comments passed over"),
-            (self.rows_elsewhere, "rows of other tables passed over"),
+            (self.rows_of_other_tables, "rows of other tables passed over"),
             (self.short_rows, "rows counted that have fewer fields than the first"),
             (
                 self.nul_bytes,

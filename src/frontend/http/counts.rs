@@ -156,7 +156,7 @@ impl Echo {
     }
 }
 
-/// Each row is made only as it is written.
+/// The rows of a reply. Each is made only as it is written, so that no list of them is held.
 struct Rows<'a>(&'a Batch, &'a [Estimate]);
 
 impl Serialize for Rows<'_> {
@@ -227,7 +227,7 @@ pub struct QueryParams {
     #[serde(default, deserialize_with = "fields::duration")]
     #[param(value_type = Option<String>)]
     span: Option<Duration>,
-    /// When that ends, such as 2026-01-31T12:00:00Z [default: now]
+    /// When the span ends, such as 2026-01-31T12:00:00Z [default: now]
     #[serde(default, deserialize_with = "fields::time")]
     #[param(value_type = Option<String>)]
     at: Option<SystemTime>,
@@ -241,7 +241,7 @@ pub struct BatchQueryParams {
     #[serde(default, deserialize_with = "fields::duration")]
     #[param(value_type = Option<String>)]
     span: Option<Duration>,
-    /// When that ends, such as 2026-01-31T12:00:00Z [default: now]
+    /// When the span ends, such as 2026-01-31T12:00:00Z [default: now]
     #[serde(default, deserialize_with = "fields::time")]
     #[param(value_type = Option<String>)]
     at: Option<SystemTime>,

@@ -19,7 +19,7 @@ pub struct Target<P = NoParams> {
     /// The sketch, or the tenant if the route names no sketch.
     pub name: Name,
     pub params: P,
-    /// It is empty if the request has no idempotency key.
+    /// The request's idempotency key, or empty if it has none.
     pub request_id: String,
 }
 

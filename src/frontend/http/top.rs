@@ -22,14 +22,14 @@ use crate::service::top::{GetTop, WatchTop};
 use crate::service::{Call, Group, Replies};
 use crate::sketch::{Period, Threshold, Top, TopQuery};
 
-/// Well within the minute after which proxies commonly end a quiet stream.
+/// The default heartbeat is well within the minute after which proxies commonly end a quiet stream.
 const DEFAULT_HEARTBEAT: Duration = Duration::from_secs(15);
 
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct TopParams {
-    /// How many [default: all that the sketch lists]
+    /// How many keys at most [default: all that the sketch lists]
     #[param(value_type = Option<u32>, minimum = 1)]
     k: Option<NonZeroU32>,
     /// Only keys above this count, or this share of the total weight, such as 500 or 0.1%
@@ -40,7 +40,7 @@ pub struct TopParams {
     #[serde(default, deserialize_with = "fields::duration")]
     #[param(value_type = Option<String>)]
     span: Option<Duration>,
-    /// When that ends, such as 2026-01-31T12:00:00Z [default: now]
+    /// When the span ends, such as 2026-01-31T12:00:00Z [default: now]
     #[serde(default, deserialize_with = "fields::time")]
     #[param(value_type = Option<String>)]
     at: Option<SystemTime>,

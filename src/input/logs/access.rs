@@ -76,7 +76,7 @@ fn split(line: &[u8], needs_agent: bool) -> Option<Fields<'_>> {
     Some([client, user, time, request, method, url, path, query, protocol, status, bytes, referer, agent])
 }
 
-/// `None` for what scanners and TLS clients send in place of a request.
+/// Splits a request line into method, URL and protocol. `None` for what scanners and TLS clients send instead.
 fn parts(request: &[u8]) -> Option<[&[u8]; 3]> {
     let (method, rest) = cut(request, b' ')?;
     let is_method = method.iter().all(|&byte| byte.is_ascii_alphabetic() || b"-_".contains(&byte));
