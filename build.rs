@@ -26,6 +26,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     tonic_prost_build::configure()
         .build_server(cfg!(feature = "server"))
         .bytes(".")
+        .btree_map(".oftener.v1.ListCursorsResponse")
+        .boxed(".oftener.v1.InsertRequest.cursor")
         .extern_path(".oftener.v1.KeyBatch", "crate::wire::KeyBatch")
         .extern_path(".oftener.v1.Estimates", "crate::wire::Estimates")
         .compile_fds(compiler.file_descriptor_set())?;

@@ -4,6 +4,7 @@ mod admin;
 mod bench;
 mod confirm;
 mod create;
+mod cursors;
 mod daemon;
 mod demo;
 mod describe;
@@ -66,6 +67,7 @@ enum Command {
     Eval(eval::Eval),
     Create(create::Create),
     Insert(insert::Insert),
+    Cursors(cursors::Cursors),
     Query(query::Query),
     Top(top::Top),
     Merge(merge::Merge),
@@ -117,6 +119,7 @@ async fn run(Cli { command, globals }: Cli) -> Result<()> {
         Command::Eval(command) => command.run(globals).await,
         Command::Create(command) => command.run(globals).await,
         Command::Insert(command) => command.run(globals).await,
+        Command::Cursors(command) => command.run(globals).await,
         Command::Query(command) => command.run(globals).await,
         Command::Top(command) => command.run(globals).await,
         Command::Merge(command) => command.run(globals).await,

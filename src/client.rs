@@ -22,6 +22,7 @@
 //! ```
 
 mod connect;
+mod cursors;
 mod error;
 mod insert_stream;
 mod models;
@@ -50,8 +51,8 @@ pub use watch::TopWatch;
 
 use crate::resource::{self, Name};
 pub use crate::resource::{
-    DamagedSketch, Durability, ImportMode, Inserted, Listing, ModelInfo, NewSketch, NewToken, Quota, Quotas,
-    Role, SketchInfo, Task, TenantInfo, TokenInfo, Update, Usage,
+    CursorMove, DamagedSketch, Durability, ImportMode, Inserted, Listing, ModelInfo, NewSketch, NewToken,
+    Quota, Quotas, Role, SketchInfo, Task, TenantInfo, TokenInfo, Update, Usage,
 };
 use crate::sketch::{Batch, Estimate, InnerProduct, Period, Top, TopQuery};
 use crate::wire::pb::sketch_service_client::SketchServiceClient;
@@ -207,24 +208,26 @@ impl Client {
 
     /// Counts a batch of up to 100,000 keys and 4 MiB, whole or not at all.
     pub async fn insert(&self, name: &str, batch: &Batch) -> Result<Inserted, Error> {
-        self.insert_batch(name, batch, false).await
+        self.insert_batch(name, batch, pb::InsertRequest::default()).await
     }
 
     /// Like [`Client::insert`], and returns the keys' new estimates in the same call.
     pub async fn insert_and_query(&self, name: &str, batch: &Batch) -> Result<Inserted, Error> {
-        self.insert_batch(name, batch, true).await
+        self.insert_batch(name, batch, pb::InsertRequest { return_estimates: true, ..Default::default() })
+            .await
     }
 
+    /// `options` gives the fields of the request other than its name, its batch and its id.
     async fn insert_batch(
         &self,
         name: &str,
         batch: &Batch,
-        return_estimates: bool,
+        options: pb::InsertRequest,
     ) -> Result<Inserted, Error> {
         let name = self.resource(name)?;
         let send = async |(request_id, sequence)| {
             let (name, batch) = (name.clone(), Some(batch.clone().into()));
-            let request = pb::InsertRequest { name, batch, request_id, sequence, return_estimates };
+            let request = pb::InsertRequest { name, batch, request_id, sequence, ..options.clone() };
             self.write(request, |mut stub, request| async move { stub.insert(request).await })
                 .await
                 .map(Inserted::from)
@@ -236,7 +239,7 @@ impl Client {
         let inserted = match send(session.advance()).await {
             // The server does not know the session, as after a restore. If it forgot the session only after an earlier attempt
             // was counted, a new id would count the batch twice.
-            Err(error) if error.code() == Code::Aborted && !error.is_in_doubt() => {
+            Err(error) if error.reason() == Some("OUT_OF_ORDER") && !error.is_in_doubt() => {
                 session = Session::new();
                 send(session.advance()).await?
             }

@@ -10,7 +10,7 @@ mod backlog;
 mod checkpoint;
 mod commit;
 mod entry;
-mod features;
+pub mod features;
 mod follower;
 mod heads;
 mod join;

@@ -22,6 +22,7 @@
 //! 10. The locks within slots, accounts and tokens.
 
 mod change;
+pub mod cursors;
 pub mod dependencies;
 mod fingerprint;
 pub mod import;

@@ -12,6 +12,7 @@ pub use refusal::{Code, Reason, Refusal};
 
 use crate::resource::{Name, Quota, Role, Shard};
 use crate::sketch::{Family, ModelId, Spec};
+use crate::text::quote;
 use crate::{oracle, sketch};
 
 /// Unless it is [`Error::Storage`] or one of those after it, the request changed nothing.
@@ -41,6 +42,12 @@ pub enum Error {
         "the next sequence number of this request_id is {expected}, not {got}; send the batches in order, from 1"
     )]
     OutOfOrder { expected: u64, got: u64 },
+    #[error("the cursor {} {}; list the sketch's cursors, and go on from there", quote(.cursor.as_bytes()), stands_at(.position.as_deref()))]
+    CursorMismatch { cursor: String, position: Option<String> },
+    #[error("the sketch has no cursor {}; `oftener cursors` lists them", quote(.0.as_bytes()))]
+    NoSuchCursor(String),
+    #[error("the sketch holds its limit of {0} cursors; delete some")]
+    TooManyCursors(usize),
     #[error("an earlier batch of this stream was refused")]
     AfterRefusal,
     #[error("this needs {}, which the server does not have free; delete sketches, or raise --max-memory", ByteSize(*.wanted))]
@@ -121,6 +128,15 @@ impl Error {
     /// Checks that the sketch serves these commands of Redis, if the request comes from any.
     pub(crate) fn unless_served(spec: &Spec, family: Option<Family>) -> Result<(), Self> {
         if family.is_none_or(|family| spec.serves(family)) { Ok(()) } else { Err(Self::WrongType) }
+    }
+}
+
+fn stands_at(position: Option<&str>) -> String {
+    match position {
+        Some(position) => {
+            format!("is at {}, where this insert did not expect it", quote(position.as_bytes()))
+        }
+        None => "does not exist, though this insert expected it".into(),
     }
 }
 

@@ -4,6 +4,7 @@ mod columns;
 mod csv;
 mod decompress;
 mod fault;
+pub mod follow;
 mod format;
 mod header;
 mod holes;
@@ -12,6 +13,7 @@ mod line_reader;
 mod lines;
 mod logs;
 mod numbers;
+mod parse;
 mod rows;
 mod sink;
 mod source;
@@ -22,7 +24,7 @@ mod words;
 
 use std::cell::RefCell;
 use std::fs::File;
-use std::io::BufRead;
+use std::io;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
@@ -31,16 +33,15 @@ use indicatif::ProgressBar;
 use tokio::sync::mpsc;
 
 pub use format::Format;
-use format::Target;
-use line_reader::LineReader;
-use logs::{access, directives, pattern};
 use sink::Sink;
-pub use sink::{Chunk, Origin};
+pub use sink::{Chunk, Counted, Origin, Start};
+pub use source::is_stopped_by_another;
+use source::{Pieces, Text};
 pub use times::Times;
 
 use crate::machine::Headroom;
 use crate::progress::note;
-use crate::sketch::{Spec, Tally};
+use crate::sketch::Tally;
 
 const MAX_ROW_BYTES: u64 = 4 << 20;
 
@@ -57,6 +58,40 @@ pub fn open_file(path: &Path) -> Result<(File, Option<u64>)> {
         Ok((file, found.is_file().then_some(found.len())))
     };
     open().with_context(|| format!("cannot read {}", path.display()))
+}
+
+pub type Chunks = mpsc::Receiver<Result<Chunk>>;
+
+/// One way to take keys from the input, such as one field of it for one sketch.
+pub struct Reading {
+    pub format: Format,
+    pub start: Start,
+    /// What the notes about this reading begin with.
+    pub label: String,
+}
+
+impl Reading {
+    /// Returns the notes to show.
+    fn parse(
+        self,
+        paths: &[PathBuf],
+        pieces: &Pieces,
+        chunks: mpsc::Sender<Result<Chunk>>,
+    ) -> Result<Vec<String>> {
+        let sink = RefCell::new(Sink::new(Some(chunks), self.start, &self.format));
+        for path in paths {
+            let name =
+                if path == Path::new("-") { "standard input".into() } else { path.display().to_string() };
+            sink.borrow_mut().begin_file(&name);
+            if self.format.key_name().is_none() && !self.format.words {
+                sink.borrow_mut().warnings.reads_lines_of(path);
+            }
+            parse::parse(Text::new(pieces, &sink), None, &self.format, &sink).context(name)?;
+        }
+        let mut sink = sink.into_inner();
+        sink.finish()?;
+        Ok(if self.format.raw { Vec::new() } else { sink.warnings.take_notes(&self.label) })
+    }
 }
 
 pub struct Input {
@@ -79,16 +114,6 @@ impl Input {
         Ok(Self { paths, format, total_bytes })
     }
 
-    /// Says which sketch gets the keys, so that a log's times are used for its window and rows that it refuses can be skipped.
-    pub fn for_sketch(mut self, spec: &Spec) -> Self {
-        self.format.target = Target {
-            has_time_window: spec.window().is_some(),
-            refuses_the_future: true,
-            refuses_negative_weights: !spec.kind().is_linear(),
-        };
-        self
-    }
-
     /// With a time window, a log's own times are the event times.
     pub fn with_time_window(mut self, has_time_window: bool) -> Self {
         self.format.target.has_time_window = has_time_window;
@@ -99,27 +124,42 @@ impl Input {
         self.total_bytes
     }
 
-    /// The keys after the first `skip`, in order. An error comes last, in place of the chunk that it is in.
-    pub fn read(self, skip: u64, progress: ProgressBar) -> mpsc::Receiver<Result<Chunk>> {
-        let (chunks, receiver) = mpsc::channel(4);
+    /// The keys in order. An error comes last, in place of the chunk that it is in.
+    pub fn read(self, progress: ProgressBar) -> Chunks {
+        let reading = Reading { format: self.format.clone(), start: Start::After(0), label: String::new() };
+        self.read_each(vec![reading], progress).swap_remove(0)
+    }
+
+    /// Reads the files once, and parses them on a thread for each reading. All readings must be taken in together.
+    pub fn read_each(self, readings: Vec<Reading>, progress: ProgressBar) -> Vec<Chunks> {
+        let start_parser = |reading: Reading| {
+            let ((chunks, parsed), (pieces, unparsed)) = (mpsc::channel(4), source::channel());
+            let (paths, progress) = (self.paths.clone(), progress.clone());
+            std::thread::spawn(move || match reading.parse(&paths, &unparsed, chunks.clone()) {
+                Ok(notes) => progress.suspend(|| notes.iter().for_each(note)),
+                Err(error) => drop(chunks.blocking_send(Err(error))),
+            });
+            (pieces, parsed)
+        };
+        let (parsers, parsed): (Vec<_>, _) = readings.into_iter().map(start_parser).unzip();
         std::thread::spawn(move || {
-            let sink = RefCell::new(Sink::new(chunks.clone(), skip, &self.format));
-            let read = self.paths.iter().try_for_each(|path| self.read_file(path, &sink, &progress));
-            let mut sink = sink.into_inner();
-            if let Err(error) = read.and_then(|()| sink.finish()) {
-                let _ = chunks.blocking_send(Err(error));
-            } else if !self.format.raw {
-                progress.suspend(|| sink.warnings.notes().for_each(note));
-            }
+            self.paths.iter().try_for_each(|path| {
+                let file = open_file(path).map(|(file, _)| progress.wrap_read(file));
+                source::pump(
+                    file.map_err(|error| io::Error::other(format!("{error:#}"))),
+                    &self.format,
+                    &parsers,
+                )
+            })
         });
-        receiver
+        parsed
     }
 
     /// Gives `visit` every key whose weight is not 0, with a progress bar. It may say what is wrong with one.
     pub async fn for_each(self, mut visit: impl FnMut(&[u8], i64) -> Result<(), String>) -> Result<()> {
         let bar = crate::progress::bytes(self.total_bytes);
-        let mut chunks = self.read(0, bar);
-        while let Some(Chunk { batch, origin }) = chunks.recv().await.transpose()? {
+        let mut chunks = self.read(bar);
+        while let Some(Chunk { batch, origin, .. }) = chunks.recv().await.transpose()? {
             for (entry, (key, weight)) in batch.iter().enumerate().filter(|&(_, (_, weight))| weight != 0) {
                 visit(key, weight)
                     .map_err(|fault| anyhow!("{} {fault}", origin.describe(entry).unwrap_or_default()))?;
@@ -139,44 +179,4 @@ impl Input {
         self.for_each(count).await?;
         Ok(tally)
     }
-
-    fn read_file(&self, path: &Path, sink: &RefCell<Sink>, progress: &ProgressBar) -> Result<()> {
-        let name = if path == Path::new("-") { "standard input".into() } else { path.display().to_string() };
-        sink.borrow_mut().begin_file(&name);
-        let format = &self.format;
-        let text = source::Text::start(progress.wrap_read(open_file(path)?.0), format, sink);
-        let read = if format.key_name().is_some() {
-            read_rows(&mut LineReader::new(text), format, sink)
-        } else if format.words {
-            words::read(text, sink)
-        } else {
-            sink.borrow_mut().warnings.reads_lines_of(path);
-            lines::read(text, format.raw, sink)
-        };
-        read.context(name)
-    }
-}
-
-/// Reads by the format that the flags name, or else by the one that the first lines show.
-fn read_rows(lines: &mut LineReader<impl BufRead>, format: &Format, sink: &RefCell<Sink>) -> Result<()> {
-    if let Some(log) = format.log {
-        return logs::read(lines, log, format, sink);
-    } else if let Some(regex) = &format.regex {
-        return pattern::read(lines, regex, format, sink);
-    }
-    let mut is_json = format.field.is_some();
-    for skip in 0..header::MAX_HEADER_LINE as usize {
-        let Some(line) = lines.peek(skip)? else { break };
-        if !format.no_header && directives::names(line).is_some() {
-            return directives::read(lines, format, sink);
-        } else if !line.starts_with(b"#") && !line.trim_ascii().is_empty() {
-            ensure!(
-                format.delimiter.is_some() || !access::is_line(line),
-                "it looks like a web server's access log; give --format combined, and a field such as --field client or --field path"
-            );
-            is_json |= json::begins_object(line);
-            break;
-        }
-    }
-    if is_json { json::read(lines, format, sink) } else { table::read(lines, format, sink) }
 }

@@ -38,3 +38,11 @@ impl Formatter for EscapingHazards {
         out.write_all(text.as_bytes())
     }
 }
+
+/// How far one source has been counted.
+#[derive(Serialize, utoipa::ToSchema)]
+pub struct Cursor {
+    /// The source's name.
+    pub cursor: String,
+    pub position: String,
+}

@@ -1,11 +1,13 @@
 //! Tenants, sketches and models as callers see them, and the limits that both sides of the API know.
 
+mod cursor;
 mod name;
 mod spelling;
 mod tenant;
 
 use std::time::{Duration, SystemTime};
 
+pub use cursor::CursorMove;
 pub use name::{Name, check_tenant};
 #[cfg(feature = "server")]
 pub use spelling::{MAX_REDIS_KEY_BYTES, redis_key_of};

@@ -19,6 +19,7 @@ mod admission;
 mod buffers;
 mod call;
 mod connections;
+pub mod cursors;
 mod download;
 pub mod inserts;
 pub mod listing;

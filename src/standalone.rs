@@ -85,6 +85,7 @@ impl Standalone {
             }
             Command::Put(Resource::Tenant(record)) => Action::PutTenant((**record).clone()),
             Command::Update(attributes) => Action::Update(*attributes),
+            Command::DeleteCursor(name) => Action::DeleteCursor(name.clone()),
             Command::Remove => Action::Remove(()),
             Command::Insert { .. } | Command::Add { .. } => {
                 unreachable!("the engine plans neither as a change for this log")
@@ -176,7 +177,7 @@ impl CommitLog for Standalone {
             Some(resource) => dependencies::check(&self.registry, slot, &resource)?,
             None => None,
         };
-        let keeps_charge = matches!(mutation.command, Command::Update(_));
+        let keeps_charge = matches!(mutation.command, Command::Update(_) | Command::DeleteCursor(_));
         let position = self.log_change(slot, &mutation)?;
         self.registry.apply(slot, position, mutation)?;
         if !keeps_charge {

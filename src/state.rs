@@ -5,6 +5,7 @@
 
 pub mod backup;
 mod command;
+pub mod cursors;
 pub mod dedup;
 pub mod export;
 pub mod heads;
@@ -17,8 +18,9 @@ pub mod v1;
 use std::sync::Arc;
 
 pub use command::{Applied, Command, Mutation, apply, prepare};
+pub use cursors::Cursors;
 pub use dedup::{DedupTable, RequestId};
-pub use heads::{Attributes, IdempotencyRecord, StoredToken, TenantRecord};
+pub use heads::{Attributes, IdempotencyRecord, StoredMove, StoredToken, TenantRecord};
 pub use resource::{MIN_COUNTED_BYTES, Resource, SharedSketch, StoredModel, StoredSketch};
 
 use crate::error::Error;
@@ -36,6 +38,8 @@ pub struct State {
     pub damage: Option<String>,
     /// It outlives a delete, so that a late retry cannot reach a new sketch of the same name.
     pub dedup: DedupTable,
+    /// The sketch's cursors. They are kept apart from it, because a reset, a merge or an import replaces only its counts.
+    pub cursors: Cursors,
     /// The last record that was applied, or that damage kept from being applied.
     pub position: Position,
 }

@@ -21,19 +21,21 @@ use rand::{RngExt, SeedableRng};
 
 use crate::blocking::off_thread;
 use crate::engine::import::Import;
-use crate::engine::{self, Engine, Insert, Registry, insert, merge, models, reads, sketches};
+use crate::engine::{self, Engine, Insert, Registry, cursors, insert, merge, models, reads, sketches};
 use crate::error::Error;
 use crate::format::Format;
 use crate::oracle::Oracle;
 use crate::resource::{Durability, ImportMode, MergeMode, Name, NewSketch, Update};
 use crate::sketch::{Batch, Kind, ModelId, Settings, Sketch};
 use crate::standalone::{Standalone, offline};
-use crate::state::{RequestId, backup};
+use crate::state::{RequestId, StoredMove, backup};
 use crate::storage::simulated::SimulatedDisk;
 use crate::storage::{MissingLog, OpenError, Store};
 use crate::tenancy::{Authorized, Permission, ServerAdmin, Urgency};
 use crate::testing;
 use crate::train::Architecture;
+
+const CURSOR: &str = "source";
 
 static MODELS: LazyLock<[Vec<u8>; 2]> =
     LazyLock::new(|| [0, 1].map(|seed| testing::model(Architecture::Ngram, seed)));
@@ -125,6 +127,9 @@ fn open(disk: &SimulatedDisk) -> Result<Node, OpenError> {
 enum Step {
     Create(&'static str, NewSketch),
     Insert(&'static str, u64),
+    /// An insert that also moves the sketch's cursor from this seed, or from nowhere, to its own.
+    Advance(&'static str, Option<u64>, u64),
+    DeleteCursor(&'static str),
     Merge(&'static str, &'static str),
     /// Replaces the sketch with one that holds this batch.
     Import(&'static str, Settings, u64),
@@ -179,6 +184,15 @@ impl Step {
             Step::Insert(sketch, seed) => {
                 let insert = Insert { batch: batch(seed), request_id, ..Insert::default() };
                 insert::submit(engine, &target(sketch), insert).await?.await.map(drop)
+            }
+            Step::Advance(sketch, expected, seed) => {
+                let (expected, position) = (expected.map(|seed| seed.to_string()), seed.to_string());
+                let cursor = Some(Box::new(StoredMove { name: CURSOR.into(), expected, position }));
+                let insert = Insert { batch: batch(seed), cursor, request_id, ..Insert::default() };
+                insert::submit(engine, &target(sketch), insert).await?.await.map(drop)
+            }
+            Step::DeleteCursor(sketch) => {
+                cursors::delete(engine, &target(sketch), CURSOR.into(), request_id).await
             }
             Step::Create(sketch, ref new) => {
                 sketches::create(engine, &target(sketch), new.clone(), request_id).await.map(drop)
@@ -236,20 +250,25 @@ async fn run_all(engine: &Node, steps: &[Step]) {
     }
 }
 
-/// Each model's file or sketch's whole export, and whether it has a time to live.
-type Contents = BTreeMap<String, (Vec<u8>, bool)>;
+/// Each model's file or sketch's whole export, whether it has a time to live, and where its cursor stands.
+type Contents = BTreeMap<String, (Vec<u8>, bool, Option<String>)>;
 
 fn model(steps: &[Step]) -> Contents {
     let mut sketches: BTreeMap<&str, (Sketch, bool)> = BTreeMap::new();
-    let mut models = Contents::new();
+    let (mut models, mut positions) = (Contents::new(), BTreeMap::new());
     for step in steps {
         match *step {
-            Step::Push(model, file) => drop(models.insert(model.into(), (MODELS[file].clone(), false))),
+            Step::Push(model, file) => drop(models.insert(model.into(), (MODELS[file].clone(), false, None))),
             Step::Delete(model) if name(model).is_model() => drop(models.remove(model)),
             Step::Create(sketch, ref new) => {
                 drop(sketches.insert(sketch, (empty(&new.settings), new.ttl.is_some())))
             }
             Step::Insert(sketch, seed) => count(&mut sketches.get_mut(sketch).unwrap().0, seed),
+            Step::Advance(sketch, _, seed) => {
+                count(&mut sketches.get_mut(sketch).unwrap().0, seed);
+                positions.insert(sketch, seed.to_string());
+            }
+            Step::DeleteCursor(sketch) => drop(positions.remove(sketch)),
             Step::Merge(sketch, source) => {
                 let source = sketches[source].0.clone();
                 sketches
@@ -267,13 +286,13 @@ fn model(steps: &[Step]) -> Contents {
                 sketches.get_mut(sketch).unwrap().0 =
                     Sketch::empty(sketches[sketch].0.spec().clone()).unwrap()
             }
-            Step::Delete(sketch) => drop(sketches.remove(sketch)),
+            Step::Delete(sketch) => drop((sketches.remove(sketch), positions.remove(sketch))),
             Step::Checkpoint => {}
         }
     }
     sketches
         .into_iter()
-        .map(|(name, (sketch, has_ttl))| (name.into(), (sketch.to_bytes(), has_ttl)))
+        .map(|(name, (sketch, has_ttl))| (name.into(), (sketch.to_bytes(), has_ttl, positions.remove(name))))
         .chain(models)
         .collect()
 }
@@ -283,14 +302,15 @@ fn served(engine: &Engine) -> (Contents, Vec<String>) {
     let (listing, _) = reads::list(engine, &proof(engine, ""), "", "", usize::MAX).unwrap();
     let contents = listing.sketches.into_iter().map(|info| {
         let bytes = engine.registry.sketch(&name(&info.name)).unwrap().read().to_bytes();
-        (info.name, (bytes, info.expire_time.is_some()))
+        let position = cursors::list(engine, &proof(engine, &info.name)).unwrap().remove(CURSOR);
+        (info.name, (bytes, info.expire_time.is_some(), position))
     });
     let (mut contents, mut damaged): (Contents, Vec<_>) =
         (contents.collect(), listing.damaged.into_iter().map(|damaged| damaged.name).collect());
     for slot in engine.registry.slots().iter().filter(|slot| slot.name.is_model()) {
         let name = format!("~{}", slot.name.id());
         match engine.registry.model(&slot.name) {
-            Ok(stored) => drop(contents.insert(name, (stored.model.file.to_vec(), false))),
+            Ok(stored) => drop(contents.insert(name, (stored.model.file.to_vec(), false, None))),
             Err(error) => damaged.extend(matches!(error, Error::DataLoss { .. }).then_some(name)),
         }
     }
@@ -316,27 +336,28 @@ fn script(kind: Kind) -> Vec<Step> {
         create("a", small(kind)),
         create("b", small(kind)),
         create("idle", small(kind)),
-        Insert("idle", 1),
+        Advance("idle", None, 1),
         Insert("a", 2),
-        Insert("b", 3),
+        Advance("b", None, 3),
         Checkpoint,
         Insert("a", 4),
         Merge("b", "a"),
         Delete("a"),
         create("a", small(kind).seed(9)),
-        Insert("a", 5),
+        Advance("a", None, 5),
         Merge("c", "b"),
         Checkpoint,
         Delete("b"),
         create("b", small(kind)),
         Insert("b", 6),
-        Insert("c", 7),
+        Advance("c", None, 7),
         Insert("c", 8),
         Import("d", small(kind), 9),
         SetTtl("c", Some(Duration::from_secs(60))),
         Reset("a"),
-        Insert("a", 10),
+        Advance("a", Some(5), 10),
         Insert("d", 11),
+        DeleteCursor("c"),
     ];
     for step in steps.iter_mut().filter(|_| kind.counts_arrivals()) {
         if let Merge(sketch, _) = *step {

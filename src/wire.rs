@@ -1,6 +1,7 @@
 //! The messages of `oftener.v1`, and their translation to and from the crate's own types.
 
 mod convert;
+mod cursors;
 mod estimates;
 mod key_batch;
 mod learned;

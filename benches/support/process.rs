@@ -16,20 +16,25 @@ pub fn cpu_seconds(pid: Pid) -> f64 {
     ticks as f64 / rustix::param::clock_ticks_per_second() as f64
 }
 
-fn mib(pid: Pid, label: &str) -> f64 {
+fn mib(pid: Pid, label: &str) -> Option<f64> {
     let status = read(pid, "status");
     let kib = status
         .lines()
         .find_map(|line| line.strip_prefix(label)?.trim().strip_suffix(" kB")?.parse::<f64>().ok());
-    kib.unwrap() / 1024.0
+    Some(kib? / 1024.0)
 }
 
 pub fn resident_mib(pid: Pid) -> f64 {
-    mib(pid, "VmRSS:")
+    mib(pid, "VmRSS:").unwrap()
 }
 
 /// The most resident memory that it has had.
 pub fn peak_mib(pid: Pid) -> f64 {
+    peak_mib_if_running(pid).unwrap()
+}
+
+/// `None` for a child that has ended, and has not been waited for.
+pub fn peak_mib_if_running(pid: Pid) -> Option<f64> {
     mib(pid, "VmHWM:")
 }
 

@@ -104,7 +104,7 @@ impl Bench {
         if self.files.is_empty() {
             chunks.extend(generated::batches());
         } else {
-            let mut input = Input::open(&self.files, self.format.clone())?.read(0, ProgressBar::hidden());
+            let mut input = Input::open(&self.files, self.format.clone())?.read(ProgressBar::hidden());
             let (mut keys, mut bytes) = (0, 0);
             while keys < MAX_KEYS
                 && bytes < MAX_TEXT_BYTES

@@ -65,7 +65,7 @@ impl Demo {
         let source = if let Some(file) = &self.file {
             let input = Input::open(std::slice::from_ref(file), self.format)?;
             let bar = progress::bytes(input.total_bytes());
-            let mut chunks = input.read(0, bar);
+            let mut chunks = input.read(bar);
             while let Some(chunk) = chunks.recv().await {
                 stream.send(tally(chunk?.batch, &mut exact)).await?;
             }

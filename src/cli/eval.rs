@@ -122,8 +122,8 @@ impl Eval {
         let (input, mut recording) = (Input::open(&self.files, self.format.clone())?, Recording::new()?);
         let input = input.with_time_window(matches!(self.window, Some(Window::Time(_))));
         let bar = progress::bytes(input.total_bytes());
-        let mut chunks = input.read(0, bar);
-        while let Some(Chunk { batch, origin }) = chunks.recv().await.transpose()? {
+        let mut chunks = input.read(bar);
+        while let Some(Chunk { batch, origin, .. }) = chunks.recv().await.transpose()? {
             recording.add(&batch).map_err(|error| match error.downcast_ref() {
                 Some(sketch::Error::Entry { index, reason }) => {
                     anyhow!("{} {reason}", origin.describe(*index).unwrap_or_default())

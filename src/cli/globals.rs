@@ -6,7 +6,7 @@ use anyhow::{Context, Result, anyhow};
 use clap::Args;
 
 use super::serve;
-use crate::client::{Client, Code, Tls};
+use crate::client::{self, Client, Code, Tls};
 use crate::resource::DEFAULT_TENANT;
 use crate::secret;
 
@@ -45,20 +45,37 @@ pub struct Globals {
     pub json: bool,
 }
 
-impl Globals {
-    pub async fn connect(&self) -> Result<Client> {
-        let connected = match self.tls()? {
-            Some(tls) => Client::connect_with_tls(&self.addr, tls).await,
-            None => Client::connect(&self.addr).await,
+/// Connects as the options say. Their files have been read, so it can be tried again and again.
+pub struct Dialer<'a> {
+    globals: &'a Globals,
+    tls: Option<Tls>,
+    token: Option<String>,
+}
+
+impl Dialer<'_> {
+    pub async fn connect(&self) -> Result<Client, client::Error> {
+        let Globals { addr, tenant, stale, .. } = self.globals;
+        let client = match self.tls.clone() {
+            Some(tls) => Client::connect_with_tls(addr, tls).await?,
+            None => Client::connect(addr).await?,
         };
-        let client = connected.map_err(|error| match error.code() {
+        let client = if *stale { client.with_stale_reads() } else { client }.with_tenant(tenant)?;
+        if let Some(token) = &self.token { client.with_token(token) } else { Ok(client) }
+    }
+}
+
+impl Globals {
+    pub fn dialer(&self) -> Result<Dialer<'_>> {
+        Ok(Dialer { globals: self, tls: self.tls()?, token: self.token()? })
+    }
+
+    pub async fn connect(&self) -> Result<Client> {
+        self.dialer()?.connect().await.map_err(|error| match error.code() {
             Code::Unavailable => {
                 anyhow!("{error}; start one with `oftener serve`, or name another with --addr")
             }
             _ => error.into(),
-        })?;
-        let client = if self.stale { client.with_stale_reads() } else { client }.with_tenant(&self.tenant)?;
-        Ok(if let Some(token) = self.token()? { client.with_token(&token)? } else { client })
+        })
     }
 
     fn token(&self) -> Result<Option<String>> {

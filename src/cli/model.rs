@@ -166,7 +166,7 @@ struct Scored<'a> {
 }
 
 async fn score(scorer: Scorer, input: Input, globals: &Globals) -> Result<()> {
-    let mut chunks = input.read(0, indicatif::ProgressBar::hidden());
+    let mut chunks = input.read(indicatif::ProgressBar::hidden());
     while let Some(chunk) = chunks.recv().await {
         let keys = chunk?.batch;
         let scores = scorer.score(&keys).await?;

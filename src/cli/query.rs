@@ -74,7 +74,7 @@ impl Query {
             answer(&Batch::from_keys(self.keys.iter().map(|key| key.as_bytes()))?).await?;
         }
         if let Some(input) = input {
-            let mut chunks = input.read(0, indicatif::ProgressBar::hidden());
+            let mut chunks = input.read(indicatif::ProgressBar::hidden());
             while let Some(chunk) = chunks.recv().await {
                 answer(&chunk?.batch).await?;
             }

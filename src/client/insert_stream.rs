@@ -8,7 +8,7 @@ use super::error::may_have_been_applied;
 use super::pipeline::{Pipeline, Pipelined, Requests};
 use super::retry::Backoff;
 use super::sessions::Session;
-use super::{Client, Error, MAX_RETRY_TIMEOUT};
+use super::{Client, CursorMove, Error, MAX_RETRY_TIMEOUT};
 use crate::sketch::Batch;
 use crate::wire::pb;
 
@@ -78,12 +78,21 @@ impl InsertStream {
 
     /// Sends a batch as it is, after any keys added before it. It is counted whole or not at all.
     pub async fn send(&mut self, batch: Batch) -> Result<(), Error> {
+        self.send_whole(batch, None).await
+    }
+
+    /// Like [`InsertStream::send`], and moves a cursor in the same step, as [`Client::insert_with_cursor`] does.
+    pub async fn send_with_cursor(&mut self, batch: Batch, cursor: CursorMove) -> Result<(), Error> {
+        self.send_whole(batch, Some(cursor)).await
+    }
+
+    async fn send_whole(&mut self, batch: Batch, cursor: Option<CursorMove>) -> Result<(), Error> {
         if !self.gathered.is_empty() {
             self.send_gathered().await?;
         }
         self.failure.clone().map_or(Ok(()), Err)?;
         self.end_pause().await?;
-        self.queue(batch);
+        self.queue(batch, cursor);
         self.settle(WINDOW).await
     }
 
@@ -120,7 +129,7 @@ impl InsertStream {
         if !self.gathered.is_empty() {
             self.end_pause().await?;
             let batch = std::mem::take(&mut self.gathered);
-            self.queue(batch);
+            self.queue(batch, None);
         }
         self.settle(WINDOW).await
     }
@@ -133,7 +142,7 @@ impl InsertStream {
         Ok(())
     }
 
-    fn queue(&mut self, batch: Batch) {
+    fn queue(&mut self, batch: Batch, cursor: Option<CursorMove>) {
         let (request_id, sequence) = self.session.advance();
         let (keys, bytes) = (batch.len(), batch.bytes());
         let insert = pb::InsertRequest {
@@ -142,6 +151,7 @@ impl InsertStream {
             request_id,
             sequence,
             return_estimates: false,
+            cursor: cursor.map(|cursor| Box::new(cursor.into())),
         };
         self.pipeline.push(pb::StreamInsertRequest { insert: Some(insert) });
         self.unacknowledged.push_back((keys, bytes));

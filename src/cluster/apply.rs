@@ -78,6 +78,9 @@ impl Target<'_> {
                 Err(error) => return Ok(Err(error)),
             },
             Action::Update(attributes) => Command::Update(attributes.validated()?),
+            Action::DeleteCursor(()) => {
+                Command::DeleteCursor(String::from_utf8(bulk.into_bytes().into()).map_err(invalid_data)?)
+            }
             Action::Remove(()) => Command::Remove,
             Action::Fence(()) => return Ok(Ok(Vec::new())),
             Action::Restore(()) => {
@@ -113,13 +116,14 @@ impl Target<'_> {
             let (heads::Action::Insert(head), idempotency) = record::read(&mut record)? else {
                 return Err(invalid_data("it holds something other than inserts"));
             };
-            let (batch, routes) = record::read_batch(head, record)?;
+            let (batch, routes) = record::read_batch(&head, record)?;
             let insert = AcceptedInsert {
                 batch: &batch,
                 context: InsertContext {
                     routes: if has_same_layout { &routes } else { &[] },
                     now: Some(self.now),
                 },
+                cursor: head.cursor.as_deref(),
                 idempotency,
                 wanted: wanted.get(outcomes.len()).copied().unwrap_or_default(),
                 stream: None,
@@ -148,6 +152,10 @@ impl Target<'_> {
         let sketch = sketch.as_ref().map_err(Error::clone)?;
         if !has_same_layout {
             return Err(sketch_was_replaced());
+        }
+        if let Some(cursor) = insert.cursor {
+            let cursors = &self.slot.state.lock().cursors;
+            cursor.check(cursors.get(&cursor.name), cursors.len())?;
         }
         insert.apply(self.registry, self.slot, sketch, self.position)
     }

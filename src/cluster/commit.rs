@@ -137,6 +137,7 @@ fn fits_format_1(name: &Name, command: &Command<'_>) -> bool {
         && match command {
             Command::Create(sketch) | Command::Put(Resource::Sketch(sketch)) => sketch.spec().fits_format_1(),
             Command::Add { addend, own_weight } => addend.spec.fits_format_1() && *own_weight == 1,
+            Command::DeleteCursor(_) => false,
             _ => true,
         }
 }

@@ -40,7 +40,7 @@ pub struct EntryHead {
     /// The position that the proposer had applied. See [`Action::is_conditional`].
     #[prost(uint64, tag = "4")]
     pub basis: u64,
-    #[prost(oneof = "Action", tags = "5, 6, 7, 8, 9, 10, 11, 12")]
+    #[prost(oneof = "Action", tags = "5, 6, 7, 8, 9, 10, 11, 12, 13")]
     pub action: Option<Action>,
 }
 
@@ -67,6 +67,9 @@ pub enum Action {
     /// A snapshot follows.
     #[prost(message, tag = "12")]
     Restore(()),
+    /// The cursor's name follows. Format 1 cannot hold this action.
+    #[prost(message, tag = "13")]
+    DeleteCursor(()),
 }
 
 impl Action {

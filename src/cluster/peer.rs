@@ -21,9 +21,11 @@ use crate::engine::import::Import;
 use crate::engine::merge::OtherShards;
 use crate::error::{Error, Refusal};
 use crate::resource::{
-    ImportMode, Inserted, Listing, MergeMode, Name, NewSketch, STALE_READS, Shard, SketchInfo, Update,
+    CursorMove, ImportMode, Inserted, Listing, MergeMode, Name, NewSketch, STALE_READS, Shard, SketchInfo,
+    Update,
 };
 use crate::sketch::{Batch, InnerProduct, Millis, Period, Top, TopQuery};
+use crate::state::Cursors;
 use crate::trace_context;
 use crate::wire::pb::admin_service_client::AdminServiceClient;
 use crate::wire::pb::sketch_service_client::SketchServiceClient;
@@ -186,6 +188,16 @@ impl Peer {
         })
     }
 
+    pub async fn cursors(&self, name: &Name) -> Reply<Cursors> {
+        let request = self.request(pb::ListCursorsRequest { name: name.to_string() });
+        Ok(self.reply(self.sketches().list_cursors(request).await)?.positions)
+    }
+
+    pub async fn delete_cursor(&self, name: &Name, cursor: String, request_id: String) -> Reply<()> {
+        let request = self.request(pb::DeleteCursorRequest { name: name.to_string(), cursor, request_id });
+        self.reply(self.sketches().delete_cursor(request).await).map(drop)
+    }
+
     pub async fn query(&self, name: &Name, batch: Batch, period: Period) -> Reply<Estimates> {
         let request = self.request(query_message(name.to_string(), batch, period));
         Ok(self.reply(self.sketches().query(request).await)?.estimates.unwrap_or_default())
@@ -288,6 +300,7 @@ impl<T> Stream for Messages<T> {
 /// An insert as its caller gave it.
 pub struct InsertBatch {
     pub batch: Batch,
+    pub cursor: Option<Box<CursorMove>>,
     /// It may be empty.
     pub request_id: String,
     /// The batch's number in the producer session that `request_id` names, or 0.
@@ -297,13 +310,14 @@ pub struct InsertBatch {
 
 impl InsertBatch {
     fn into_message(self, name: String) -> pb::InsertRequest {
-        let Self { batch, request_id, sequence, wants_estimates } = self;
+        let Self { batch, cursor, request_id, sequence, wants_estimates } = self;
         pb::InsertRequest {
             name,
             batch: Some(batch.into()),
             request_id,
             sequence,
             return_estimates: wants_estimates,
+            cursor: cursor.map(|cursor| Box::new((*cursor).into())),
         }
     }
 }

@@ -81,6 +81,7 @@ impl Proposal {
                 (Action::Add(AddHead { own_weight }), Capture::of_sketch(&addend))
             }
             Command::Update(attributes) => (Action::Update(attributes), Capture::default()),
+            Command::DeleteCursor(name) => (Action::DeleteCursor(()), Capture::default().preceded_by(name)),
             Command::Remove => (Action::Remove(()), Capture::default()),
             Command::Insert { .. } | Command::Put(_) => unreachable!("neither is a change to a sketch"),
         };

@@ -136,6 +136,9 @@ impl From<EntryHead> for Entry {
             heads::Action::Fence(()) => Action::Change { change: Change::Fence, basis, receipt },
             heads::Action::Add(_) => Action::Add { receipt },
             heads::Action::Restore(()) => Action::Restore,
+            heads::Action::DeleteCursor(()) => {
+                unreachable!("a cluster takes no cursors while it writes format 1")
+            }
         };
         Self { name, now, action }
     }

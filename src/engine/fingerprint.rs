@@ -10,6 +10,7 @@ use xxhash_rust::xxh3::Xxh3;
 
 use crate::resource::{Durability, ImportMode, NewSketch, Quota, Quotas, Update};
 use crate::sketch::{Batch, Sample, Settings, Size, Tuning};
+use crate::state::StoredMove;
 use crate::state::record::batch_bytes;
 
 #[derive(Default)]
@@ -63,10 +64,17 @@ impl Fields {
     }
 }
 
-pub fn of_batch(batch: &Batch) -> u32 {
+fn of_batch(batch: &Batch) -> u32 {
     let mut hasher = crc32fast::Hasher::new();
     batch_bytes(batch).iter().for_each(|bytes| hasher.update(bytes));
     hasher.finalize()
+}
+
+pub fn of_insert(batch: &Batch, cursor: Option<&StoredMove>) -> u32 {
+    let Some(StoredMove { name, expected, position }) = cursor else { return of_batch(batch) };
+    let mut fields = Fields::default();
+    fields.value("batch", of_batch(batch)).value("cursor", name);
+    fields.optional("expected", expected.as_ref()).value("position", position).finish() as u32
 }
 
 pub fn of_new_sketch(NewSketch { settings, durability, ttl, model, sample, shard }: &NewSketch) -> u64 {

@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use prost::Message;
+
 use super::log::{AcceptedInsert, CommitBatch};
 use super::queue::{Insert, InsertJob, Job, Wanted};
 use super::replies::{self, InsertReply};
@@ -13,7 +15,7 @@ use super::{Engine, fingerprint};
 use crate::error::Error;
 use crate::resource::Inserted;
 use crate::sketch::{Estimate, InsertContext, Millis, Route, Totals};
-use crate::state::{DedupTable, IdempotencyRecord, StoredSketch};
+use crate::state::{Cursors, DedupTable, IdempotencyRecord, StoredMove, StoredSketch, cursors};
 use crate::telemetry::metrics;
 use crate::tenancy::{Authorized, Urgency, Write};
 
@@ -51,7 +53,8 @@ pub async fn submit(
     }
     let estimate_bytes = if insert.wanted == Wanted::Nothing { 0 } else { keys * size_of::<Estimate>() };
     let score_bytes = if scored.is_some() { keys * size_of::<f32>() } else { 0 };
-    let bytes = insert.batch.bytes() + estimate_bytes + score_bytes;
+    let cursor_bytes = insert.cursor.as_ref().map_or(0, Message::encoded_len);
+    let bytes = insert.batch.bytes() + estimate_bytes + score_bytes + cursor_bytes;
     engine
         .submit(slot, bytes, |reply| {
             Job::Insert(InsertJob { insert, scored, reply: InsertReply::new(reply) })
@@ -99,7 +102,8 @@ impl<'a> Plan<'a> {
     fn new(slot: &'a Slot, jobs: Vec<InsertJob>, now: Millis) -> (Self, Vec<InsertReply>) {
         let sketch = slot.sketch(now);
         let totals = sketch.as_ref().map(|sketch| sketch.gauges.totals).unwrap_or_default();
-        let mut checker = Checker { slot, sketch: &sketch, now, totals, accepted: DedupTable::default() };
+        let (accepted, moved, new_cursors) = Default::default();
+        let mut checker = Checker { slot, sketch: &sketch, now, totals, accepted, moved, new_cursors };
         let check = |InsertJob { insert, scored, reply }| {
             let verdict = checker.check(&insert, scored.as_deref()).inspect_err(|_| insert.note_refusal());
             (Checked { insert, verdict }, reply)
@@ -149,6 +153,7 @@ impl Checked {
         AcceptedInsert {
             batch: &self.insert.batch,
             context: InsertContext { routes: &verdict.routes, now: verdict.now },
+            cursor: self.insert.cursor.as_deref(),
             idempotency: verdict.idempotency,
             wanted: self.insert.wanted,
             stream: self.insert.stream_has_refused.as_ref(),
@@ -171,6 +176,9 @@ struct Checker<'a> {
     now: Millis,
     totals: Totals,
     accepted: DedupTable,
+    /// The cursors that the accepted inserts move, and how many of those the sketch does not have yet.
+    moved: Cursors,
+    new_cursors: usize,
 }
 
 impl Checker<'_> {
@@ -178,9 +186,10 @@ impl Checker<'_> {
         if insert.follows_refusal() {
             return Err(Error::AfterRefusal);
         }
+        let cursor = insert.cursor.as_deref();
         let idempotency = insert
             .request_id
-            .map(|id| IdempotencyRecord::new(id, self.now, fingerprint::of_batch(&insert.batch)));
+            .map(|id| IdempotencyRecord::new(id, self.now, fingerprint::of_insert(&insert.batch, cursor)));
         let novelty = idempotency.map_or(Ok(Novelty::New), |record| self.novelty(&record));
         let spec = self.sketch.as_ref().map(StoredSketch::spec);
         let now = spec.ok().and_then(|spec| spec.window()).map(|_| self.now);
@@ -195,11 +204,27 @@ impl Checker<'_> {
         let totals = self.totals.after_batch(spec.kind(), &insert.batch)?;
         spec.check_times(&insert.batch, Some(self.now))?;
         let routes = routing::routes_for_counting(scored, spec)?;
+        if let Some(cursor) = cursor {
+            self.move_cursor(cursor)?;
+        }
         self.totals = totals;
         if let Some(record) = idempotency {
             self.accepted.remember(record);
         }
         Ok(Verdict { novelty, idempotency, routes, now })
+    }
+
+    fn move_cursor(&mut self, cursor: &StoredMove) -> Result<(), Error> {
+        let state = self.slot.state.lock();
+        let current = self.moved.get(&cursor.name).or(state.cursors.get(&cursor.name));
+        cursor.check(current, state.cursors.len() + self.new_cursors)?;
+        if cursor.expected.is_none() {
+            // The permit only shows that there is room. The slot is charged when the insert is applied.
+            self.slot.account.acquire_memory((self.new_cursors as u64 + 1) * cursors::CURSOR_BYTES)?;
+            self.new_cursors += 1;
+        }
+        self.moved.insert(cursor.name.clone(), cursor.position.clone());
+        Ok(())
     }
 
     fn novelty(&self, record: &IdempotencyRecord) -> Result<Novelty, Error> {

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use parking_lot::RwLockWriteGuard;
+use prost::Message;
 
 use super::queue::Wanted;
 use super::registry::Registry;
@@ -18,7 +19,9 @@ use crate::pacer::Pacer;
 use crate::resource::{Inserted, Name, SketchInfo};
 use crate::sketch::{Batch, InsertContext, Millis, ModelId, Period};
 use crate::state::backup::Section;
-use crate::state::{Applied, Command, IdempotencyRecord, Mutation, Position, StoredSketch, record};
+use crate::state::{
+    Applied, Command, IdempotencyRecord, Mutation, Position, StoredMove, StoredSketch, record,
+};
 
 /// Works out a change from the state as it is now. `None` means that there is nothing to do.
 pub type Planner<'a> = dyn FnMut() -> Result<Option<Mutation<'static>>, Error> + 'a;
@@ -92,6 +95,7 @@ pub struct CommitBatch<'a> {
 pub struct AcceptedInsert<'a> {
     pub batch: &'a Batch,
     pub context: InsertContext<'a>,
+    pub cursor: Option<&'a StoredMove>,
     pub idempotency: Option<IdempotencyRecord>,
     pub wanted: Wanted,
     /// Its address tells one stream from another.
@@ -100,11 +104,14 @@ pub struct AcceptedInsert<'a> {
 
 impl AcceptedInsert<'_> {
     pub fn max_record_bytes(&self) -> usize {
-        self.batch.bytes() + self.context.routes.len() + record::MAX_INSERT_HEAD_BYTES
+        self.batch.bytes()
+            + self.context.routes.len()
+            + self.cursor.map_or(0, Message::encoded_len)
+            + record::MAX_INSERT_HEAD_BYTES
     }
 
     pub fn write_record(&self, format: Format, out: &mut Vec<u8>) {
-        record::write_insert(format, self.batch, self.context, self.idempotency, out);
+        record::write_insert(format, self.batch, self.context, self.cursor, self.idempotency, out);
     }
 
     /// Applies the insert at this position of the log, and makes its reply.
@@ -115,8 +122,9 @@ impl AcceptedInsert<'_> {
         sketch: &StoredSketch,
         position: Position,
     ) -> Result<Inserted, Error> {
-        let Self { batch, context, idempotency, wanted, .. } = *self;
-        let command = Command::Insert { batch, context, notes_evictions: wanted == Wanted::Evictions };
+        let Self { batch, context, cursor, idempotency, wanted, .. } = *self;
+        let command =
+            Command::Insert { batch, context, cursor, notes_evictions: wanted == Wanted::Evictions };
         let Applied { late_keys, evictions, .. } =
             registry.apply(slot, position, Mutation { command, idempotency })?;
         slot.inserted_keys.fetch_add(batch.len() as u64, Relaxed);

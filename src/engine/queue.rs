@@ -14,7 +14,7 @@ use super::routing::Scored;
 use crate::budget::{Budget, Permit};
 use crate::error::Error;
 use crate::sketch::{Batch, Family};
-use crate::state::RequestId;
+use crate::state::{RequestId, StoredMove};
 
 /// Writers to a sketch wait while this much is queued for it.
 const MAX_QUEUED_BYTES: usize = 8 << 20;
@@ -38,6 +38,7 @@ pub enum Wanted {
 #[derive(Default)]
 pub struct Insert {
     pub batch: Batch,
+    pub cursor: Option<Box<StoredMove>>,
     pub request_id: Option<RequestId>,
     pub wanted: Wanted,
     /// The Redis commands that the sketch must serve.

@@ -131,7 +131,8 @@ impl Registry {
 
     /// Applies a logged mutation with [`state::apply`].
     pub fn apply(&self, slot: &Slot, position: Position, mutation: Mutation<'_>) -> Result<Applied, Error> {
-        let keeps_cost = matches!(mutation, Mutation { command: Command::Insert { .. }, idempotency: None });
+        let keeps_cost =
+            matches!(mutation, Mutation { command: Command::Insert { cursor: None, .. }, idempotency: None });
         let barrier = self.apply_barrier.read();
         let mut applied = state::apply(&slot.state, &slot.name, position, mutation)?;
         drop(barrier);

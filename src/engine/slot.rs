@@ -10,7 +10,7 @@ use crate::budget::Permit;
 use crate::error::Error;
 use crate::resource::Name;
 use crate::sketch::Millis;
-use crate::state::{MIN_COUNTED_BYTES, State, StoredSketch, dedup};
+use crate::state::{MIN_COUNTED_BYTES, State, StoredSketch, cursors, dedup};
 use crate::tenancy::Account;
 
 /// One name's state and write queue. It outlives its resource for as long as request ids are remembered.
@@ -33,8 +33,8 @@ struct Cost {
     dedup: Permit,
     /// The slot itself, while it has no resource that counts for it.
     vacancy: Option<Permit>,
-    /// A long name, while it has a resource.
-    long_name: Permit,
+    /// The sketch's cursors, and a long name while it has a resource.
+    extras: Permit,
 }
 
 /// A name is held up to this many times, as during a checkpoint.
@@ -47,7 +47,7 @@ impl Slot {
         let cost = Cost {
             dedup: account.shares.dedup.empty_permit(),
             vacancy: None,
-            long_name: account.memory.empty_permit(),
+            extras: account.memory.empty_permit(),
         }
         .into();
         let (state, writer, inserted_keys) = Default::default();
@@ -57,13 +57,14 @@ impl Slot {
     }
 
     /// Charges the tenant for what the state now holds. It must be called whenever a name is vacated or filled, or its
-    /// dedup table changes.
+    /// dedup table or its cursors change.
     pub fn recount(&self) {
         let Account { shares, memory, .. } = &*self.account;
         let (state, mut cost) = (self.state.lock(), self.cost.lock());
         cost.dedup.resize(state.dedup.len() as u64 * dedup::RECORD_BYTES);
         let name_bytes = COPIES_OF_NAME * (self.name.as_str().len() as u64).saturating_sub(FREE_NAME_BYTES);
-        cost.long_name.resize(if state.resource.is_some() { name_bytes } else { 0 });
+        let cursor_bytes = state.cursors.len() as u64 * cursors::CURSOR_BYTES;
+        cost.extras.resize(if state.resource.is_some() { name_bytes + cursor_bytes } else { 0 });
         if state.resource.is_some() {
             cost.vacancy = None;
         } else if cost.vacancy.is_none() {

@@ -95,9 +95,11 @@ fn code_of(reason: Reason) -> Code {
         Reason::InvalidArgument | Reason::InvalidExport | Reason::InvalidModel | Reason::RequestIdReused => {
             Code::InvalidArgument
         }
-        Reason::SketchNotFound | Reason::ModelNotFound | Reason::TenantNotFound | Reason::TokenNotFound => {
-            Code::NotFound
-        }
+        Reason::SketchNotFound
+        | Reason::ModelNotFound
+        | Reason::TenantNotFound
+        | Reason::TokenNotFound
+        | Reason::CursorNotFound => Code::NotFound,
         Reason::Unauthenticated => Code::Unauthenticated,
         Reason::PermissionDenied => Code::PermissionDenied,
         Reason::SketchExists | Reason::TenantExists | Reason::TokenExists => Code::AlreadyExists,
@@ -108,7 +110,7 @@ fn code_of(reason: Reason) -> Code {
         | Reason::TenantInUse
         | Reason::ModelMissing
         | Reason::ModelFailed => Code::FailedPrecondition,
-        Reason::OutOfOrder => Code::Aborted,
+        Reason::OutOfOrder | Reason::CursorMismatch => Code::Aborted,
         Reason::LimitReached | Reason::QuotaExceeded | Reason::Overloaded | Reason::DiskFull => {
             Code::ResourceExhausted
         }
@@ -165,7 +167,12 @@ impl From<Error> for Refusal {
             NotUpgraded => Reason::Unsupported.into(),
             RequestIdReused => Cause::of_field(Reason::RequestIdReused, "request_id", None),
             OutOfOrder { .. } | AfterRefusal => Reason::OutOfOrder.into(),
+            CursorMismatch { position, .. } => {
+                Cause::about(Reason::CursorMismatch, "position", &position.as_deref().unwrap_or_default())
+            }
+            NoSuchCursor(cursor) => Cause::about(Reason::CursorNotFound, "cursor", cursor),
             OutOfMemory { .. }
+            | TooManyCursors(_)
             | MessageTooLarge { .. }
             | TooManySketches(_)
             | TooManyModels(_)

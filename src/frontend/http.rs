@@ -3,6 +3,7 @@
 //! A request passes the check of [`sites`], is routed, and is let in by [`enter`] before its handler reads the body.
 
 mod counts;
+mod cursors;
 mod failure;
 mod openapi;
 mod prometheus;
@@ -53,6 +54,7 @@ static API: LazyLock<Api> = LazyLock::new(|| {
             .routes(routes!(sketches::inner_product))
             .routes(routes!(counts::insert))
             .routes(routes!(counts::query, counts::query_batch))
+            .routes(routes!(cursors::list_cursors, cursors::delete_cursor))
             .routes(routes!(top::top))
             .routes(routes!(prometheus::metrics))
             .routes(routes!(transfer::export))

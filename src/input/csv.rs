@@ -69,9 +69,15 @@ impl Row {
     pub fn read(&mut self, lines: &mut LineReader<impl BufRead>, dialect: Dialect) -> Result<bool> {
         let fields_in = |line: &[u8]| line.split(|&byte| byte == dialect.delimiter).count();
         self.follows_gap = false;
+        let is_excerpt = lines.is_excerpt;
         while let Some((number, line)) = lines.next()? {
-            self.clear();
-            let mut is_open = self.split(line, false, dialect);
+            let mut is_open = false;
+            if is_excerpt {
+                self.set_line(line, dialect);
+            } else {
+                self.clear();
+                is_open = self.split(line, false, dialect);
+            }
             (self.line, self.fields_in_each_line) = (number, is_open.then(|| fields_in(line)));
             while is_open {
                 const ADVICE: &str = "--quotes none takes quotes as ordinary characters";

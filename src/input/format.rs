@@ -8,6 +8,7 @@ use regex::bytes::{Regex, RegexBuilder};
 use super::csv::Quotes;
 use super::numbers::Decimal;
 use super::times::{self, DateOrder};
+use crate::sketch::Spec;
 
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Input options")]
@@ -99,9 +100,36 @@ pub struct Target {
     pub has_time_window: bool,
     pub refuses_the_future: bool,
     pub refuses_negative_weights: bool,
+    pub is_followed: bool,
 }
 
 impl Format {
+    /// Says which sketch gets the keys, so that a log's times are used for its window and rows that it refuses can be skipped.
+    pub fn for_sketch(mut self, spec: &Spec) -> Self {
+        self.target.has_time_window = spec.window().is_some();
+        self.target.refuses_the_future = true;
+        self.target.refuses_negative_weights = !spec.kind().is_linear();
+        self
+    }
+
+    /// Takes the keys from another column or field of the same rows.
+    pub fn with_key(mut self, name: &str) -> Self {
+        for key in [&mut self.column, &mut self.field].into_iter().flatten() {
+            *key = name.into();
+        }
+        self
+    }
+
+    pub fn without_times(self) -> Self {
+        Self { time_column: None, ..self }
+    }
+
+    /// Nobody is there to mend a bad row of a followed file, so it is passed over.
+    pub(super) fn followed(mut self) -> Self {
+        (self.target.is_followed, self.ignore_bad_rows) = (true, true);
+        self
+    }
+
     /// The column or field, if keys are taken from rows.
     pub(super) fn key_name(&self) -> Option<&str> {
         self.column.as_deref().or(self.field.as_deref())

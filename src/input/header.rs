@@ -35,15 +35,15 @@ pub fn find(
     sink: &RefCell<Sink>,
 ) -> Result<Option<Layout>> {
     let (mut closest, mut above, mut follows_gap) = (None, Vec::new(), false);
-    while let number @ ..=MAX_TABLE_LINE = lines.number + 1
-        && let Some(line) = lines.peek(0)?
-    {
+    let has_heading = lines.has_heading;
+    for number in 1..=MAX_TABLE_LINE {
+        let Some(line) = lines.peek(0)? else { break };
         let is_filler = is_filler(line);
         let is_candidate = number <= MAX_HEADER_LINE || (follows_gap && !format.no_header);
         follows_gap = is_filler || line.starts_with(b"#");
         if is_candidate
             && let Some(layout) = layout_of(line, format, &mut closest)?
-            && !(is_title(&layout, format) && has_fuller_row_below(lines, format)?)
+            && (has_heading || !is_title(&layout, format) || !has_fuller_row_below(lines, format)?)
         {
             pass_over(&above, number, format, &mut sink.borrow_mut())?;
             return Ok(Some(layout));

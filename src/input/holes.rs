@@ -3,7 +3,7 @@
 use bstr::ByteSlice;
 
 /// The fewest NUL bytes that count as a hole. A shorter run may be part of a binary key.
-const MIN_RUN: u64 = 4;
+pub const MIN_RUN: u64 = 4;
 
 #[derive(Default)]
 pub struct Holes {
@@ -12,7 +12,7 @@ pub struct Holes {
     run: u64,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Block {
     pub text: Vec<u8>,
     pub removed_bytes: u64,

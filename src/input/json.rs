@@ -25,7 +25,7 @@ pub fn begins_object(text: &[u8]) -> bool {
 }
 
 pub fn read(lines: &mut LineReader<impl BufRead>, format: &Format, sink: &RefCell<Sink>) -> Result<()> {
-    let (mut rows, mut is_first) = (Rows::new(format, true, sink), true);
+    let (mut rows, mut is_first) = (Rows::new(format, true, sink), lines.number == 0);
     while let Some((number, line)) = lines.next_filled()? {
         let json = line.trim_ascii().to_str_lossy();
         ensure!(

@@ -8,22 +8,43 @@ use bstr::ByteSlice;
 
 use super::MAX_ROW_BYTES;
 
+/// Where some whole lines of a followed file stand in it.
+#[derive(Default)]
+pub struct Excerpt {
+    pub lines_before: u64,
+    /// The earlier line that names the fields of these lines.
+    pub heading: Option<Vec<u8>>,
+}
+
 pub struct LineReader<R> {
     text: R,
     line: Vec<u8>,
     ahead: VecDeque<Vec<u8>>,
     /// The number of the line that `next` last gave, counted from 1.
     pub number: u64,
+    /// Whether the text is only a part of a file. A row then cannot go on in the next line, which may be in another part.
+    pub is_excerpt: bool,
+    /// Whether the next line is an excerpt's heading, which has been read before and so takes no number.
+    pub has_heading: bool,
 }
 
 impl<R: BufRead> LineReader<R> {
-    pub fn new(text: R) -> Self {
-        Self { text, line: Vec::new(), ahead: VecDeque::new(), number: 0 }
+    pub fn new(text: R, excerpt: Option<&Excerpt>) -> Self {
+        let ahead = VecDeque::from_iter(excerpt.and_then(|excerpt| excerpt.heading.clone()));
+        let number = excerpt.map_or(0, |excerpt| excerpt.lines_before);
+        Self {
+            text,
+            line: Vec::new(),
+            number,
+            is_excerpt: excerpt.is_some(),
+            has_heading: !ahead.is_empty(),
+            ahead,
+        }
     }
 
     /// The next line's number, and its text with its ending: LF, CRLF or CR.
     pub fn next(&mut self) -> Result<Option<(u64, &[u8])>> {
-        self.number += 1;
+        self.number += u64::from(!std::mem::take(&mut self.has_heading));
         match self.ahead.pop_front() {
             Some(line) => self.line = line,
             None => read_line(&mut self.text, &mut self.line, self.number)?,

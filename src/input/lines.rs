@@ -9,10 +9,10 @@ use bstr::ByteSlice;
 use super::sink::{Sink, too_long};
 use crate::sketch::Batch;
 
-/// A line ends with LF, CRLF or CR; if `is_raw`, with LF only.
-pub fn read(mut text: impl BufRead, is_raw: bool, sink: &RefCell<Sink>) -> Result<()> {
+/// A line ends with LF, CRLF or CR; if `is_raw`, with LF only. `line` is the number of the first.
+pub fn read(mut text: impl BufRead, mut line: u64, is_raw: bool, sink: &RefCell<Sink>) -> Result<()> {
     let endings: &[u8] = if is_raw { b"\n" } else { b"\n\r" };
-    let (mut begun, mut line, mut follows_return) = (Vec::new(), 1, false);
+    let (mut begun, mut follows_return) = (Vec::new(), false);
     while let block @ [_, ..] = text.fill_buf()? {
         let (sink, mut rest) = (&mut *sink.borrow_mut(), block);
         while let Some(end) = rest.find_byteset(endings) {

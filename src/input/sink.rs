@@ -5,11 +5,12 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, anyhow, ensure};
 use tokio::sync::mpsc;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Format;
 use super::warnings::{self, InputWarnings};
 use crate::sketch::Batch;
-use crate::text::quote;
+use crate::text::{grouped, quote};
 
 const CHUNK_KEYS: usize = 8192;
 const CHUNK_BYTES: usize = 256 << 10;
@@ -20,6 +21,38 @@ const LINGER: Duration = Duration::from_millis(200);
 pub struct Chunk {
     pub batch: Batch,
     pub origin: Origin,
+    /// The keys up to and with this chunk's, if the reading began at a [`Start::Cursor`].
+    pub counted: Option<Counted>,
+}
+
+/// The first keys of an input, as the position of a cursor. The digest tells whether a later run has the same input.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Counted {
+    pub keys: u64,
+    digest: u64,
+}
+
+impl Counted {
+    pub fn parse(position: &str) -> Option<Self> {
+        let (keys, digest) = position.strip_prefix("keys=")?.split_once(" digest=")?;
+        Some(Self { keys: keys.parse().ok()?, digest: u64::from_str_radix(digest, 16).ok()? })
+    }
+
+    pub fn position(self) -> String {
+        format!("keys={} digest={:016x}", self.keys, self.digest)
+    }
+
+    fn add(&mut self, key: &[u8], weight: i64) {
+        self.keys += 1;
+        self.digest = xxh3_64_with_seed(key, self.digest.wrapping_add_signed(weight));
+    }
+}
+
+/// Which keys to pass over, because an earlier run has counted them.
+#[derive(Clone, Copy)]
+pub enum Start {
+    After(u64),
+    Cursor(Counted),
 }
 
 #[derive(Default)]
@@ -30,6 +63,14 @@ pub struct Origin {
 }
 
 impl Origin {
+    pub fn line(&self, entry: usize) -> Option<u64> {
+        self.lines.get(entry).copied()
+    }
+
+    pub fn remove(&mut self, entry: usize) {
+        self.lines.remove(entry);
+    }
+
     pub fn describe(&self, entry: usize) -> Option<String> {
         let (_, file) = self.files.iter().rfind(|&&(first, _)| first <= entry)?;
         Some(format!("{file}: line {}", self.lines.get(entry)?))
@@ -37,10 +78,13 @@ impl Origin {
 }
 
 pub struct Sink {
-    chunks: mpsc::Sender<Result<Chunk>>,
+    /// Without it, all keys stay in one chunk until that is taken.
+    chunks: Option<mpsc::Sender<Result<Chunk>>>,
     chunk: Chunk,
     begun: Instant,
+    start: Start,
     to_skip: u64,
+    is_followed: bool,
     takes_any_bytes: bool,
     ignores_bad_rows: bool,
     trims: bool,
@@ -48,11 +92,17 @@ pub struct Sink {
 }
 
 impl Sink {
-    pub fn new(chunks: mpsc::Sender<Result<Chunk>>, to_skip: u64, format: &Format) -> Self {
+    pub fn new(chunks: Option<mpsc::Sender<Result<Chunk>>>, start: Start, format: &Format) -> Self {
+        let (to_skip, counted) = match start {
+            Start::After(keys) => (keys, None),
+            Start::Cursor(Counted { keys, .. }) => (keys, Some(Counted::default())),
+        };
         Self {
             chunks,
-            chunk: Chunk::default(),
+            chunk: Chunk { counted, ..Chunk::default() },
             begun: Instant::now(),
+            start,
+            is_followed: format.target.is_followed,
             to_skip,
             takes_any_bytes: format.raw || format.encoding.is_some(),
             trims: format.trim,
@@ -78,6 +128,12 @@ impl Sink {
         Ok(())
     }
 
+    /// An error, since a flag would mend it. But one stray line must not stop a follower.
+    pub fn undecodable_row(&mut self, line: u64, fault: String) -> Result<()> {
+        ensure!(self.is_followed, "line {line}: {fault}");
+        self.bad_row(line, fault)
+    }
+
     #[inline]
     pub fn push(&mut self, key: &[u8], weight: i64, line: u64) -> Result<()> {
         self.push_at(key, weight, None, line)
@@ -89,17 +145,19 @@ impl Sink {
         if key.len() > Batch::MAX_KEY_BYTES {
             return self.bad_row(line, too_long());
         }
+        if let Some(counted) = &mut self.chunk.counted {
+            counted.add(key, weight);
+        }
         if self.to_skip > 0 {
             self.to_skip -= 1;
-            return Ok(());
+            return if self.to_skip == 0 { self.check_skipped() } else { Ok(()) };
         }
-        ensure!(
-            self.takes_any_bytes || key.is_ascii() || !warnings::is_in_a_code_page(key),
-            "line {line}: {} is not UTF-8; name its encoding, such as --encoding windows-1252, or take its bytes as they are \
-             with --raw or --encoding utf-8",
-            quote(key)
-        );
-        let Chunk { batch, origin } = &mut self.chunk;
+        if !self.takes_any_bytes && !key.is_ascii() && warnings::is_in_a_code_page(key) {
+            const ADVICE: &str = "name its encoding, such as --encoding windows-1252, or take its bytes as they are with \
+                --raw or --encoding utf-8";
+            return self.undecodable_row(line, format!("{} is not UTF-8; {ADVICE}", quote(key)));
+        }
+        let Chunk { batch, origin, .. } = &mut self.chunk;
         if batch.is_empty() {
             self.begun = Instant::now();
         }
@@ -118,17 +176,43 @@ impl Sink {
     }
 
     pub fn flush(&mut self) -> Result<()> {
-        if self.chunk.batch.is_empty() {
+        let Some(chunks) = self.chunks.as_ref().filter(|_| !self.chunk.batch.is_empty()) else {
             return Ok(());
-        }
-        let full = std::mem::take(&mut self.chunk);
-        self.chunk.origin.files.extend(full.origin.files.last().map(|(_, name)| (0, name.clone())));
-        self.chunks.blocking_send(Ok(full)).map_err(|_| anyhow!("nobody takes the keys any more"))
+        };
+        let files = Vec::from_iter(self.chunk.origin.files.last().map(|(_, name)| (0, name.clone())));
+        let next = Chunk {
+            origin: Origin { files, lines: Vec::new() },
+            counted: self.chunk.counted,
+            batch: Batch::new(),
+        };
+        let full = std::mem::replace(&mut self.chunk, next);
+        chunks.blocking_send(Ok(full)).map_err(|_| anyhow!("nobody takes the keys any more"))
+    }
+
+    pub fn take_chunk(&mut self) -> Chunk {
+        std::mem::take(&mut self.chunk)
     }
 
     pub fn finish(&mut self) -> Result<()> {
-        ensure!(self.to_skip == 0, "--skip is {} more than the input has keys", self.to_skip);
+        if self.to_skip > 0 {
+            self.check_skipped()?;
+        }
         self.flush()
+    }
+
+    /// Checks that the input had the keys that were to be passed over.
+    fn check_skipped(&self) -> Result<()> {
+        match self.start {
+            Start::After(_) => {
+                ensure!(self.to_skip == 0, "--skip is {} more than the input has keys", self.to_skip)
+            }
+            Start::Cursor(counted) => ensure!(
+                self.chunk.counted == Some(counted),
+                "the input does not begin with the {} keys that --cursor has counted; give other input a cursor of its own",
+                grouped(counted.keys)
+            ),
+        }
+        Ok(())
     }
 }
 

@@ -32,11 +32,11 @@ const TOTALS: [&str; 11] = [
 
 pub fn read(lines: &mut LineReader<impl BufRead>, format: &Format, sink: &RefCell<Sink>) -> Result<()> {
     let Some(mut layout) = header::find(lines, format, sink)? else { return Ok(()) };
-    let dialect = layout.dialect;
-    if !format.no_header {
+    let (dialect, is_heading_repeated) = (layout.dialect, lines.has_heading);
+    if !format.no_header || is_heading_repeated {
         // A heading may go on in the next line.
         layout.first_row.read(lines, dialect)?;
-        if layout.is_by_number {
+        if layout.is_by_number && !is_heading_repeated {
             let remark =
                 format!("line {} was taken as the headings (--no-header counts it)", layout.first_row.line);
             sink.borrow_mut().warnings.remark(remark);
@@ -50,6 +50,7 @@ pub fn read(lines: &mut LineReader<impl BufRead>, format: &Format, sink: &RefCel
         last: Row::default(),
         follows_comment: false,
         is_in_other_table: false,
+        is_excerpt: lines.is_excerpt,
     };
     let (mut footer, mut row) = (VecDeque::new(), Row::default());
     while row.read(lines, dialect)? {
@@ -60,7 +61,7 @@ pub fn read(lines: &mut LineReader<impl BufRead>, format: &Format, sink: &RefCel
             None => Row::default(),
         };
     }
-    if table.ends_with_a_total() {
+    if !table.is_excerpt && table.ends_with_a_total() {
         let remark = format!(
             "line {} looks like a total, and was counted (--skip-footer 1 leaves out the last row)",
             table.last.line
@@ -79,6 +80,8 @@ struct Table<'a> {
     follows_comment: bool,
     /// Whether the rows now belong to a later table, which is not counted.
     is_in_other_table: bool,
+    /// A followed file is taken for one table, since an excerpt does not show what came before it.
+    is_excerpt: bool,
 }
 
 impl Table<'_> {
@@ -122,7 +125,8 @@ impl Table<'_> {
     /// Whether the row is the header of another table: it follows a blank row or a comment, and has words where the data
     /// had numbers. A bad row can look like that too, so after a blank row it must also differ in length or repeat a heading.
     fn begins_table(&self, row: &Row, follows_comment: bool) -> bool {
-        if !(row.follows_gap || follows_comment) || self.format.no_header || row.len() < 2 {
+        if !(row.follows_gap || follows_comment) || self.is_excerpt || self.format.no_header || row.len() < 2
+        {
             return false;
         }
         let headings = &self.layout.first_row;
@@ -152,7 +156,7 @@ impl Table<'_> {
         let is_garbled =
             row.misquoted.iter().any(|field| is_misshapen || columns.iter().any(|wanted| wanted == field));
         Ok(if is_garbled {
-            Some(r#"a field goes on after its closing quote; --quotes backslash reads \", and --quotes none takes quotes as they are"#.into())
+            Some(r#"a field goes on after its closing quote, or has none; --quotes backslash reads \", and --quotes none takes quotes as they are"#.into())
         } else {
             is_misshapen.then(|| format!("it has {} fields where the first row has {fields}", row.len()))
         })

@@ -21,7 +21,9 @@ pub struct InputWarnings {
     /// The one that is being read.
     pub file: String,
     remarks: Vec<String>,
+    remarks_made: usize,
     bad_rows: u64,
+    pub late_keys: u64,
     pub repeated_headings: u64,
     pub comments: u64,
     pub rows_of_other_tables: u64,
@@ -50,7 +52,8 @@ impl InputWarnings {
 
     /// Something to say about the file that is being read.
     pub fn remark(&mut self, remark: String) {
-        if self.remarks.len() < MAX_REMARKS {
+        if self.remarks_made < MAX_REMARKS {
+            self.remarks_made += 1;
             self.remarks.push(format!("{}: {remark}", self.file));
         }
     }
@@ -66,9 +69,19 @@ impl InputWarnings {
         }
     }
 
-    pub fn notes(&self) -> impl Iterator<Item = String> {
+    /// The remarks since the last call, as notes. They go on counting against their limit.
+    pub fn take_remarks(&mut self, label: &str) -> Vec<String> {
+        self.remarks.drain(..).map(|remark| format!("note: {label}{remark}")).collect()
+    }
+
+    /// The remarks that were not taken yet, and the tallies. Counting then begins anew.
+    pub fn take_notes(&mut self, label: &str) -> Vec<String> {
         let tallies = [
             (self.bad_rows, "bad rows passed over"),
+            (
+                self.late_keys,
+                "keys not counted, as they are more than a window older than the sketch's latest",
+            ),
             (self.repeated_headings, "repeated rows of headings passed over"),
             (self.comments, "comments passed over"),
             (self.rows_of_other_tables, "rows of other tables passed over"),
@@ -83,7 +96,9 @@ impl InputWarnings {
             (self.binary_keys, "keys that are not UTF-8, taken as bytes (--encoding converts them)"),
         ];
         let noted = tallies.into_iter().filter(|&(count, _)| count > 0);
-        let noted = noted.map(|(count, what)| format!("{what}: {}", grouped(count)));
-        self.remarks.iter().cloned().chain(noted).map(|note| format!("note: {note}"))
+        let mut notes = self.take_remarks(label);
+        notes.extend(noted.map(|(count, what)| format!("note: {label}{what}: {}", grouped(count))));
+        *self = Self { file: std::mem::take(&mut self.file), ..Self::default() };
+        notes
     }
 }

@@ -10,8 +10,9 @@ use unicode_segmentation::UnicodeSegmentation;
 use super::sink::{Sink, too_long};
 use crate::sketch::Batch;
 
-pub fn read(mut text: impl BufRead, sink: &RefCell<Sink>) -> Result<()> {
-    let (mut unread, mut line) = (Vec::new(), 1);
+/// `line` is the number of the first line.
+pub fn read(mut text: impl BufRead, mut line: u64, sink: &RefCell<Sink>) -> Result<()> {
+    let mut unread = Vec::new();
     while let block @ [_, ..] = text.fill_buf()? {
         unread.extend_from_slice(block);
         let len = block.len();
@@ -44,10 +45,14 @@ fn settled_len(text: &[u8]) -> Option<usize> {
 fn push_words(text: &[u8], line: &mut u64, sink: &mut Sink) -> Result<()> {
     let mut lowered = String::new();
     for text in text.lines_with_terminator() {
-        let text = str::from_utf8(text).map_err(|_| {
-            anyhow!("line {line} is not UTF-8; name its encoding, such as --encoding windows-1252")
-        })?;
-        for word in text.unicode_words() {
+        let decoded = str::from_utf8(text);
+        if decoded.is_err() {
+            sink.undecodable_row(
+                *line,
+                "it is not UTF-8; name its encoding, such as --encoding windows-1252".into(),
+            )?;
+        }
+        for word in decoded.unwrap_or_default().unicode_words() {
             if word.is_ascii() {
                 word.clone_into(&mut lowered);
                 lowered.make_ascii_lowercase();
@@ -57,7 +62,7 @@ fn push_words(text: &[u8], line: &mut u64, sink: &mut Sink) -> Result<()> {
             }
             sink.push(lowered.as_bytes(), 1, *line)?;
         }
-        *line += u64::from(text.ends_with('\n'));
+        *line += u64::from(text.ends_with(b"\n"));
     }
     Ok(())
 }

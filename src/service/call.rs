@@ -12,10 +12,11 @@ use super::buffers::Buffers;
 use super::origin::Origin;
 use crate::budget::Permit;
 use crate::cluster::placement::{self, Intent};
-use crate::cluster::{Cluster, Peer, Peers};
+use crate::cluster::{Cluster, Peer, Peers, features};
 use crate::engine::Engine;
 use crate::engine::merge::OtherShards;
 use crate::error::{Code, Error, Refusal};
+use crate::format::Format;
 use crate::resource::Name;
 use crate::telemetry::Meter;
 use crate::tenancy::{Account, Authorized, Permission, Principal, ServerAdmin, Shares};
@@ -236,6 +237,19 @@ impl Context {
     ) -> Result<(), Error> {
         match self.caller.service.cluster.as_ref().filter(|_| !self.is_stale) {
             Some(cluster) => cluster.await_backlogs(is_needed).boxed().await,
+            None => Ok(()),
+        }
+    }
+
+    /// Whether this is a cluster that may still have a server of release 0.1.0.
+    pub(super) fn writes_format_1(&self) -> bool {
+        self.engine().log.format() == Format::V1
+    }
+
+    /// Refuses a request that release 0.1.0 would misread, while the cluster may still have such a server.
+    pub(super) async fn require_format_2(&self) -> Result<(), Error> {
+        match &self.caller.service.cluster {
+            Some(cluster) => features::await_format_2(cluster).boxed().await,
             None => Ok(()),
         }
     }

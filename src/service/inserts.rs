@@ -19,7 +19,7 @@ use crate::engine::{self, Wanted, insert};
 use crate::error::{Error, Refusal};
 use crate::resource::{Inserted, MAX_BATCH_KEYS, Name};
 use crate::sketch::Estimate;
-use crate::state::RequestId;
+use crate::state::{RequestId, StoredMove};
 use crate::tenancy::{Authorized, Write};
 
 /// A stream is not read while this many of its batches are unacknowledged, or a full batch of estimates is.
@@ -42,6 +42,9 @@ impl Request for Insert {
 
     async fn run(self, context: Context) -> Result<Inserted, Refusal> {
         let route = context.route(&self.name, Intent::Use).await?;
+        if self.batch.cursor.is_some() {
+            context.require_format_2().await?;
+        }
         context.admission().reserve_only_reply(estimate_bytes(&self.batch)).await?;
         match route {
             Route::Here(target) => {
@@ -63,9 +66,10 @@ fn for_engine(
     insert: InsertBatch,
     stream_has_refused: Option<Arc<AtomicBool>>,
 ) -> Result<engine::Insert, Error> {
-    let InsertBatch { batch, request_id, sequence, wants_estimates } = insert;
+    let InsertBatch { batch, cursor, request_id, sequence, wants_estimates } = insert;
     Ok(engine::Insert {
         batch,
+        cursor: cursor.map(|cursor| StoredMove::new(*cursor).map(Box::new)).transpose()?,
         request_id: RequestId::new(&request_id, sequence)?,
         wanted: if wants_estimates { Wanted::Estimates } else { Wanted::Nothing },
         family: None,
@@ -86,6 +90,7 @@ impl Request for InsertStream {
             let Some((name, batches)) = streams::unless_interrupted(&context, self.0).await? else {
                 return Ok(());
             };
+            let batches = guard_cursors(&context, batches);
             match context.route(&name, Intent::Use).await? {
                 Route::Here(target) => {
                     let _stream = stream.bind(&target.account)?;
@@ -101,6 +106,23 @@ impl Request for InsertStream {
             }
         }))
     }
+}
+
+/// Ends the stream at a batch with a cursor, if the cluster may still have a server that would ignore the cursor.
+fn guard_cursors(context: &Context, batches: Incoming<InsertBatch>) -> Incoming<InsertBatch> {
+    if !context.writes_format_1() {
+        return batches;
+    }
+    let context = context.clone();
+    Box::pin(batches.and_then(move |batch| {
+        let context = context.clone();
+        async move {
+            if batch.cursor.is_some() {
+                context.require_format_2().await?;
+            }
+            Ok(batch)
+        }
+    }))
 }
 
 /// However the stream ends, the batches that were queued are acknowledged first. So after a refusal, the caller knows

@@ -59,14 +59,16 @@ impl<'a> Recovery<'a> {
     fn apply(&mut self, slot: &Slot, lsn: Lsn, mut bulk: &[u8]) -> io::Result<()> {
         let (name, memory) = (&slot.name, &slot.account.memory);
         let (action, idempotency) = record::read(&mut bulk)?;
-        let (batch, routes);
+        let (batch, routes, cursor);
         let command = match action {
             Action::Insert(head) => {
-                (batch, routes) = record::read_batch(head, std::mem::take(&mut bulk))?;
+                (batch, routes) = record::read_batch(&head, std::mem::take(&mut bulk))?;
                 self.keys += u64::from(head.keys);
+                cursor = head.cursor;
                 Command::Insert {
                     batch: &batch,
                     context: InsertContext { routes: &routes, now: head.now },
+                    cursor: cursor.as_deref(),
                     notes_evictions: false,
                 }
             }
@@ -87,6 +89,7 @@ impl<'a> Recovery<'a> {
             }
             Action::PutTenant(record) => Command::Put(Resource::Tenant(record.validated()?)),
             Action::Update(attributes) => Command::Update(attributes.validated()?),
+            Action::DeleteCursor(name) => Command::DeleteCursor(name),
             Action::Remove(()) => Command::Remove,
         };
         frame::expect_end(bulk)?;
@@ -206,7 +209,7 @@ mod tests {
     use super::*;
     use crate::format::Format;
     use crate::sketch::{Batch, Kind, Settings, Sketch};
-    use crate::state::Attributes;
+    use crate::state::{Attributes, StoredMove};
     use crate::testing;
 
     /// One payload of each sort, in an order that can be replayed.
@@ -227,8 +230,16 @@ mod tests {
         for ((action, bulk), payload) in records.into_iter().zip(&mut payloads) {
             record::write(action, None, &bulk, payload);
         }
-        record::write_insert(Format::V1, &batch, InsertContext::default(), None, &mut payloads[4]);
-        record::write_insert(Format::V2, &batch, InsertContext::default(), None, &mut payloads[5]);
+        record::write_insert(Format::V1, &batch, InsertContext::default(), None, None, &mut payloads[4]);
+        let cursor = StoredMove { name: "log".into(), expected: None, position: "2".into() };
+        record::write_insert(
+            Format::V2,
+            &batch,
+            InsertContext::default(),
+            Some(&cursor),
+            None,
+            &mut payloads[5],
+        );
         payloads
     }
 

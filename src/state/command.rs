@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::heads::{Attributes, IdempotencyRecord};
+use super::heads::{Attributes, IdempotencyRecord, StoredMove};
 use super::resource::{Resource, SharedSketch, StoredSketch};
-use super::{Position, State};
+use super::{Cursors, Position, State};
 use crate::error::Error;
 use crate::resource::Name;
 use crate::sketch::{Batch, Eviction, InsertContext, Pause, Sketch};
@@ -17,6 +17,7 @@ pub enum Command<'a> {
     Insert {
         batch: &'a Batch,
         context: InsertContext<'a>,
+        cursor: Option<&'a StoredMove>,
         notes_evictions: bool,
     },
     /// Like `Put`, for an empty sketch. A log need hold only its spec.
@@ -30,6 +31,7 @@ pub enum Command<'a> {
         own_weight: i64,
     },
     Update(Attributes),
+    DeleteCursor(String),
     Remove,
 }
 
@@ -111,25 +113,35 @@ pub fn apply(
             state.dedup.remember(IdempotencyRecord { late_keys: late_keys as u32, ..record });
         }
     };
-    let edit_sketch = |late_keys: u64, edit: &mut dyn FnMut(&mut StoredSketch)| {
+    let edit_sketch = |late_keys: u64, edit: &mut dyn FnMut(&mut StoredSketch, &mut Cursors)| {
         let mut state = state.lock();
-        let Some(Resource::Sketch(stored)) = &mut state.resource else { return Err(missing()) };
-        edit(stored);
+        let State { resource: Some(Resource::Sketch(stored)), cursors, .. } = &mut *state else {
+            return Err(missing());
+        };
+        edit(stored, cursors);
         finish(&mut state, late_keys);
         Ok(Applied { late_keys, ..Applied::default() })
     };
 
     let successor = match command {
-        Command::Insert { batch, context, notes_evictions } => {
+        Command::Insert { batch, context, cursor, notes_evictions } => {
             let shared = state.lock().any_sketch().ok_or_else(missing)?.shared.clone();
             let (mut sketch, mut evictions) = (shared.write(), Vec::new());
             let late_keys = sketch.insert_reporting(batch, context, &mut |index, key| {
                 evictions.extend(notes_evictions.then(|| Eviction { index, key: key.into() }));
             })?;
-            let applied = edit_sketch(late_keys as u64, &mut |stored| stored.gauges = sketch.gauges())?;
+            let applied = edit_sketch(late_keys as u64, &mut |stored, cursors| {
+                stored.gauges = sketch.gauges();
+                if let Some(StoredMove { name, position, .. }) = cursor {
+                    cursors.insert(name.clone(), position.clone());
+                }
+            })?;
             return Ok(Applied { evictions, ..applied });
         }
-        Command::Update(attributes) => return edit_sketch(0, &mut |stored| stored.attributes = attributes),
+        Command::Update(attributes) => {
+            return edit_sketch(0, &mut |stored, _| stored.attributes = attributes);
+        }
+        Command::DeleteCursor(name) => return edit_sketch(0, &mut |_, cursors| drop(cursors.remove(&name))),
         Command::Add { addend, own_weight } => Some(sum(state, name, &addend, own_weight, &|| {})?),
         Command::Create(sketch) => Some(Resource::Sketch(sketch)),
         Command::Put(resource) => Some(resource),
@@ -139,5 +151,12 @@ pub fn apply(
     finish(&mut state, 0);
     // Whatever was lost before a replacement no longer matters.
     state.damage = None;
-    Ok(Applied { former: std::mem::replace(&mut state.resource, successor), ..Applied::default() })
+    let created = |state: &State| state.any_sketch().map(|sketch| sketch.attributes.created);
+    let was_created = created(&state);
+    let former = std::mem::replace(&mut state.resource, successor);
+    // A reset, a merge or an import keeps the time of creation. A new sketch in place of an expired one does not.
+    if created(&state) != was_created {
+        state.cursors.clear();
+    }
+    Ok(Applied { former, ..Applied::default() })
 }

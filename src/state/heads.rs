@@ -88,7 +88,7 @@ pub struct StoredToken {
 pub struct RecordHead {
     #[prost(message, optional, tag = "1")]
     pub idempotency: Option<IdempotencyRecord>,
-    #[prost(oneof = "Action", tags = "2, 3, 4, 5, 6, 7, 8, 9")]
+    #[prost(oneof = "Action", tags = "2, 3, 4, 5, 6, 7, 8, 9, 10")]
     pub action: Option<Action>,
 }
 
@@ -114,11 +114,13 @@ pub enum Action {
     PutModel(ModelHead),
     #[prost(message, tag = "9")]
     PutTenant(TenantRecord),
+    #[prost(string, tag = "10")]
+    DeleteCursor(String),
 }
 
 /// It is followed by the keys' 16-bit lengths, their 64-bit weights and event times if they have any, their text, and
 /// a byte for each key's route if they have any. So a replay needs neither the oracle nor a clock.
-#[derive(Clone, Copy, PartialEq, Message)]
+#[derive(Clone, PartialEq, Message)]
 pub struct InsertHead {
     #[prost(uint32, tag = "1")]
     pub keys: u32,
@@ -131,6 +133,20 @@ pub struct InsertHead {
     /// The server's clock, for a sketch with a time window.
     #[prost(uint64, optional, tag = "5")]
     pub now: Option<u64>,
+    /// Format 1 cannot hold a cursor's move.
+    #[prost(message, optional, boxed, tag = "6")]
+    pub cursor: Option<Box<StoredMove>>,
+}
+
+/// A cursor's move. The expected position is logged too, because a replica checks it again.
+#[derive(Clone, PartialEq, Message)]
+pub struct StoredMove {
+    #[prost(string, tag = "1")]
+    pub name: String,
+    #[prost(string, optional, tag = "2")]
+    pub expected: Option<String>,
+    #[prost(string, tag = "3")]
+    pub position: String,
 }
 
 /// Begins a snapshot. At most one of the first three fields is set. A sketch's export or a model's file follows.
@@ -145,6 +161,9 @@ pub struct SnapshotHead {
     /// The dedup table, the least recently used record first.
     #[prost(message, repeated, tag = "4")]
     pub dedup: Vec<IdempotencyRecord>,
+    /// The position of each of a sketch's cursors, by its name.
+    #[prost(btree_map = "string, string", tag = "5")]
+    pub cursors: BTreeMap<String, String>,
 }
 
 /// Begins each snapshot in a backup, and ends each section.

@@ -2,12 +2,12 @@
 
 use std::io;
 
-use super::heads::{Action, IdempotencyRecord, InsertHead, RecordHead};
+use super::heads::{Action, IdempotencyRecord, InsertHead, RecordHead, StoredMove};
 use super::v1;
 use crate::format::{self, Format, invalid_data};
 use crate::sketch::{Batch, InsertContext, Route, YEAR_10_000};
 
-/// The most that an insert's record takes beside its keys and routes.
+/// The most that an insert's record takes beside its keys, its routes and its cursor's move.
 pub const MAX_INSERT_HEAD_BYTES: usize = 128;
 
 pub fn write(action: Action, idempotency: Option<IdempotencyRecord>, bulk: &[u8], out: &mut Vec<u8>) {
@@ -19,6 +19,7 @@ pub fn write_insert(
     format: Format,
     batch: &Batch,
     InsertContext { routes, now }: InsertContext<'_>,
+    cursor: Option<&StoredMove>,
     idempotency: Option<IdempotencyRecord>,
     out: &mut Vec<u8>,
 ) {
@@ -28,6 +29,7 @@ pub fn write_insert(
         is_timed: !batch.times.is_empty(),
         is_routed: !routes.is_empty(),
         now,
+        cursor: cursor.cloned().map(Box::new),
     };
     format::write_as(format, RecordHead { action: Some(Action::Insert(head)), idempotency }, out);
     batch_bytes(batch).iter().for_each(|bytes| out.extend_from_slice(bytes));
@@ -54,7 +56,7 @@ pub fn batch_bytes(batch: &Batch) -> [&[u8]; 4] {
     [cast_slice(&batch.lengths), cast_slice(&batch.weights), cast_slice(&batch.times), &batch.text]
 }
 
-pub fn read_batch(head: InsertHead, mut bulk: &[u8]) -> io::Result<(Batch, Vec<Route>)> {
+pub fn read_batch(head: &InsertHead, mut bulk: &[u8]) -> io::Result<(Batch, Vec<Route>)> {
     use bytemuck::pod_collect_to_vec;
     let misfit = || invalid_data("its keys do not fit their lengths");
     let mut take = |len: usize| bulk.split_off(..len).ok_or_else(misfit);

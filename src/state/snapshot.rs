@@ -7,21 +7,22 @@ use parking_lot::Mutex;
 use super::export::{self, Capture};
 use super::heads::SnapshotHead;
 use super::resource::{Resource, StoredModel, StoredSketch};
-use super::{State, dedup};
+use super::{State, cursors, dedup};
 use crate::budget::Budget;
 use crate::format::{Format, frame, invalid_data};
 use crate::resource::{MAX_MODEL_BYTES, Name};
 
-/// Ample for a full dedup table.
-const MAX_HEAD_BYTES: u32 = 64 * dedup::MAX_PER_SKETCH as u32;
+/// Ample for a full dedup table and all cursors.
+const MAX_HEAD_BYTES: u32 =
+    64 * dedup::MAX_PER_SKETCH as u32 + cursors::CURSOR_BYTES as u32 * cursors::MAX_PER_SKETCH as u32;
 
 /// Nothing may be applied to the state during this call. Afterwards it may, while the chunks are read.
 pub fn capture(state: &Mutex<State>, format: Format) -> Capture {
-    let (resource, dedup) = {
+    let (resource, dedup, cursors) = {
         let state = state.lock();
-        (state.resource.clone(), state.dedup.records())
+        (state.resource.clone(), state.dedup.records(), state.cursors.clone())
     };
-    let mut head = SnapshotHead { dedup, ..SnapshotHead::default() };
+    let mut head = SnapshotHead { dedup, cursors, ..SnapshotHead::default() };
     let body = match resource {
         Some(Resource::Sketch(sketch)) => {
             head.sketch = Some(sketch.attributes);
@@ -42,7 +43,7 @@ pub fn capture(state: &Mutex<State>, format: Format) -> Capture {
 
 /// Reads a snapshot to its end. What it holds is counted against `memory`, even above that budget's limit.
 pub fn read(name: &Name, input: &mut dyn Read, memory: &Budget) -> io::Result<State> {
-    let SnapshotHead { sketch, model, tenant, dedup } = frame::read(input, MAX_HEAD_BYTES)?;
+    let SnapshotHead { sketch, model, tenant, dedup, cursors } = frame::read(input, MAX_HEAD_BYTES)?;
     let resource = match (sketch, model, tenant) {
         (Some(attributes), None, None) if name.is_sketch() => {
             Some(Resource::Sketch(StoredSketch::decoded(attributes, export::read(input)?, memory)?))
@@ -58,5 +59,5 @@ pub fn read(name: &Name, input: &mut dyn Read, memory: &Budget) -> io::Result<St
         (None, None, None) => None,
         _ => return Err(invalid_data("it does not hold what its name says")),
     };
-    Ok(State { resource, dedup: dedup.into_iter().collect(), ..State::default() })
+    Ok(State { resource, dedup: dedup.into_iter().collect(), cursors, ..State::default() })
 }

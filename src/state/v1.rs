@@ -186,7 +186,14 @@ impl From<Record> for heads::RecordHead {
     fn from(Record { action, receipt }: Record) -> Self {
         let action = match action {
             Action::Insert { keys, is_weighted, is_timed, is_routed, now } => {
-                heads::Action::Insert(heads::InsertHead { keys, is_weighted, is_timed, is_routed, now })
+                heads::Action::Insert(heads::InsertHead {
+                    keys,
+                    is_weighted,
+                    is_timed,
+                    is_routed,
+                    now,
+                    cursor: None,
+                })
             }
             Action::PutEmpty(attributes) => heads::Action::Create(attributes.into()),
             Action::Part(is_first) => heads::Action::Part(is_first),
@@ -202,10 +209,16 @@ impl From<Record> for heads::RecordHead {
 
 impl From<heads::RecordHead> for Record {
     fn from(heads::RecordHead { action, idempotency }: heads::RecordHead) -> Self {
-        let Some(heads::Action::Insert(heads::InsertHead { keys, is_weighted, is_timed, is_routed, now })) =
-            action
+        let Some(heads::Action::Insert(heads::InsertHead {
+            keys,
+            is_weighted,
+            is_timed,
+            is_routed,
+            now,
+            cursor: None,
+        })) = action
         else {
-            unreachable!("only a cluster still writes format 1, and the records in its entries are inserts");
+            unreachable!("only a cluster still writes format 1, and its records are inserts without cursors");
         };
         let action = Action::Insert { keys, is_weighted, is_timed, is_routed, now };
         Self { action, receipt: idempotency.map(Into::into) }
@@ -219,12 +232,14 @@ impl From<Snapshot> for heads::SnapshotHead {
             model: model.map(Into::into),
             tenant: tenant.map(Into::into),
             dedup: receipts.into_iter().map(Into::into).collect(),
+            cursors: Default::default(),
         }
     }
 }
 
 impl From<heads::SnapshotHead> for Snapshot {
-    fn from(heads::SnapshotHead { sketch, model, tenant, dedup }: heads::SnapshotHead) -> Self {
+    /// A cluster takes no cursors while it writes format 1.
+    fn from(heads::SnapshotHead { sketch, model, tenant, dedup, cursors: _ }: heads::SnapshotHead) -> Self {
         Self {
             attributes: sketch.map(Into::into),
             model: model.map(Into::into),

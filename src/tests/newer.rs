@@ -39,7 +39,7 @@ fn record(action: Action, bulk: &[u8]) -> Vec<u8> {
 
 fn insert_record(batch: &Batch) -> Vec<u8> {
     let mut payload = Vec::new();
-    record::write_insert(Format::V2, batch, InsertContext::default(), None, &mut payload);
+    record::write_insert(Format::V2, batch, InsertContext::default(), None, None, &mut payload);
     payload
 }
 

@@ -42,6 +42,8 @@ fn any_step(usual: Settings) -> impl Strategy<Value = Step> {
     prop_oneof![
         3 => (sketch(), settings()).prop_map(|(sketch, settings)| create(sketch, settings)),
         8 => (sketch(), 0u64..50).prop_map(|(sketch, seed)| Step::Insert(sketch, seed)),
+        4 => (sketch(), prop::option::of(0u64..2), 0u64..2).prop_map(|(sketch, from, to)| Step::Advance(sketch, from, to)),
+        1 => sketch().prop_map(Step::DeleteCursor),
         3 => (sketch(), sketch()).prop_map(|(sketch, source)| Step::Merge(sketch, source)),
         1 => (sketch(), settings().prop_filter("", |settings| settings.window.is_none()), 0u64..50)
             .prop_map(|(sketch, settings, seed)| Step::Import(sketch, settings, seed)),
@@ -78,7 +80,8 @@ async fn check_equal_states(script: Vec<(Step, usize, usize, u64)>) {
 
     for (index, (step, id, server, pause)) in script.iter().enumerate() {
         seconds.fetch_add(*pause, Relaxed);
-        let (writer, log) = &writers[*server];
+        let needs_format_2 = matches!(step, Step::Advance(..) | Step::DeleteCursor(_));
+        let (writer, log) = &writers[if needs_format_2 { 1 } else { *server }];
         log.catch_up();
         assert_eq!(step.run(writer, *id).await, step.run(&live, *id).await, "step {index}");
         if index == script.len() / 2 {
@@ -124,6 +127,11 @@ async fn a_write_that_is_checked_against_an_old_state_gets_the_outcome_at_its_po
         (Step::Delete("a"), Step::Reset("a"), Err(Error::NotFound(name("a")))),
         (Step::Delete("a"), Step::Merge("a", "b"), Err(Error::NotFound(name("a")))),
         (Step::Insert("a", 2), Step::Merge("a", "b"), Ok(())),
+        (
+            Step::Advance("a", None, 2),
+            Step::Advance("a", None, 3),
+            Err(Error::CursorMismatch { cursor: CURSOR.into(), position: Some("2".into()) }),
+        ),
         (Step::SetTtl("a", Some(Duration::from_secs(9))), Step::Reset("a"), Ok(())),
         (new("c"), Step::Merge("c", "b"), Ok(())),
     ];

@@ -2,6 +2,7 @@
 
 #[path = "../support/tls.rs"]
 mod certificates;
+mod cursors;
 mod faults;
 mod golden;
 mod http_api;
@@ -29,7 +30,7 @@ mod web;
 
 use std::time::{Duration, Instant};
 
-use oftener::client::{Client, Error, NewSketch};
+use oftener::client::{Client, CursorMove, Error, NewSketch};
 use oftener::sketch::{Batch, Kind, Settings};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};

@@ -42,6 +42,12 @@ async fn the_new_format_is_written_only_once_no_server_of_the_first_release_is_h
     client.insert("s", &weighted("key", 1)).await.unwrap();
     assert_eq!((format_of_last_entry(&nats).await, server.log().contains(ENABLED)), (1, false));
 
+    // The old server would count these keys, and ignore the cursor.
+    let (batch, cursor) = (weighted("key", 100), CursorMove::new("c", None, "1"));
+    assert_eq!(reason(client.insert_with_cursor("s", &batch, cursor.clone()).await), "UNSUPPORTED");
+    let mut stream = client.insert_stream("s").unwrap();
+    assert_eq!(reason(stream.send_with_cursor(batch, cursor).await.and(stream.flush().await)), "UNSUPPORTED");
+
     old_server.abort();
     eventually("the format is enabled", async || server.log().contains(ENABLED)).await;
     client.insert("s", &weighted("key", 2)).await.unwrap();

@@ -83,9 +83,9 @@ async fn call(channel: &Channel, path: &str, token: Option<&str>, message: Vec<u
 fn least_role(method: &str) -> Role {
     match method {
         "GetSketch" | "ListSketches" | "Query" | "StreamQuery" | "TopK" | "WatchTopK" | "InnerProduct"
-        | "ExportSketch" | "GetModel" | "ListModels" | "GetTenant" => Role::Read,
+        | "ExportSketch" | "ListCursors" | "GetModel" | "ListModels" | "GetTenant" => Role::Read,
         "CreateSketch" | "UpdateSketch" | "DeleteSketch" | "ResetSketch" | "Insert" | "StreamInsert"
-        | "MergeSketches" | "ImportSketch" | "PushModel" | "DeleteModel" => Role::Write,
+        | "DeleteCursor" | "MergeSketches" | "ImportSketch" | "PushModel" | "DeleteModel" => Role::Write,
         "CreateToken" | "ListTokens" | "RevokeToken" => Role::TenantAdmin,
         "CreateTenant" | "ListTenants" | "UpdateTenant" | "DeleteTenant" | "Backup" => Role::ServerAdmin,
         _ => panic!("say which role {method} needs"),

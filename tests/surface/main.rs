@@ -121,6 +121,8 @@ fn json_fields() {
         ("model score", "m.onnx keys"),
         ("create", "s --memory 8KiB"),
         ("insert", "s --raw"),
+        ("insert", "s --raw --cursor c"),
+        ("cursors", "s"),
         ("query", "s --keys - --raw"),
         ("top", "s"),
         ("create", "learned --kind lcms --memory 4KiB --model m --sample keys"),

@@ -247,6 +247,22 @@ def test_sketches_are_managed_merged_and_moved(serve, connect, tmp_path):
     assert (raised.value.code, raised.value.reason) == ("NOT_FOUND", "SKETCH_NOT_FOUND")
 
 
+def test_a_cursor_moves_with_its_keys(serve, connect):
+    sketch = connect(serve().address).create("s", window="1h")
+    keys, now = ["a", "b"] * 20_000, datetime.now(UTC)
+    moved = sketch.insert_with_cursor(
+        keys, cursor="c", expected=None, position="1", weights=[1, 2] * 20_000, times=[now] * 40_000
+    )
+    assert (moved.count, sketch.cursors()) == (40_000, {"c": "1"})
+    with pytest.raises(oftener.CursorMismatchError) as refused:
+        sketch.insert_with_cursor(keys, cursor="c", expected="0", position="2")
+    assert (refused.value.position, refused.value.code) == ("1", "ABORTED")
+    with pytest.raises(oftener.InvalidArgumentError, match="up to 100000 keys"):
+        sketch.insert_with_cursor(keys * 3, cursor="c", expected="1", position="2")
+    sketch.delete_cursor("c")
+    assert ([row.estimate for row in sketch.query(["a", "b"])], sketch.cursors()) == ([20_000, 40_000], {})
+
+
 def test_windows_take_times_and_periods(serve, connect):
     client, noon = connect(serve().address), datetime(2026, 1, 31, 12, tzinfo=UTC)
     sketch = client.create("w", window="1h", panes=60)

@@ -6,6 +6,7 @@ use super::exchange::{Exchange, Exchanging, Reply, Streamed};
 use super::messages::Messages;
 use crate::error::Refusal;
 use crate::resource::{Inserted, Listing, MergeMode, Name};
+use crate::service::cursors::{DeleteCursor, ListCursors};
 use crate::service::inserts::{Insert, InsertBatch, InsertStream};
 use crate::service::listing::ListSketches;
 use crate::service::queries::{Query, QueryStream};
@@ -29,6 +30,8 @@ pub fn serve(method: &str, exchange: Exchange) -> Option<Exchanging> {
         "ResetSketch" => exchange.single(reset_sketch),
         "Insert" => exchange.bulk().single(insert),
         "StreamInsert" => exchange.bulk().streaming(stream_insert),
+        "ListCursors" => exchange.single(list_cursors),
+        "DeleteCursor" => exchange.single(delete_cursor),
         "Query" => exchange.bulk().single(query),
         "StreamQuery" => exchange.bulk().streaming(stream_query),
         "TopK" => exchange.single(top_k),
@@ -45,10 +48,20 @@ pub fn serve(method: &str, exchange: Exchange) -> Option<Exchanging> {
 type Named<T> = (String, Result<T, Invalid>);
 
 fn decode_insert(
-    pb::InsertRequest { name, batch, request_id, sequence, return_estimates }: pb::InsertRequest,
+    pb::InsertRequest { name, batch, request_id, sequence, return_estimates, cursor }: pb::InsertRequest,
 ) -> Named<InsertBatch> {
     let batch = batch.unwrap_or_default().into_batch();
-    (name, batch.map(|batch| InsertBatch { batch, request_id, sequence, wants_estimates: return_estimates }))
+    let cursor = cursor.map(|cursor| Box::new((*cursor).into()));
+    (
+        name,
+        batch.map(|batch| InsertBatch {
+            batch,
+            cursor,
+            request_id,
+            sequence,
+            wants_estimates: return_estimates,
+        }),
+    )
 }
 
 fn decode_query(pb::QueryRequest { name, batch, period }: pb::QueryRequest) -> Named<(Batch, Period)> {
@@ -141,6 +154,17 @@ async fn stream_insert(
     });
     let replies = call.execute(InsertStream(opening)).await?;
     Ok(Streamed(replies, |inserted| pb::StreamInsertResponse { insert: Some(inserted.into()) }))
+}
+
+async fn list_cursors(call: Call, request: pb::ListCursorsRequest) -> Reply<pb::ListCursorsResponse> {
+    let pb::ListCursorsRequest { name } = request;
+    Ok(pb::ListCursorsResponse { positions: call.execute(ListCursors(sketch_name("name", &name)?)).await? })
+}
+
+async fn delete_cursor(call: Call, request: pb::DeleteCursorRequest) -> Reply<pb::DeleteCursorResponse> {
+    let pb::DeleteCursorRequest { name, cursor, request_id } = request;
+    call.execute(DeleteCursor { name: sketch_name("name", &name)?, cursor, request_id }).await?;
+    Ok(pb::DeleteCursorResponse {})
 }
 
 async fn query(call: Call, request: pb::QueryRequest) -> Reply<pb::QueryResponse> {

@@ -14,7 +14,7 @@ use super::upload::{Media, Upload, begins_object, parse_json};
 use crate::error::Error;
 use crate::json::{Base64Keys, EventTimes, Row, TextKeys, Weights};
 use crate::options::fields::{self, NumberOrText};
-use crate::resource::{Inserted, MAX_BATCH_KEYS, Name};
+use crate::resource::{CursorMove, Inserted, MAX_BATCH_KEYS, Name};
 use crate::service::inserts::{Insert, InsertBatch};
 use crate::service::queries::Query;
 use crate::service::{Call, MessageClass};
@@ -174,6 +174,26 @@ pub struct InsertParams {
     estimates: bool,
     /// Lets one Idempotency-Key serve any number of batches, numbered from 1
     sequence: Option<u64>,
+    /// A cursor to move in the same step as the keys are counted
+    cursor: Option<String>,
+    /// Where that cursor must stand now [default: it must not exist yet]
+    expected: Option<String>,
+    /// That cursor's new position
+    position: Option<String>,
+}
+
+impl InsertParams {
+    fn cursor_move(&self) -> Outcome<Option<CursorMove>> {
+        let expected = self.expected.as_deref().filter(|expected| !expected.is_empty());
+        match (&self.cursor, &self.position) {
+            (Some(cursor), Some(position)) => Ok(Some(CursorMove::new(cursor, expected, position))),
+            (None, None) if expected.is_none() => Ok(None),
+            _ => Err(Failure::invalid(
+                "the query string",
+                "to move a cursor, it must have both cursor and position",
+            )),
+        }
+    }
 }
 
 #[derive(Serialize, ToSchema)]
@@ -201,6 +221,7 @@ pub async fn insert(
     let echo = params.estimates.then(|| Echo::of(&call, &batch));
     let batch = InsertBatch {
         batch,
+        cursor: params.cursor_move()?.map(Box::new),
         request_id,
         sequence: params.sequence.unwrap_or(0),
         wants_estimates: params.estimates,

@@ -51,3 +51,7 @@ pub async fn encode_top<T: Send + 'static>(
     let bytes = top.keys.iter().map(|row| ROW_BYTES + row.key.len()).sum();
     work_on_text(call, bytes, move || encode(&top)).await
 }
+
+/// An empty object.
+#[derive(Serialize, utoipa::ToSchema)]
+pub struct Deleted {}

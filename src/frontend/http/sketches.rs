@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::failure::{Failure, Outcome};
-use super::reply::{self, work_on_text};
+use super::reply::{self, Deleted, work_on_text};
 use super::request::{NoParams, Target, sibling};
 use super::upload::Upload;
 use crate::json::{Sketch, TextKeys};
@@ -58,10 +58,6 @@ pub async fn update(Target { call, name, request_id, .. }: Target, body: Upload)
         body.json::<UpdateOptions>(MessageClass::Small).await?.update().map_err(Failure::of_flags)?;
     Ok(described(call.execute(UpdateSketch { name, update, request_id }).await?))
 }
-
-/// An empty object.
-#[derive(Serialize, ToSchema)]
-struct Deleted {}
 
 /// Delete a sketch
 #[utoipa::path(delete, path = "/{name}", responses((status = 200, description = "It is gone", body = Deleted)))]

@@ -74,6 +74,18 @@ impl Batch {
         })
     }
 
+    #[cfg(feature = "server")]
+    pub(crate) fn remove(&mut self, index: usize) {
+        let start: usize = self.lengths[..index].iter().copied().map(usize::from).sum();
+        self.text.drain(start..start + usize::from(self.lengths.remove(index)));
+        if !self.weights.is_empty() {
+            self.weights.remove(index);
+        }
+        if !self.times.is_empty() {
+            self.times.remove(index);
+        }
+    }
+
     /// The number of entries.
     pub fn len(&self) -> usize {
         self.lengths.len()

@@ -1,6 +1,6 @@
 //! Who may use the HTTP API: roles, tenants, quotas, and pages of other sites.
 
-use oftener::client::{Quota, Quotas, Role};
+use oftener::client::{CursorMove, Quota, Quotas, Role};
 
 use super::*;
 use crate::server::ADMIN_TOKEN;
@@ -17,6 +17,7 @@ async fn every_request(server: &Server) -> Vec<(String, &'static str)> {
             (_, "query" | "insert") => ("", r#"{"keys": ["a"]}"#),
             (_, "merge") => ("", r#"{"sources": ["kept"]}"#),
             (_, "inner-product") => ("?other=kept", ""),
+            ("delete", "cursors") => ("?cursor=c", ""),
             ("patch", _) => ("", r#"{"ttl": "1h"}"#),
             _ => ("", ""),
         };
@@ -39,7 +40,7 @@ async fn every_route_refuses_no_token_another_tenants_token_and_too_weak_a_role(
     let stranger = admin.create_token("theirs", Role::TenantAdmin, "").await.unwrap().secret;
     let exported = export(&ours, "kept").await;
     let requests = every_request(&server).await;
-    assert_eq!(requests.len(), 2 * 15);
+    assert_eq!(requests.len(), 2 * 17);
 
     let mut http = Http::connect(&server.address).await;
     for (line, body) in requests {
@@ -59,6 +60,7 @@ async fn every_route_refuses_no_token_another_tenants_token_and_too_weak_a_role(
             let _ = ours.delete("s").await;
             if !line.starts_with("PUT") && !line.ends_with("import") {
                 ours.create("s", cms).await.unwrap();
+                ours.insert_with_cursor("s", &Batch::new(), CursorMove::new("c", None, "1")).await.unwrap();
             }
             let before = ours.list().await.unwrap();
             let foreign = ask(&stranger, "ours").await;

@@ -13,6 +13,7 @@ from ._client import Client, Sketch
 from ._connection import Tls
 from ._errors import (
     AlreadyExistsError,
+    CursorMismatchError,
     DataLossError,
     Error,
     FailedPreconditionError,
@@ -32,6 +33,7 @@ __all__ = [
     "AsyncSketch",
     "AsyncWriter",
     "Client",
+    "CursorMismatchError",
     "DataLossError",
     "Error",
     "FailedPreconditionError",

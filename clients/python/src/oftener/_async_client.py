@@ -9,7 +9,7 @@ from typing import Any, Self, Unpack
 import grpc
 
 from . import _files
-from ._batches import Encoder, Key, async_chunks
+from ._batches import Encoder, Key, async_chunks, one_batch
 from ._connection import Connection, Options
 from ._errors import AlreadyExistsError, NotFoundError, from_rpc, ignored, of_code
 from ._files import File
@@ -82,6 +82,28 @@ class AsyncSketch:
             encoder.finish()
             await _send_round(self._connection, insertion)
         return insertion.result()
+
+    async def insert_with_cursor(
+        self,
+        keys: Iterable[Key],
+        *,
+        cursor: str,
+        expected: str | None,
+        position: str,
+        weights: Iterable[int] | None = None,
+        times: Iterable[Time] | None = None,
+    ) -> Inserted:
+        """Counts up to 100,000 keys and 4 MiB, and in the same step moves a cursor from `expected` to `position`."""
+        call = self._requests.insert_with_cursor(self.name, one_batch(keys, weights, times), cursor, expected, position)
+        return await _send(self._connection, call)
+
+    async def cursors(self) -> dict[str, str]:
+        """The position of each cursor, by its name."""
+        return await _send(self._connection, self._requests.cursors(self.name))
+
+    async def delete_cursor(self, cursor: str) -> None:
+        """Deletes one cursor, and keeps the counts."""
+        await _send(self._connection, self._requests.delete_cursor(self.name, cursor))
 
     def writer(self, *, interval: float = 0.25) -> AsyncWriter:
         """For keys that come one at a time. What has gathered is sent every `interval` seconds."""

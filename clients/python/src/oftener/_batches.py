@@ -16,6 +16,7 @@ BATCH_KEYS = 16_384
 BATCH_BYTES = 512 << 10
 """With its weights and times, a batch stays below the megabyte that proxies commonly allow."""
 MAX_KEY_BYTES = 65_535
+MAX_MESSAGE_KEYS = 100_000
 _KeyBatch = _proto.message("KeyBatch")
 
 
@@ -146,6 +147,22 @@ class Encoder:
                 return text.encode(), lengths
         encoded = self._convert(key_bytes, keys)
         return b"".join(encoded), list(map(len, encoded))
+
+
+def one_batch(
+    keys: Iterable[Key], weights: Iterable[int] | None = None, times: Iterable[Any] | None = None
+) -> dict[str, Any]:
+    """The fields of one message with all the keys, for a call that cannot be split."""
+    encoder, text, merged = Encoder(keys, weights, times), bytearray(), _KeyBatch()
+    for chunk in chunks(keys):
+        for batch in encoder.encode(chunk):
+            text += batch.message.packed_keys
+            merged.MergeFrom(batch.message)
+        if len(merged.packed_lengths) > MAX_MESSAGE_KEYS:
+            raise InvalidArgumentError(f"this call takes up to {MAX_MESSAGE_KEYS} keys")
+    encoder.finish()
+    columns = {field: getattr(merged, field) for field in ("packed_lengths", "weights", "event_times")}
+    return {"packed_keys": bytes(text), **columns}
 
 
 def _split(text: bytes, lengths: list[int], weights: list[int], times: list[int]) -> list[Batch]:

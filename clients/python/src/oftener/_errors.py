@@ -32,7 +32,7 @@ class InvalidArgumentError(Error, ValueError):
 
 
 class NotFoundError(Error):
-    """The sketch, its model or the tenant is missing."""
+    """The sketch, its model, the cursor or the tenant is missing."""
 
 
 class AlreadyExistsError(Error):
@@ -49,6 +49,13 @@ class PermissionDeniedError(Error):
 
 class FailedPreconditionError(Error):
     """The sketches differ, or this one cannot do that."""
+
+
+class CursorMismatchError(Error):
+    """The cursor is not where the insert expected it, and nothing was counted."""
+
+    position: str | None = None
+    """Where the cursor stands, or None if it does not exist."""
 
 
 class ResourceExhaustedError(Error):
@@ -95,6 +102,9 @@ def from_rpc(failure: Any) -> Error:
     info, advice = error_details_pb2.ErrorInfo(), error_details_pb2.RetryInfo()
     for detail in status_pb2.Status.FromString(next(packed, b"")).details:
         if detail.Unpack(info):
+            if info.reason == "CURSOR_MISMATCH":
+                error = CursorMismatchError(*error.args)
+                error.code, error.position = failure.code().name, info.metadata["position"] or None
             error.reason = info.reason
             error.entry = int(info.metadata["entry"]) if "entry" in info.metadata else None
         elif detail.Unpack(advice):

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any, Generic, Literal, TypedDict, TypeVar
 
 from . import _proto, _results, _values
-from ._batches import Encoder, Key, chunks
+from ._batches import Encoder, Key, chunks, one_batch
 from ._errors import InvalidArgumentError
-from ._results import DURABILITIES, KINDS, InnerProduct, Row, SketchInfo, Top
+from ._results import DURABILITIES, KINDS, InnerProduct, Inserted, Row, SketchInfo, Top
 from ._values import Duration, Size, Time
 
 T = TypeVar("T")
@@ -20,7 +20,6 @@ _QUERIES = _proto.choices("Queries")
 _IMPORT_MODES = _proto.choices("ImportSketchRequest.Mode")
 _HEARTBEAT = _values.duration("15s")
 """Well within the minute after which proxies commonly end a quiet stream."""
-_MAX_SAMPLE_KEYS = 100_000
 
 
 class Settings(TypedDict, total=False):
@@ -86,21 +85,6 @@ def _size(given: Settings) -> dict[str, Any]:
     raise InvalidArgumentError("give the size in one way: memory; width and depth; or epsilon, with or without delta")
 
 
-def _sample(keys: Iterable[Key] | None) -> dict[str, Any] | None:
-    if keys is None:
-        return None
-    encoder, text, lengths = Encoder(keys), bytearray(), list[int]()
-    weights: list[int] = []
-    for chunk in chunks(keys):
-        for batch in encoder.encode(chunk):
-            text += batch.message.packed_keys
-            lengths += batch.message.packed_lengths
-            weights += batch.message.weights
-        if len(lengths) > _MAX_SAMPLE_KEYS:
-            raise InvalidArgumentError(f"a sample may have {_MAX_SAMPLE_KEYS} keys; `oftener create` takes more")
-    return {"batch": {"packed_keys": bytes(text), "packed_lengths": lengths, "weights": weights}}
-
-
 class Requests:
     """The calls of one tenant."""
 
@@ -130,7 +114,8 @@ class Requests:
             "ttl": _values.duration(given.get("ttl")),
             "shard": given.get("shard"),
         }
-        fields = {"parent": self._parent, "sketch_id": name, "sketch": sketch, "sample": _sample(given.get("sample"))}
+        sample = None if (keys := given.get("sample")) is None else {"batch": one_batch(keys)}
+        fields = {"parent": self._parent, "sketch_id": name, "sketch": sketch, "sample": sample}
         return _call("CreateSketch", _results.described, **fields)
 
     def describe(self, name: str) -> Call[SketchInfo]:
@@ -161,6 +146,23 @@ class Requests:
 
     def delete(self, name: str) -> Call[None]:
         return _call("DeleteSketch", lambda _: None, name=self.resource(name))
+
+    def insert_with_cursor(
+        self, name: str, batch: dict[str, Any], cursor: str, expected: str | None, position: str
+    ) -> Call[Inserted]:
+        return _call(
+            "Insert",
+            lambda reply: Inserted(len(batch["packed_lengths"]), reply.late_keys),
+            name=self.resource(name),
+            batch=batch,
+            cursor={"name": cursor, "expected": expected, "position": position},
+        )
+
+    def cursors(self, name: str) -> Call[dict[str, str]]:
+        return _call("ListCursors", lambda reply: dict(sorted(reply.positions.items())), name=self.resource(name))
+
+    def delete_cursor(self, name: str, cursor: str) -> Call[None]:
+        return _call("DeleteCursor", lambda _: None, name=self.resource(name), cursor=cursor)
 
     def queries(
         self, name: str, keys: Iterable[Key], span: Duration | None, at: Time | None
