@@ -10,6 +10,7 @@ mod demo;
 mod describe;
 mod eval;
 mod export;
+mod forget;
 mod generated;
 mod globals;
 mod import;
@@ -72,12 +73,15 @@ enum Command {
     Top(top::Top),
     Merge(merge::Merge),
     List(list::List),
-    /// Show a sketch's settings and total weight
+    /// Show a sketch's settings, total weight and distinct keys
     #[command(after_help = "Example:\n  oftener describe clicks --json")]
     Describe {
         name: String,
+        #[command(flatten)]
+        when: query::When,
     },
     Update(update::Update),
+    Forget(forget::Forget),
     /// Set every count of a sketch to 0, and keep its settings
     #[command(after_help = "Example:\n  oftener reset clicks")]
     Reset(confirm::Doomed),
@@ -124,10 +128,11 @@ async fn run(Cli { command, globals }: Cli) -> Result<()> {
         Command::Top(command) => command.run(globals).await,
         Command::Merge(command) => command.run(globals).await,
         Command::List(command) => command.run(globals).await,
-        Command::Describe { name } => {
-            describe::print(&globals.connect().await?.describe(&name).await?, globals)
+        Command::Describe { name, when } => {
+            describe::print(&globals.connect().await?.describe_during(&name, when.period()).await?, globals)
         }
         Command::Update(command) => command.run(globals).await,
+        Command::Forget(command) => command.run(globals).await,
         Command::Reset(sketch) => {
             let client = globals.connect().await?;
             sketch.confirm("Reset", &client).await?;

@@ -49,7 +49,7 @@ pub use query_stream::QueryStream;
 pub use tonic::Code;
 pub use watch::TopWatch;
 
-use crate::resource::{self, Name};
+use crate::resource::{self, Name, Source};
 pub use crate::resource::{
     CursorMove, DamagedSketch, Durability, ImportMode, Inserted, Listing, ModelInfo, NewSketch, NewToken,
     Quota, Quotas, Role, SketchInfo, Task, TenantInfo, TokenInfo, Update, Usage,
@@ -144,7 +144,13 @@ impl Client {
 
     /// Describes a sketch.
     pub async fn describe(&self, name: &str) -> Result<SketchInfo, Error> {
-        let request = pb::GetSketchRequest { name: self.resource(name)? };
+        self.describe_during(name, Period::default()).await
+    }
+
+    /// Like [`Client::describe`], with the total weight, the distinct keys and the crowding of one period of a time window.
+    pub async fn describe_during(&self, name: &str, period: Period) -> Result<SketchInfo, Error> {
+        let request =
+            pb::GetSketchRequest { name: self.resource(name)?, period: wire::period_message(period) };
         read(
             self.call(request, |mut stub, request| async move { stub.get_sketch(request).await })
                 .await?
@@ -178,7 +184,7 @@ impl Client {
         }
     }
 
-    /// Changes a sketch's durability or time to live.
+    /// Changes a sketch's durability, time to live, memory or top-k.
     pub async fn update(&self, name: &str, update: Update) -> Result<SketchInfo, Error> {
         let request = wire::update_request(&self.name(name)?, update, self.request_id());
         read(
@@ -204,6 +210,16 @@ impl Client {
                 .await?
                 .sketch,
         )
+    }
+
+    /// Takes up to 10,000 keys off the top lists at once. The server then erases their text from what it has stored,
+    /// within a minute by default. Their weight stays in the counters.
+    pub async fn forget(&self, name: &str, keys: &Batch) -> Result<(), Error> {
+        let (name, batch) = (self.resource(name)?, Some(keys.clone().into()));
+        let request = pb::ForgetKeysRequest { name, batch, request_id: self.request_id() };
+        self.write(request, |mut stub, request| async move { stub.forget_keys(request).await })
+            .await
+            .map(drop)
     }
 
     /// Counts a batch of up to 100,000 keys and 4 MiB, whole or not at all.
@@ -287,7 +303,8 @@ impl Client {
         Ok(self.call(request, |mut stub, request| async move { stub.top_k(request).await }).await?.into())
     }
 
-    /// Adds each source, times its weight, into the destination, which is created if it is missing.
+    /// Adds each source, times its weight, into the destination, which is created if it is missing. A source may be a
+    /// pattern, such as `hour-*`.
     pub async fn merge(&self, destination: &str, sources: &[(&str, i64)]) -> Result<SketchInfo, Error> {
         self.merge_or_replace(destination, sources, false).await
     }
@@ -309,7 +326,9 @@ impl Client {
         replace: bool,
     ) -> Result<SketchInfo, Error> {
         let source = |&(name, weight): &(&str, i64)| {
-            Ok(pb::merge_sketches_request::Source { name: self.resource(name)?, weight: Some(weight) })
+            let source =
+                Source::new(&self.tenant, name).map_err(|reason| Invalid::new("the name", reason))?;
+            Ok(pb::merge_sketches_request::Source { name: source.to_string(), weight: Some(weight) })
         };
         let sources = sources.iter().map(source).collect::<Result<_, Error>>()?;
         let request = pb::MergeSketchesRequest {

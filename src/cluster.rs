@@ -10,6 +10,7 @@ mod backlog;
 mod checkpoint;
 mod commit;
 mod entry;
+mod erasure;
 pub mod features;
 mod follower;
 mod heads;
@@ -72,6 +73,8 @@ pub struct Cluster {
     store: Store,
     /// Set until a checkpoint has written every local snapshot again.
     is_disk_damaged: AtomicBool,
+    /// Whether the cluster held nothing when this server joined it.
+    is_new: AtomicBool,
 }
 
 impl Cluster {

@@ -24,6 +24,7 @@
 mod change;
 pub mod cursors;
 pub mod dependencies;
+mod erasure;
 mod fingerprint;
 pub mod import;
 pub mod inner_product;
@@ -49,6 +50,7 @@ use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+pub use erasure::DEFAULT_ERASE_WITHIN;
 pub use log::{AcceptedInsert, CommitBatch, CommitLog, Outcomes, Planner};
 pub use queue::{Insert, Wanted};
 pub use registry::Registry;
@@ -81,6 +83,12 @@ impl Engine {
         let mut info = sketch.info(name, now);
         self.log.annotate(&mut info);
         info
+    }
+
+    /// Like [`Engine::info`], with a survey that is as fresh as can be had without waiting.
+    fn fresh_info(&self, name: &Name, sketch: &StoredSketch, now: Millis) -> SketchInfo {
+        sketch.renew_survey(now);
+        self.info(name, sketch, now)
     }
 
     /// Waits for room in the slot's queue and adds the job, which from then on is done whatever becomes of the caller.

@@ -2,6 +2,7 @@
 
 mod cursor;
 mod name;
+mod source;
 mod spelling;
 mod tenant;
 
@@ -9,11 +10,12 @@ use std::time::{Duration, SystemTime};
 
 pub use cursor::CursorMove;
 pub use name::{Name, check_tenant};
+pub use source::Source;
 #[cfg(feature = "server")]
 pub use spelling::{MAX_REDIS_KEY_BYTES, redis_key_of};
 pub use tenant::{NewToken, Quota, Quotas, Role, TenantInfo, TokenInfo, Usage};
 
-use crate::sketch::{Estimate, Eviction, Kind, ModelId, Routing, Sample, Settings, Spec};
+use crate::sketch::{Crowding, Estimate, Eviction, Kind, ModelId, Routing, Sample, Settings, Spec};
 
 /// It always exists.
 pub const DEFAULT_TENANT: &str = "default";
@@ -21,6 +23,7 @@ pub const MAX_BATCH_KEYS: usize = 100_000;
 /// The limit for messages that carry keys or an import.
 pub const MAX_MESSAGE_BYTES: usize = 4 << 20;
 pub const MAX_MODEL_BYTES: usize = 32 << 20;
+pub const MAX_FORGOTTEN_KEYS: usize = 10_000;
 pub const MAX_MERGE_SOURCES: usize = 256;
 
 /// A group of a cluster's servers that hold the same sketches, by its number.
@@ -82,6 +85,10 @@ pub struct Update {
     pub durability: Option<Durability>,
     /// The new time to live, from now. `Some(None)` keeps the sketch for good.
     pub ttl: Option<Option<Duration>>,
+    /// The new cap on the memory of a `compact` sketch. No count reads too low afterwards.
+    pub memory: Option<u64>,
+    /// The new length of the top list.
+    pub top_k: Option<u32>,
 }
 
 /// What a merge does with its destination.
@@ -136,6 +143,10 @@ pub struct SketchInfo {
     pub durability: Durability,
     /// The sum of all weights in it, or in its window.
     pub total_weight: i64,
+    /// About how many distinct keys are in it, or in its window, if it tracks that.
+    pub distinct_keys: Option<u64>,
+    /// Present if it has too many keys for its memory. One of the warnings then says so too.
+    pub crowding: Option<Crowding>,
     /// When it was created.
     pub create_time: SystemTime,
     /// When it will be deleted.

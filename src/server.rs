@@ -49,6 +49,7 @@ pub struct Config {
     pub max_memory: u64,
     /// How much log, counted by the cost of replaying it, makes a checkpoint due.
     pub checkpoint_after: u64,
+    pub erase_within: Duration,
     /// How long a caller may take to send a message that it has begun, or to read one.
     pub stall_timeout: Duration,
     pub oracle: Arc<Oracle>,
@@ -191,11 +192,12 @@ pub async fn run(
 }
 
 async fn open(
-    Config { data_dir, cluster, max_memory, oracle, .. }: Config,
+    Config { data_dir, cluster, max_memory, erase_within, oracle, .. }: Config,
 ) -> anyhow::Result<(Arc<Engine>, Option<Arc<Cluster>>)> {
     let failure = format!("cannot open the data directory {}", data_dir.display());
     let disk = RealDisk::at(&data_dir).context(failure.clone())?;
     let registry = Registry::new(max_memory, Arc::new(SystemTime::now));
+    registry.erasures.set_limit(erase_within);
     let to_fill = registry.clone();
     let Some(options) = cluster else {
         let log =

@@ -26,6 +26,7 @@ pub mod listing;
 pub mod models;
 mod origin;
 mod outbox;
+mod patterns;
 pub mod queries;
 mod read_ahead;
 pub mod redis;

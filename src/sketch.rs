@@ -14,19 +14,25 @@
 //! ```
 
 // There are three layers: `parts`, which all kinds share; `kinds`; and the other modules, which assemble a sketch.
+mod archive;
+mod crowding;
 mod encoding;
 mod gauges;
 mod kinds;
+mod merging;
 mod panes;
 mod parts;
 mod piecewise;
 mod reading;
 mod settings;
 mod spec;
+mod top;
 mod window;
 
+use std::collections::{BTreeSet, HashSet};
 use std::time::SystemTime;
 
+pub use crowding::Crowding;
 pub(crate) use encoding::{Decoder, Encoder};
 pub(crate) use gauges::Gauges;
 pub(crate) use kinds::learned::guard_band;
@@ -49,6 +55,7 @@ pub use spec::Spec;
 pub(crate) use spec::{Family, MAX_KEY_TEXT, MAX_MEMORY, MAX_TOP_K, Pinned, RedisShape};
 pub(crate) use window::MAX_SKEW;
 
+use archive::Archive;
 use parts::{Contents, Counting, Evicted, Input, Words, rows};
 
 #[cfg(target_endian = "big")]
@@ -60,6 +67,8 @@ pub struct Sketch {
     counting: Box<dyn Counting>,
     /// A sketch without a time window has just one pane.
     panes: Box<[Contents]>,
+    /// Present if the panes of a time window share one key table.
+    archive: Option<Box<Archive>>,
 }
 
 /// What an insert may need beside its batch.
@@ -79,13 +88,16 @@ impl Sketch {
 
     /// An empty sketch that can be merged with any other of the same spec.
     pub fn empty(spec: Spec) -> Result<Self, Error> {
-        let pane = |_| Ok(Contents { words: Words::zeroed(spec.words())?, ..spec.pane_without_words() });
+        let pane = |index| {
+            Ok(Contents { words: Words::zeroed(spec.words())?, ..spec.pane_without_words(index == 0) })
+        };
         let panes = (0..spec.ring()).map(pane).collect::<Result<_, Error>>()?;
-        Ok(Self::assemble(spec, panes))
+        let archive = Archive::new(&spec);
+        Ok(Self::assemble(spec, panes, archive))
     }
 
-    fn assemble(spec: Spec, panes: Box<[Contents]>) -> Self {
-        Self { counting: spec.counting(), spec, panes }
+    fn assemble(spec: Spec, panes: Box<[Contents]>, archive: Option<Box<Archive>>) -> Self {
+        Self { counting: spec.counting(), spec, panes, archive }
     }
 
     /// The shape that the settings were resolved to.
@@ -151,6 +163,7 @@ impl Sketch {
         self.panes[0].change(totals, |contents| {
             self.counting.insert_reporting(contents, Input { batch, routes }, totals, evicted)
         });
+        self.count_distinct_keys(0, batch);
         Ok(0)
     }
 
@@ -187,30 +200,40 @@ impl Sketch {
         self.view(query.period, None)?.top(&query)
     }
 
-    /// Adds `weight` times the source's counts. Only the linear kinds take a negative weight.
-    pub fn merge(&mut self, source: &Sketch, weight: i64) -> Result<(), Error> {
-        self.merge_in_pieces(source, weight, &|| {})
+    /// About how many distinct keys it has counted; with a window, in the panes that it still holds. It is `None` if
+    /// the sketch does not track that, or has been merged with one that did not.
+    pub fn distinct_keys(&self) -> Option<u64> {
+        self.whole().distinct_keys()
     }
 
-    pub(crate) fn merge_in_pieces(
-        &mut self,
-        source: &Sketch,
-        weight: i64,
-        pause: Pause<'_>,
-    ) -> Result<(), Error> {
-        self.spec.check_mergeable(&source.spec)?;
-        self.totals().after_merge(self.spec.kind, source.totals(), weight)?;
-        for (ours, theirs) in self.panes.iter_mut().zip(&source.panes).filter(|_| weight != 0) {
-            if self.spec.window.is_none_or(|window| ours.prepare_merge(window, theirs)) {
-                let totals = ours.totals.after_merge(self.spec.kind, theirs.totals, weight)?;
-                ours.change(totals, |ours| self.counting.merge(ours, theirs, weight, totals, pause));
-                // If the source had only negative weights, the totals no longer show that keys have risen unseen.
-                if weight < 0 && theirs.totals.removed > 0 && totals.removed == 0 {
-                    ours.table.leave_out(self.counting.highest_unlisted(ours).min(totals.net()));
-                }
-            }
+    /// Takes these keys' text off the top lists. Their weight stays in the counters, and a later insert may list them again.
+    pub fn forget(&mut self, keys: &Batch) {
+        self.forget_hashes(&self.spec.hashes(keys));
+    }
+
+    pub(crate) fn forget_hashes(&mut self, hashes: &[u64]) {
+        let (hashes, seed) = (HashSet::<u64>::from_iter(hashes.iter().copied()), self.spec.seed);
+        for pane in &mut self.panes {
+            // The order is fixed, so that every replica writes the same counters back.
+            let listed = BTreeSet::from_iter(
+                pane.table.entries().map(|entry| entry.hash).filter(|hash| hashes.contains(hash)),
+            );
+            pane.change(pane.totals, |pane| {
+                listed.into_iter().for_each(|hash| self.counting.forget(pane, hash))
+            });
         }
-        Ok(())
+        if let Some(archive) = &mut self.archive {
+            let mut lists = archive.unpack();
+            lists.forget(|key| hashes.contains(&rows::hash(key, seed)), &mut self.panes);
+            archive.pack(lists, &self.spec, &mut self.panes);
+        }
+    }
+
+    fn count_distinct_keys(&mut self, pane: usize, batch: &Batch) {
+        if self.spec.registers > 0 && !self.counting.counts_distinct_keys() {
+            let keys = batch.iter().filter(|&(_, weight)| weight != 0);
+            keys.for_each(|(key, _)| self.panes[pane].distinct.add(rows::hash(key, self.spec.seed)));
+        }
     }
 
     /// The sum over all keys of this sketch's count times the other's, which is the size of a join.
@@ -240,7 +263,7 @@ impl Sketch {
 
 impl Clone for Sketch {
     fn clone(&self) -> Self {
-        Self::assemble(self.spec.clone(), self.panes.clone())
+        Self::assemble(self.spec.clone(), self.panes.clone(), self.archive.clone())
     }
 }
 

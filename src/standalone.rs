@@ -17,6 +17,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use parking_lot::RwLockWriteGuard;
+use prost::Message;
 
 use crate::blocking::off_thread;
 use crate::engine::{CommitBatch, CommitLog, Outcomes, Planner, Registry, Slot, dependencies};
@@ -25,8 +26,8 @@ use crate::format::Format;
 use crate::pacer::Pacer;
 use crate::resource::{Durability, Name};
 use crate::state::export::{self, Capture};
-use crate::state::heads::Action;
-use crate::state::{Command, Mutation, Resource, record};
+use crate::state::heads::{Action, ForgottenKeys, KeptCursors};
+use crate::state::{Command, Mutation, Resource, StoredSketch, record};
 use crate::storage::{Disk, Lsn, MissingLog, OpenError, Records, Store};
 
 /// This keeps `async` sketches well within their promise to lose at most a second.
@@ -72,11 +73,12 @@ impl Standalone {
         let (name, mut bulk) = (&slot.name, Vec::new());
         let action = match command {
             Command::Create(sketch) => {
-                bulk = export::encode_spec(sketch.spec());
+                bulk = [export::encode_spec(sketch.spec()), kept_cursors(slot, sketch)].concat();
                 Action::Create(sketch.attributes)
             }
             Command::Put(Resource::Sketch(sketch)) => {
                 self.log_parts(name, Capture::of_sketch(&sketch.shared))?;
+                bulk = kept_cursors(slot, sketch);
                 Action::PutSketch(sketch.attributes)
             }
             Command::Put(Resource::Model(model)) => {
@@ -86,9 +88,14 @@ impl Standalone {
             Command::Put(Resource::Tenant(record)) => Action::PutTenant((**record).clone()),
             Command::Update(attributes) => Action::Update(*attributes),
             Command::DeleteCursor(name) => Action::DeleteCursor(name.clone()),
+            Command::Forget(hashes) => {
+                // A checkpoint may trim the record before it is applied.
+                self.registry.erasures.add([name.clone()]);
+                Action::Forget(ForgottenKeys { hashes: hashes.clone() })
+            }
             Command::Remove => Action::Remove(()),
-            Command::Insert { .. } | Command::Add { .. } => {
-                unreachable!("the engine plans neither as a change for this log")
+            Command::Insert { .. } | Command::Add { .. } | Command::Resize(_) => {
+                unreachable!("the engine plans none of these as a change for this log")
             }
         };
         let records = || {
@@ -131,6 +138,12 @@ impl Standalone {
     async fn sync(self: Arc<Self>) -> io::Result<()> {
         off_thread(move || self.store.log().sync().map(drop)).await
     }
+}
+
+fn kept_cursors(slot: &Slot, replacement: &StoredSketch) -> Vec<u8> {
+    let state = slot.state.lock();
+    let cursors = state.is_continued_by(&replacement.attributes).then(|| state.cursors.clone());
+    KeptCursors { cursors: cursors.unwrap_or_default() }.encode_to_vec()
 }
 
 /// Whether the command may use the disk's reserve. That is any change to an existing tenant that adds no token.
@@ -177,7 +190,8 @@ impl CommitLog for Standalone {
             Some(resource) => dependencies::check(&self.registry, slot, &resource)?,
             None => None,
         };
-        let keeps_charge = matches!(mutation.command, Command::Update(_) | Command::DeleteCursor(_));
+        let keeps_charge =
+            matches!(mutation.command, Command::Update(_) | Command::DeleteCursor(_) | Command::Forget(_));
         let position = self.log_change(slot, &mutation)?;
         self.registry.apply(slot, position, mutation)?;
         if !keeps_charge {

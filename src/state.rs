@@ -12,6 +12,7 @@ pub mod heads;
 pub mod record;
 mod resource;
 pub mod snapshot;
+mod survey;
 pub mod tenant;
 pub mod v1;
 
@@ -22,6 +23,7 @@ pub use cursors::Cursors;
 pub use dedup::{DedupTable, RequestId};
 pub use heads::{Attributes, IdempotencyRecord, StoredMove, StoredToken, TenantRecord};
 pub use resource::{MIN_COUNTED_BYTES, Resource, SharedSketch, StoredModel, StoredSketch};
+pub use survey::Survey;
 
 use crate::error::Error;
 use crate::resource::Name;
@@ -91,6 +93,12 @@ impl State {
     /// A damaged sketch never expires, since the lost record may have given it more time.
     pub fn has_expired(&self, now: Millis) -> bool {
         self.damage.is_none() && self.any_sketch().is_some_and(|sketch| sketch.attributes.has_expired(now))
+    }
+
+    /// Whether a replacement with these attributes is still the same sketch, and so keeps the cursors. A reset, a merge or
+    /// an import keeps the time of creation, and a new sketch in place of an expired one does not.
+    pub fn is_continued_by(&self, attributes: &Attributes) -> bool {
+        self.any_sketch().is_some_and(|sketch| sketch.attributes.created == attributes.created)
     }
 
     /// Whether there is neither a resource nor the damaged remains of one.

@@ -130,6 +130,10 @@ enum Step {
     /// An insert that also moves the sketch's cursor from this seed, or from nowhere, to its own.
     Advance(&'static str, Option<u64>, u64),
     DeleteCursor(&'static str),
+    /// Gives the sketch this memory.
+    Resize(&'static str, u64),
+    /// Forgets the keys of this batch.
+    Forget(&'static str, u64),
     Merge(&'static str, &'static str),
     /// Replaces the sketch with one that holds this batch.
     Import(&'static str, Settings, u64),
@@ -191,6 +195,13 @@ impl Step {
                 let insert = Insert { batch: batch(seed), cursor, request_id, ..Insert::default() };
                 insert::submit(engine, &target(sketch), insert).await?.await.map(drop)
             }
+            Step::Resize(sketch, memory) => {
+                let update = Update { memory: Some(memory), ..Update::default() };
+                sketches::update(engine, &target(sketch), update, request_id).await.map(drop)
+            }
+            Step::Forget(sketch, seed) => {
+                sketches::forget(engine, &target(sketch), batch(seed), request_id).await
+            }
             Step::DeleteCursor(sketch) => {
                 cursors::delete(engine, &target(sketch), CURSOR.into(), request_id).await
             }
@@ -225,7 +236,7 @@ impl Step {
             Step::SetTtl(sketch, ttl) => sketches::update(
                 engine,
                 &target(sketch),
-                Update { ttl: Some(ttl), durability: None },
+                Update { ttl: Some(ttl), ..Update::default() },
                 request_id,
             )
             .await
@@ -268,6 +279,11 @@ fn model(steps: &[Step]) -> Contents {
                 count(&mut sketches.get_mut(sketch).unwrap().0, seed);
                 positions.insert(sketch, seed.to_string());
             }
+            Step::Resize(sketch, memory) => {
+                let (old, _) = sketches.get_mut(sketch).unwrap();
+                *old = old.resized(Some(memory), None).unwrap();
+            }
+            Step::Forget(sketch, seed) => sketches.get_mut(sketch).unwrap().0.forget(&batch(seed)),
             Step::DeleteCursor(sketch) => drop(positions.remove(sketch)),
             Step::Merge(sketch, source) => {
                 let source = sketches[source].0.clone();
@@ -358,7 +374,9 @@ fn script(kind: Kind) -> Vec<Step> {
         Advance("a", Some(5), 10),
         Insert("d", 11),
         DeleteCursor("c"),
+        Forget("d", 11),
     ];
+    steps.extend((kind == Kind::Compact).then_some(Resize("a", 2500)));
     for step in steps.iter_mut().filter(|_| kind.counts_arrivals()) {
         if let Merge(sketch, _) = *step {
             *step = Import(sketch, small(kind), 12);

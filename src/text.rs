@@ -2,6 +2,8 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use crate::sketch::{Crowding, Spec};
+
 /// Control codes, and the invisible characters that reorder or break a line.
 pub fn is_hazard(character: char) -> bool {
     character.is_control()
@@ -35,6 +37,28 @@ pub fn quote(text: &[u8]) -> String {
         "\"{}{}\"",
         escape(&text[..text.len().min(MOST_BYTES)]),
         if text.len() > MOST_BYTES { "..." } else { "" }
+    )
+}
+
+/// What a crowded sketch costs its user, and what to do about it.
+pub fn crowding_warning(
+    spec: &Spec,
+    Crowding { unseen_estimate, advised_memory_bytes, .. }: Crowding,
+) -> String {
+    // The advice is a power of two, and is spelt so that it can be pasted.
+    let unit = (advised_memory_bytes.ilog2() / 10).min(3);
+    let memory = format!(
+        "--memory {}{}",
+        advised_memory_bytes >> (10 * unit),
+        ["B", "KiB", "MiB", "GiB"][unit as usize]
+    );
+    let remedy = match spec.is_resizable() {
+        true => format!("`update {memory}` would mend that for what is counted from then on"),
+        false => format!("a new sketch with {memory} would mend that"),
+    };
+    format!(
+        "the sketch is crowded: a key that never occurred reads about {}; {remedy}",
+        grouped(unseen_estimate)
     )
 }
 

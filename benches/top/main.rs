@@ -66,7 +66,16 @@ fn main() -> Result<()> {
     let options = Options::parse();
     zipf::compare()?;
     let mut redis = Redis::start(&options.module, oftener::client::Durability::Async)?;
-    print_head(&["Stream", "Bytes", "Redis", "`heavykeeper`", "DataSketches", "`bubble`", "`compact`"]);
+    print_head(&[
+        "Stream",
+        "Bytes",
+        "Redis",
+        "`heavykeeper`",
+        "DataSketches",
+        "`bubble`",
+        "`compact`",
+        "`compact`, default",
+    ]);
     for path in &options.files {
         let stream = Stream::read(path)?;
         let Stream { name, batches, .. } = &stream;
@@ -96,8 +105,10 @@ fn main() -> Result<()> {
             by_heavykeeper.min().unwrap_or(K)
         );
 
-        let flags = format!("--memory {} --top-k {K} --key-bytes {}", BYTES + text, text.div_ceil(K) + 1);
-        for kind in stream.eval(&flags, &["bubble", "compact"])? {
+        let flags = format!("--memory {} --top-k {K}", BYTES + text);
+        let tuned =
+            stream.eval(&format!("{flags} --key-bytes {}", text.div_ceil(K) + 1), &["bubble", "compact"])?;
+        for kind in tuned.into_iter().chain(stream.eval(&flags, &["compact"])?) {
             print!(" {} |", K as u64 - kind["top_keys_found"].as_u64().unwrap_or(0));
         }
         println!();

@@ -1,17 +1,18 @@
 //! `oftener describe`, and how other commands show a sketch.
 
 use std::io::{self, Write};
+use std::time::Duration;
 
 use anyhow::Result;
 use bytesize::ByteSize;
 
 use super::Globals;
 use super::output::{print_json, print_table};
-use crate::client::SketchInfo;
+use crate::client::{Client, SketchInfo};
 use crate::json::{self, time};
 use crate::progress::note;
-use crate::sketch::{CONFIDENCE, Kind, ModelId, Routing, Spec};
-use crate::text::grouped;
+use crate::sketch::{CONFIDENCE, Kind, ModelId, Period, Routing, Spec};
+use crate::text::{crowding_warning, grouped};
 
 fn print_routing(routing: &Routing, total_weight: i64) -> io::Result<()> {
     let percent = |share: f64| format!("{:.1}%", 100.0 * share);
@@ -82,6 +83,10 @@ pub fn print(info: &SketchInfo, globals: &Globals) -> Result<()> {
         ("kind", spec.kind().to_string()),
         ("memory", format!("{} ({} bytes)", ByteSize(spec.memory_bytes()), grouped(spec.memory_bytes()))),
         ("total weight", grouped(info.total_weight)),
+        (
+            "distinct keys",
+            info.distinct_keys.map_or("not tracked".into(), |keys| format!("about {}", grouped(keys))),
+        ),
         ("confidence", format!("{}%", 100.0 * CONFIDENCE)),
         (
             "shape",
@@ -104,6 +109,15 @@ pub fn print(info: &SketchInfo, globals: &Globals) -> Result<()> {
     info.routing.iter().try_for_each(|routing| print_routing(routing, info.total_weight))?;
     info.warnings.iter().for_each(|warning| note(format!("warning: {warning}")));
     Ok(())
+}
+
+/// After a command that has counted or answered, says so if the sketch is crowded. Failing to ask is no error.
+pub async fn warn_if_crowded(client: &Client, name: &str, period: Period, label: &str) {
+    let client = client.clone().with_patience(Duration::ZERO);
+    if let Ok(SketchInfo { spec, crowding: Some(crowding), .. }) = client.describe_during(name, period).await
+    {
+        note(format!("warning: {label}{}", crowding_warning(&spec, crowding)));
+    }
 }
 
 /// Reports a change. With `--json` it prints the sketch, and otherwise a note.

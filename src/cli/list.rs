@@ -43,6 +43,9 @@ fn print(listing: &Listing, globals: &Globals) -> Result<()> {
             listing.sketches.iter().map(row).collect(),
         )?;
     }
+    for info in listing.sketches.iter().filter(|_| !globals.json) {
+        info.warnings.iter().for_each(|warning| note(format!("warning: {}: {warning}", info.name)));
+    }
     listing.damaged.iter().for_each(|damaged| note(format!("DATA_LOSS: {}", damaged.reason)));
     listing
         .unreachable

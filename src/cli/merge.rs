@@ -14,6 +14,7 @@ use crate::options;
 pub struct Merge {
     #[arg(value_name = "DEST")]
     destination: String,
+    /// A sketch, or a pattern such as 'hour-*'
     #[arg(value_name = "SOURCE", required = true)]
     sources: Vec<String>,
     /// What to multiply each source by; only cms and count-sketch take a negative one

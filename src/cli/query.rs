@@ -8,8 +8,8 @@ use std::time::{Duration, SystemTime};
 use anyhow::Result;
 use clap::Args;
 
-use super::Globals;
 use super::output::print_counts;
+use super::{Globals, describe};
 use crate::input::{Format, Input, Times};
 use crate::options::values;
 use crate::progress::note;
@@ -79,6 +79,7 @@ impl Query {
                 answer(&chunk?.batch).await?;
             }
         }
+        describe::warn_if_crowded(&client, &self.name, self.when.period(), "").await;
         if degraded > 0 {
             note(format!(
                 "{} answers are degraded: the oracle gave their keys no score, so their bounds hold but are wider",

@@ -91,6 +91,9 @@ pub struct Serve {
     /// How much log to gather before saving snapshots; less makes restarts quicker and writes more [default: 128MiB]
     #[arg(long, env = "OFTENER_CHECKPOINT_AFTER", value_name = "SIZE", value_parser = values::size)]
     checkpoint_after: Option<u64>,
+    /// How soon the text of a forgotten key must be gone from stored data; less makes more checkpoints [default: 1m]
+    #[arg(long, env = "OFTENER_ERASE_WITHIN", value_name = "TIME", value_parser = values::duration)]
+    erase_within: Option<Duration>,
     /// How long a caller may take to finish a message or read a reply [default: 30s]
     #[arg(long, env = "OFTENER_STALL_TIMEOUT", value_name = "TIME", value_parser = values::duration)]
     stall_timeout: Option<Duration>,
@@ -224,9 +227,15 @@ impl Serve {
             None => None,
         };
         let default = default_config(self.data_dir);
+        let erase_within = self.erase_within.unwrap_or(default.erase_within);
+        ensure!(
+            (1..=30 * 24 * 3600).contains(&erase_within.as_secs()),
+            "--erase-within must be 1 second to 30 days"
+        );
         let config = Config {
             max_memory: self.max_memory.unwrap_or(default.max_memory),
             checkpoint_after: self.checkpoint_after.unwrap_or(default.checkpoint_after),
+            erase_within,
             stall_timeout: self.stall_timeout.unwrap_or(default.stall_timeout),
             cluster,
             oracle,
@@ -256,6 +265,7 @@ pub fn default_config(data_dir: PathBuf) -> Config {
         cluster: None,
         max_memory: default_max_memory(),
         checkpoint_after: 128 << 20,
+        erase_within: crate::engine::DEFAULT_ERASE_WITHIN,
         stall_timeout: Duration::from_secs(30),
         oracle: Oracle::local(None),
         admin_tokens: None,

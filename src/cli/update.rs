@@ -6,9 +6,9 @@ use clap::Args;
 use super::{Globals, describe};
 use crate::options::UpdateOptions;
 
-/// Change a sketch's durability or time to live
+/// Change a sketch's memory, top-k, durability or time to live
 #[derive(Args)]
-#[command(after_help = "Example:\n  oftener update clicks --ttl 1h")]
+#[command(after_help = "Examples:\n  oftener update clicks --memory 16MiB\n  oftener update clicks --ttl 1h")]
 pub struct Update {
     name: String,
     #[command(flatten)]

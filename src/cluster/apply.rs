@@ -81,6 +81,11 @@ impl Target<'_> {
             Action::DeleteCursor(()) => {
                 Command::DeleteCursor(String::from_utf8(bulk.into_bytes().into()).map_err(invalid_data)?)
             }
+            Action::Resize(attributes) => {
+                let sketch = export::read_empty(&mut &bulk.into_bytes()[..])?;
+                Command::Resize(StoredSketch::decoded(attributes, sketch, memory)?)
+            }
+            Action::Forget(()) => Command::Forget(bytemuck::pod_collect_to_vec(&bulk.into_bytes())),
             Action::Remove(()) => Command::Remove,
             Action::Fence(()) => return Ok(Ok(Vec::new())),
             Action::Restore(()) => {

@@ -13,7 +13,7 @@ use crate::engine::Registry;
 use crate::format::{Format, frame, invalid_data};
 use crate::resource::Name;
 use crate::state::{State, snapshot};
-use crate::storage::{Damage, Disk, Lsn, OpenError, REPLICA_PROGRESS, Replay, Store};
+use crate::storage::{Checkpoint, Damage, Disk, Lsn, OpenError, REPLICA_PROGRESS, Replay, Store};
 use crate::telemetry::metrics;
 
 pub const MAX_PROGRESS_BYTES: u32 = 256 << 20;
@@ -63,7 +63,14 @@ impl Replay for Loader<'_> {
 /// Saves the sketches that changed, or all of them if what is stored cannot be trusted.
 pub fn run(cluster: &Cluster) -> io::Result<()> {
     let began = Instant::now();
-    let mut checkpoint = cluster.store.checkpoint()?;
+    cluster.registry.erasures.erase_with(|forgetful| {
+        let mut checkpoint = cluster.store.checkpoint()?;
+        checkpoint.leave_no_trace_of(forgetful.iter().map(Name::as_str));
+        save(cluster, checkpoint, began)
+    })
+}
+
+fn save(cluster: &Cluster, mut checkpoint: Checkpoint<'_>, began: Instant) -> io::Result<()> {
     let replica = cluster.log.lock_at_rest();
     // After a halt, or a shared snapshot that was loaded only in part, the sketches are not all as of one position.
     if cluster.lifecycle.check_running().is_err() || replica.position() == 0 {

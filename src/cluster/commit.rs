@@ -137,7 +137,7 @@ fn fits_format_1(name: &Name, command: &Command<'_>) -> bool {
         && match command {
             Command::Create(sketch) | Command::Put(Resource::Sketch(sketch)) => sketch.spec().fits_format_1(),
             Command::Add { addend, own_weight } => addend.spec.fits_format_1() && *own_weight == 1,
-            Command::DeleteCursor(_) => false,
+            Command::DeleteCursor(_) | Command::Resize(_) | Command::Forget(_) => false,
             _ => true,
         }
 }
@@ -145,7 +145,9 @@ fn fits_format_1(name: &Name, command: &Command<'_>) -> bool {
 /// The room that a command needs in JetStream. Deletes, resets and updates need none, so they work when it is short.
 fn demand(cluster: &Cluster, name: &Name, command: &Command<'_>) -> Option<Demand> {
     let bytes = match command {
-        Command::Create(sketch) | Command::Put(Resource::Sketch(sketch)) => sketch.spec().memory_bytes(),
+        Command::Create(sketch) | Command::Resize(sketch) | Command::Put(Resource::Sketch(sketch)) => {
+            sketch.spec().memory_bytes()
+        }
         Command::Add { addend, .. } => addend.spec.memory_bytes(),
         _ => return None,
     };
@@ -153,7 +155,9 @@ fn demand(cluster: &Cluster, name: &Name, command: &Command<'_>) -> Option<Deman
     let reserved = cache.placement(name).and_then(|placement| placement.reservation.as_ref());
     let stored_bytes = bytes.saturating_sub(reserved.map_or(0, |reservation| reservation.bytes));
     match command {
-        Command::Create(_) => (stored_bytes > 0).then_some(Demand { log_bytes: ENTRY_BYTES, stored_bytes }),
+        Command::Create(_) | Command::Resize(_) => {
+            (stored_bytes > 0).then_some(Demand { log_bytes: ENTRY_BYTES, stored_bytes })
+        }
         _ => Some(Demand { log_bytes: bytes + ENTRY_BYTES, stored_bytes }),
     }
 }

@@ -5,6 +5,7 @@
 //! server that was heard had them. The delay is also the operator's time to roll back.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::Cluster;
@@ -19,7 +20,8 @@ use crate::resource::DEFAULT_TENANT;
 /// Returns once all of this version's features are enabled. The server must have caught up with the metadata.
 pub async fn enable_when_safe(cluster: Arc<Cluster>, upgrade_after: Duration) {
     // A new cluster has nothing to roll back, so it waits only to hear whether an old server has started too.
-    let mut delay = if is_empty(&cluster) { upgrade_after.min(MAX_SILENCE) } else { upgrade_after };
+    cluster.is_new.store(is_empty(&cluster), Relaxed);
+    let mut delay = if cluster.is_new.load(Relaxed) { upgrade_after.min(MAX_SILENCE) } else { upgrade_after };
     let mut safe_since = None;
     while !missing(&cluster).is_empty() {
         tokio::time::sleep(HEARTBEAT_INTERVAL).await;
@@ -47,6 +49,13 @@ pub async fn await_format_2(cluster: &Cluster) -> Result<(), Error> {
         tokio::time::sleep(HEARTBEAT_INTERVAL).await;
     }
     Ok(())
+}
+
+/// A sketch that is created while format 1 is written keeps that format's layout, which a new cluster should be spared.
+pub async fn await_if_new(cluster: &Cluster) {
+    if cluster.is_new.load(Relaxed) && await_format_2(cluster).await.is_err() {
+        cluster.is_new.store(false, Relaxed);
+    }
 }
 
 fn is_empty(cluster: &Cluster) -> bool {

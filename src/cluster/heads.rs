@@ -40,7 +40,7 @@ pub struct EntryHead {
     /// The position that the proposer had applied. See [`Action::is_conditional`].
     #[prost(uint64, tag = "4")]
     pub basis: u64,
-    #[prost(oneof = "Action", tags = "5, 6, 7, 8, 9, 10, 11, 12, 13")]
+    #[prost(oneof = "Action", tags = "5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15")]
     pub action: Option<Action>,
 }
 
@@ -58,7 +58,7 @@ pub enum Action {
     Update(Attributes),
     #[prost(message, tag = "9")]
     Remove(()),
-    /// It does nothing but void the conditional entries that were planned before it.
+    /// It does nothing but void the conditional entries that were planned before it. What follows is padding.
     #[prost(message, tag = "10")]
     Fence(()),
     /// An export follows, which is merged into the sketch as it is by then.
@@ -70,6 +70,12 @@ pub enum Action {
     /// The cursor's name follows. Format 1 cannot hold this action.
     #[prost(message, tag = "13")]
     DeleteCursor(()),
+    /// A spec follows. The sketch as it is by then is merged into an empty one of that spec. Format 1 cannot hold it.
+    #[prost(message, tag = "14")]
+    Resize(Attributes),
+    /// The keys' 64-bit hashes follow. Format 1 cannot hold it.
+    #[prost(message, tag = "15")]
+    Forget(()),
 }
 
 impl Action {
@@ -118,6 +124,9 @@ pub struct Progress {
     /// The last conditional entry of each sketch that has had one lately.
     #[prost(btree_map = "string, message", tag = "6")]
     pub changed: BTreeMap<String, LastChange>,
+    /// The last entry that forgot keys.
+    #[prost(uint64, tag = "7")]
+    pub forgotten: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Message)]
@@ -200,6 +209,9 @@ pub struct Snapshots {
     /// When a server last began another snapshot, so that the other servers need not.
     #[prost(uint64, tag = "3")]
     pub begun: u64,
+    /// The keys that entries up to this position forgot are no longer in JetStream.
+    #[prost(uint64, tag = "4")]
+    pub erased: u64,
 }
 
 /// `position`, `resume_from` and `log_bytes` are from the snapshot's [`Progress`].

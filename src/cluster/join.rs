@@ -80,6 +80,7 @@ pub async fn join(
         space,
         store,
         is_disk_damaged,
+        is_new: false.into(),
     });
     start(&cluster, upgrade_after).await?;
     Ok(cluster)

@@ -9,7 +9,7 @@ use tokio::time::sleep;
 use super::follower::RETRY_DELAY;
 use super::heads::Snapshots;
 use super::readiness::Obstacle;
-use super::{Cluster, checkpoint, snapshots};
+use super::{Cluster, checkpoint, erasure, snapshots};
 use crate::blocking::{self, off_thread};
 use crate::error::Error;
 use crate::nats::{Page, Position};
@@ -135,7 +135,7 @@ pub async fn save_when_due(cluster: Arc<Cluster>, checkpoint_after: u64) {
             tracing::error!(%error, "{what} failed; the log is kept, and it will be tried again");
             pause = SAVE_RETRY_INTERVAL;
         };
-        if is_due(saved_bytes, saved_at.elapsed(), LOCAL_TRICKLE) {
+        if is_due(saved_bytes, saved_at.elapsed(), LOCAL_TRICKLE) || cluster.registry.erasures.is_due() {
             match checkpoint::run(&cluster) {
                 Ok(()) => (saved_at, saved_bytes) = (Instant::now(), log_bytes),
                 Err(error) => report("a checkpoint", &error),
@@ -145,6 +145,11 @@ pub async fn save_when_due(cluster: Arc<Cluster>, checkpoint_after: u64) {
             && let Err(error) = snapshots::share_if_due(&cluster, is_shared_due)
         {
             report("a shared snapshot", &error);
+        }
+        if cluster.lifecycle.readiness.is_ready()
+            && let Err(error) = erasure::run_if_due(&cluster)
+        {
+            report("erasing forgotten keys from JetStream", &error);
         }
         if tidied_at.elapsed() > TIDY_INTERVAL && cluster.lifecycle.block_on(cluster.catch_up()).is_ok() {
             let needed = cluster.metadata.cache.read().needed_files();

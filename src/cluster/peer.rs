@@ -126,7 +126,12 @@ impl Peer {
     }
 
     pub async fn describe(&self, name: &Name) -> Reply<SketchInfo> {
-        let request = self.request(pb::GetSketchRequest { name: name.to_string() });
+        self.describe_during(name, Period::default()).await
+    }
+
+    pub async fn describe_during(&self, name: &Name, period: Period) -> Reply<SketchInfo> {
+        let request = self
+            .request(pb::GetSketchRequest { name: name.to_string(), period: wire::period_message(period) });
         self.info(self.reply(self.sketches().get_sketch(request).await)?.sketch)
     }
 
@@ -161,6 +166,15 @@ impl Peer {
     pub async fn reset(&self, name: &Name, request_id: String) -> Reply<SketchInfo> {
         let request = self.request(pb::ResetSketchRequest { name: name.to_string(), request_id });
         self.info(self.reply(self.sketches().reset_sketch(request).await)?.sketch)
+    }
+
+    pub async fn forget(&self, name: &Name, keys: Batch, request_id: String) -> Reply<()> {
+        let request = self.request(pb::ForgetKeysRequest {
+            name: name.to_string(),
+            batch: Some(keys.into()),
+            request_id,
+        });
+        self.reply(self.sketches().forget_keys(request).await).map(drop)
     }
 
     pub async fn delete(&self, name: &Name, request_id: String) -> Reply<()> {

@@ -82,6 +82,14 @@ impl Proposal {
             }
             Command::Update(attributes) => (Action::Update(attributes), Capture::default()),
             Command::DeleteCursor(name) => (Action::DeleteCursor(()), Capture::default().preceded_by(name)),
+            Command::Resize(empty) => (
+                Action::Resize(empty.attributes),
+                Capture::default().preceded_by(export::encode_spec(empty.spec())),
+            ),
+            Command::Forget(hashes) => (
+                Action::Forget(()),
+                Capture::default().preceded_by(bytemuck::cast_slice::<_, u8>(&hashes).to_vec()),
+            ),
             Command::Remove => (Action::Remove(()), Capture::default()),
             Command::Insert { .. } | Command::Put(_) => unreachable!("neither is a change to a sketch"),
         };

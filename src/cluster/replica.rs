@@ -66,6 +66,11 @@ impl Replica {
         self.progress.position
     }
 
+    /// The position of the last entry that forgot keys.
+    pub fn forgotten(&self) -> Position {
+        self.progress.forgotten
+    }
+
     pub fn bytes(&self) -> u64 {
         self.progress.bytes
     }
@@ -121,7 +126,11 @@ impl Replica {
         }
         let bytes = entry.bulk.iter().map(|piece| piece.len() as u64).sum();
         let is_insert = matches!(entry.head.action, Some(Action::Inserts(_)));
-        let is_heavy = !is_insert && bytes > MAX_QUICK_BYTES;
+        let is_heavy =
+            matches!(entry.head.action, Some(Action::Resize(_))) || (!is_insert && bytes > MAX_QUICK_BYTES);
+        if entry.head.action == Some(Action::Forget(())) {
+            self.progress.forgotten = position;
+        }
         let (name, is_slow) = (slot.name.clone(), is_heavy || (is_insert && is_being_read(&slot)));
 
         let (shard, surroundings, changes) = (self.shard, around.clone(), self.changes.clone());

@@ -4,7 +4,9 @@
 
 use std::collections::BTreeSet;
 use std::io::{self, Read};
+use std::time::Duration;
 
+use backon::{BlockingRetryable, ConstantBuilder};
 use bytes::Bytes;
 
 use super::Cluster;
@@ -26,19 +28,28 @@ const KEPT: usize = 2;
 /// Once a server has begun a snapshot, the others leave it this long, and a second more for each 16 MiB of sketches.
 const LEASE: Millis = 20_000;
 
-fn listed(cluster: &Cluster) -> Snapshots {
+pub(super) fn listed(cluster: &Cluster) -> Snapshots {
     cluster.metadata.cache.read().snapshots_of(cluster.shard)
 }
 
 /// Shares a snapshot if one is due or would make needed room, unless another server has begun one.
 pub fn share_if_due(cluster: &Cluster, is_due: impl Fn(&Snapshots) -> bool) -> Result<(), Error> {
+    if !lease(cluster, |snapshots| is_due(snapshots) || cluster.space.needs_room())? {
+        return Ok(());
+    }
+    let new = store(cluster)?;
+    cluster.space.survey_now()?;
+    publish(cluster, new, if cluster.space.needs_room() { 1 } else { KEPT })
+}
+
+/// Makes room for a snapshot if one is due, and returns whether it is this server's turn to make it.
+pub(super) fn lease(cluster: &Cluster, is_due: impl Fn(&Snapshots) -> bool) -> Result<bool, Error> {
     let Cluster { registry, space, .. } = cluster;
     let lease = LEASE + (registry.accounts.memory.used() >> 24) * 1000;
-    let may_begin = |snapshots: &Snapshots| {
-        (is_due(snapshots) || space.needs_room()) && registry.now().abs_diff(snapshots.begun) > lease
-    };
+    let may_begin =
+        |snapshots: &Snapshots| is_due(snapshots) && registry.now().abs_diff(snapshots.begun) > lease;
     if !may_begin(&listed(cluster)) {
-        return Ok(());
+        return Ok(false);
     }
     space.survey_now()?;
     if !space.fits_snapshot() {
@@ -51,11 +62,11 @@ pub fn share_if_due(cluster: &Cluster, is_due: impl Fn(&Snapshots) -> bool) -> R
         let snapshots = Some(listed(cluster)).filter(may_begin);
         Ok(snapshots.map(|snapshots| Write::snapshots(Snapshots { begun: registry.now(), ..snapshots })))
     })?;
-    if leased.is_some() { publish(cluster, store(cluster)?) } else { Ok(()) }
+    Ok(leased.is_some())
 }
 
 /// Writes a snapshot to the object store, and checks that it can be read back.
-fn store(cluster: &Cluster) -> Result<Snapshot, Error> {
+pub(super) fn store(cluster: &Cluster) -> Result<Snapshot, Error> {
     let format = cluster.metadata.format();
     let replica = cluster.log.lock_at_rest();
     cluster.lifecycle.check_running()?;
@@ -68,20 +79,29 @@ fn store(cluster: &Cluster) -> Result<Snapshot, Error> {
         [Bytes::from(vec![format as u8]), frame::encode(format, progress).into(), backup::start(format)];
     let chunks = start.into_iter().chain(sketches.finish(true).1);
     let file = cluster.metadata.files.put(&format!("shard-{}", cluster.shard), chunks).map_err(from_nats)?;
-    read(cluster, &file, |_, _| Ok(())).map_err(from_nats)?;
+    // The NATS replica that answers may not have the file yet.
+    let reading_back = (|| read(cluster, &file, |_, _| Ok(())))
+        .retry(ConstantBuilder::new().with_delay(Duration::from_millis(100)).with_max_times(30))
+        .when(|error| error.kind() == io::ErrorKind::NotFound);
+    // A file that is never listed would keep keys that are forgotten later.
+    reading_back.call().inspect_err(|_| drop(cluster.metadata.files.shred(&file))).map_err(from_nats)?;
     Ok(Snapshot { file, position, resume_from, log_bytes, time: cluster.registry.now() })
 }
 
-/// Lists the snapshot in the metadata store, and drops the snapshots and the log that it makes needless.
-fn publish(cluster: &Cluster, new: Snapshot) -> Result<(), Error> {
-    cluster.space.survey_now()?;
-    let most = if cluster.space.needs_room() { 1 } else { KEPT };
+/// Lists the snapshot in the metadata store, and drops the snapshots and the log that it makes needless. It keeps
+/// the `most` latest.
+pub(super) fn publish(cluster: &Cluster, new: Snapshot, most: usize) -> Result<(), Error> {
     let (mut kept, mut dropped) = (Vec::new(), Vec::new());
     cluster.metadata.transact(&Key::Snapshots(cluster.shard), || {
         kept = [listed(cluster).kept, vec![new.clone()]].concat();
         kept.sort_by(|left, right| (right.position, &right.file).cmp(&(left.position, &left.file)));
         dropped = kept.split_off(most.min(kept.len()));
-        Ok(Some(Write::snapshots(Snapshots { shard: cluster.shard, kept: kept.clone(), begun: 0 })))
+        Ok(Some(Write::snapshots(Snapshots {
+            shard: cluster.shard,
+            kept: kept.clone(),
+            begun: 0,
+            ..listed(cluster)
+        })))
     })?;
     tracing::debug!(position = new.position, "shared a snapshot");
     let first_needed = kept.iter().map(|snapshot| snapshot.resume_from).min().filter(|_| kept.len() == most);
@@ -106,7 +126,7 @@ fn discard(cluster: &Cluster, first_needed: Position, snapshots: &[Snapshot]) ->
     cluster
         .lifecycle
         .block_on(async { cluster.log.follower.stream.trim(first_needed).await.map_err(from_nats) })?;
-    snapshots.iter().try_for_each(|snapshot| cluster.metadata.files.remove(&snapshot.file)).map_err(from_nats)
+    snapshots.iter().try_for_each(|snapshot| cluster.metadata.files.shred(&snapshot.file)).map_err(from_nats)
 }
 
 fn read(
@@ -138,6 +158,8 @@ pub fn load_latest(cluster: &Cluster) -> io::Result<Position> {
         match load(cluster, snapshot) {
             Ok(progress) => {
                 *replica = Replica::at(cluster.shard, progress);
+                // The entries that were skipped may have forgotten keys.
+                cluster.registry.erasures.add(cluster.registry.slots().iter().map(|slot| slot.name.clone()));
                 cluster.log.follower.set_applied(snapshot.position);
                 tracing::info!(position = snapshot.position, "loaded the shared snapshot");
                 return Ok(replica.next);

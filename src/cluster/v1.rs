@@ -136,8 +136,8 @@ impl From<EntryHead> for Entry {
             heads::Action::Fence(()) => Action::Change { change: Change::Fence, basis, receipt },
             heads::Action::Add(_) => Action::Add { receipt },
             heads::Action::Restore(()) => Action::Restore,
-            heads::Action::DeleteCursor(()) => {
-                unreachable!("a cluster takes no cursors while it writes format 1")
+            heads::Action::DeleteCursor(()) | heads::Action::Resize(_) | heads::Action::Forget(()) => {
+                unreachable!("a cluster refuses these while it writes format 1")
             }
         };
         Self { name, now, action }
@@ -148,13 +148,13 @@ impl From<Progress> for heads::Progress {
     fn from(Progress { position, stamp, resume_from, bytes, swept, changed }: Progress) -> Self {
         let changed =
             changed.into_iter().map(|(name, (position, time))| (name, LastChange { position, time }));
-        Self { position, stamp, resume_from, bytes, swept, changed: changed.collect() }
+        Self { position, stamp, resume_from, bytes, swept, changed: changed.collect(), forgotten: 0 }
     }
 }
 
 impl From<heads::Progress> for Progress {
     fn from(
-        heads::Progress { position, stamp, resume_from, bytes, swept, changed }: heads::Progress,
+        heads::Progress { position, stamp, resume_from, bytes, swept, changed, forgotten: _ }: heads::Progress,
     ) -> Self {
         let changed =
             changed.into_iter().map(|(name, LastChange { position, time })| (name, (position, time)));
@@ -185,7 +185,7 @@ impl From<Value> for ValueHead {
             Value::Filed { name, file } => (name, heads::Value::File(file)),
             Value::Snapshots { shard, kept, begun } => {
                 let kept = kept.into_iter().map(snapshot).collect();
-                (String::new(), heads::Value::Snapshots(heads::Snapshots { shard, kept, begun }))
+                (String::new(), heads::Value::Snapshots(heads::Snapshots { shard, kept, begun, erased: 0 }))
             }
         };
         Self { name, value: Some(value) }
@@ -211,7 +211,7 @@ impl From<ValueHead> for Value {
             }
             heads::Value::Inline(snapshot) => Self::Inline { name, snapshot },
             heads::Value::File(file) => Self::Filed { name, file },
-            heads::Value::Snapshots(heads::Snapshots { shard, kept, begun }) => {
+            heads::Value::Snapshots(heads::Snapshots { shard, kept, begun, erased: _ }) => {
                 Self::Snapshots { shard, kept: kept.into_iter().map(snapshot).collect(), begun }
             }
             heads::Value::Features(_) => unreachable!("the list of features is always written in format 2"),

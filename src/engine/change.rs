@@ -71,7 +71,7 @@ impl Change {
             tracing::info!(tenant = slot.name.tenant(), change = self.summary, "a tenant changed");
         }
         let now = engine.registry.now();
-        Ok(slot.sketch(now).ok().map(|sketch| engine.info(&slot.name, &sketch, now)))
+        Ok(slot.sketch(now).ok().map(|sketch| engine.fresh_info(&slot.name, &sketch, now)))
     }
 
     fn record(&self, id: RequestId, now: Millis) -> IdempotencyRecord {

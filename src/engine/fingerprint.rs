@@ -36,8 +36,20 @@ impl Fields {
 
     fn settings(&mut self, settings: Settings) -> &mut Self {
         // Redis's commands have no request ids.
-        let Settings { kind, size, top_k, key_bytes, seed, tuning, window, panes, arrivals, redis: _ } =
-            settings;
+        let Settings {
+            kind,
+            size,
+            top_k,
+            key_bytes,
+            seed,
+            tuning,
+            window,
+            panes,
+            arrivals,
+            distinct,
+            redis: _,
+            is_first_revision: _,
+        } = settings;
         let Tuning { counters, queries, epsilon, partitions } = tuning;
         match size {
             Size::Memory(bytes) => self.value("memory", bytes),
@@ -57,6 +69,7 @@ impl Fields {
             .optional("queries", queries.map(|queries| queries.name()))
             .optional("epsilon", epsilon.map(f64::to_bits))
             .optional("partitions", partitions)
+            .optional("distinct", distinct)
     }
 
     fn finish(&self) -> u64 {
@@ -92,12 +105,18 @@ pub fn of_new_sketch(NewSketch { settings, durability, ttl, model, sample, shard
         .finish()
 }
 
-pub fn of_update(&Update { durability, ttl }: &Update) -> u64 {
+pub fn of_update(&Update { durability, ttl, memory, top_k }: &Update) -> u64 {
     Fields::default()
         .optional("is_sync", durability.map(|durability| durability == Durability::Sync))
+        .optional("memory", memory)
+        .optional("top_k", top_k)
         .optional("expires", ttl.map(|ttl| ttl.is_some()))
         .optional("ttl", ttl.flatten().as_ref().map(Duration::as_nanos))
         .finish()
+}
+
+pub fn of_keys(keys: &Batch) -> u64 {
+    of_batch(keys).into()
 }
 
 pub fn of_import(export_hash: u64, mode: ImportMode) -> u64 {

@@ -13,6 +13,8 @@ use crate::telemetry::{Levels, metrics};
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// Expired sketches are deleted this many at a time, so that they share their fsyncs.
 const EXPIRIES_AT_ONCE: usize = 64;
+/// Each sweep renews this many surveys, the oldest first, so that many busy sketches cost it little.
+const SURVEYS_IN_SWEEP: usize = 64;
 
 /// Never returns. It may be dropped at any moment.
 pub async fn run(engine: &Arc<Engine>, checkpoint_after: u64) {
@@ -43,7 +45,7 @@ pub async fn sweep(engine: &Arc<Engine>) {
 fn tidy_up(engine: &Engine) -> Vec<Name> {
     let (registry, now) = (&engine.registry, engine.registry.now());
     let (mut expired, mut blank) = (Vec::new(), Vec::new());
-    let (mut remembered, mut damaged) = (0, 0);
+    let (mut remembered, mut damaged, mut crowded, mut unsurveyed) = (0, 0, 0, Vec::new());
     for slot in registry.slots() {
         let mut state = slot.state.lock();
         let before = state.dedup.len();
@@ -53,6 +55,10 @@ fn tidy_up(engine: &Engine) -> Vec<Name> {
         }
         remembered += state.dedup.len();
         damaged += u64::from(state.damage.is_some());
+        if let Ok(sketch) = state.sketch(&slot.name, now) {
+            crowded += u64::from(sketch.survey().crowding.is_some());
+            unsurveyed.extend(sketch.needs_survey(now).then(|| (sketch.survey().time, slot.clone())));
+        }
         if state.has_expired(now) {
             expired.push(slot.name.clone());
         } else if state.is_blank() {
@@ -63,15 +69,19 @@ fn tidy_up(engine: &Engine) -> Vec<Name> {
             slot.recount();
         }
     }
+    unsurveyed.sort_by_key(|&(time, _)| time);
+    for (_, slot) in unsurveyed.into_iter().take(SURVEYS_IN_SWEEP) {
+        slot.sketch(now).iter().for_each(|sketch| sketch.renew_survey(now));
+    }
     registry.remembered_requests.store(remembered, Relaxed);
     registry.accounts.forget_idle();
     engine.oracle.unload_deleted();
-    metrics().set_levels(levels(engine, damaged));
+    metrics().set_levels(levels(engine, damaged, crowded));
     registry.drop_if_blank(&blank);
     expired
 }
 
-fn levels(engine: &Engine, damaged: u64) -> Levels {
+fn levels(engine: &Engine, damaged: u64, crowded: u64) -> Levels {
     let accounts = &engine.registry.accounts;
     let tenants = accounts.after("", usize::MAX);
     let near = |quota| (quota, tenants.iter().filter(|account| account.is_near(quota)).count() as u64);
@@ -82,6 +92,7 @@ fn levels(engine: &Engine, damaged: u64) -> Levels {
         sketches: accounts.sketches.used(),
         tenants: tenants.len() as u64,
         damaged,
+        crowded,
         pools: accounts.pools.pools().map(|(name, pool)| (name, pool.used(), pool.limit())).into(),
         tenants_near: [Quota::Memory, Quota::Sketches, Quota::Streams].map(near).into(),
     }

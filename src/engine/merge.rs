@@ -8,6 +8,7 @@ use super::registry::Registry;
 use super::slot::Slot;
 use super::{Engine, fingerprint, sketches};
 use crate::error::Error;
+use crate::format::Format;
 use crate::resource::{Durability, ImportMode, MAX_MERGE_SOURCES, MergeMode, Name, Shard, SketchInfo};
 use crate::sketch::{self, Millis, Spec};
 use crate::state::{Attributes, Command, RequestId, Resource, SharedSketch, StoredSketch};
@@ -119,7 +120,10 @@ pub async fn merge(
                 fate: Fate::Replaces(Attributes::new(first.durability, now, None)),
             },
             // Passing one source through an empty sketch would take memory, and could change which keys it lists.
-            (Ok(_), [(source, 1)]) if engine.log.is_shared() && own_weight != 0 => {
+            (Ok(old), [(source, 1)])
+                if own_weight != 0
+                    && replicas_can_add(engine, old.spec(), &finder.describe(source, now)?.spec) =>
+            {
                 return Ok(Some(Command::Add { addend: finder.copy(source, &slot.account)?, own_weight }));
             }
             (old, _) => Sum::starting_from(engine, slot, &old?, own_weight)?,
@@ -156,7 +160,7 @@ pub async fn import(
             (Err(Error::NotFound(_)), _) => fresh,
             (_, ImportMode::Create) => return Err(Error::AlreadyExists(slot.name.clone())),
             (_, ImportMode::Replace) => sketches::to_replace(slot, now).map_or(fresh, |old| old.attributes),
-            (Ok(old), ImportMode::Merge) if engine.log.is_shared() => {
+            (Ok(old), ImportMode::Merge) if replicas_can_add(engine, old.spec(), &imported.spec) => {
                 old.spec().check_mergeable(&imported.spec)?;
                 return Ok(Some(Command::Add { addend: imported.clone(), own_weight: 1 }));
             }
@@ -172,6 +176,11 @@ pub async fn import(
         Ok(Some(Command::Put(Resource::Sketch(StoredSketch::new(attributes, imported.clone())))))
     });
     sketches::still_there(name, importing.await?)
+}
+
+/// Whether there are replicas, and they can add the source as it is. Release 0.1.0 would refuse one of another size.
+fn replicas_can_add(engine: &Engine, destination: &Spec, source: &Spec) -> bool {
+    engine.log.is_shared() && (engine.log.format() != Format::V1 || destination.check_alike(source).is_ok())
 }
 
 /// A copy of the sketch as it is now, if the tenant and the server have the memory for it.

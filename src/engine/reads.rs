@@ -17,8 +17,8 @@ use crate::resource::{DamagedSketch, Listing, Name, SketchInfo};
 use crate::sketch::{
     Answers, Batch, Family, MAX_KEY_TEXT, MAX_TOP_K, Period, Route, Sketch, Top, TopQuery, View,
 };
-use crate::state::StoredSketch;
 use crate::state::export::Capture;
+use crate::state::{StoredSketch, Survey};
 use crate::telemetry::metrics;
 use crate::tenancy::{Authorized, Read, ServerAdmin, Urgency};
 
@@ -28,15 +28,36 @@ const MAX_INLINE_KEYS: usize = 4096;
 const READING_BYTES: u64 = 32;
 /// What a row of a top list takes beside its key.
 const ROW_BYTES: u64 = 96;
+/// A survey takes about as long as going through this many bytes.
+const SURVEY_BYTES: u64 = 1 << 20;
+/// A listing renews so many surveys. The others are at most as old as maintenance has left them.
+const MAX_SURVEYS_IN_LIST: usize = 16;
 /// The spec of a `meta` sketch holds its model's weights, and a page must stay within a client's 4 MiB.
 pub const MAX_LISTED_NETWORKS: usize = 100;
 
 pub fn describe(engine: &Engine, sketch: &Authorized<Read>) -> Result<SketchInfo, Error> {
     let (name, now) = (sketch.name()?, engine.registry.now());
-    let mut info = engine.info(name, &engine.registry.slot(name)?.sketch(now)?, now);
+    let mut info = engine.fresh_info(name, &engine.registry.slot(name)?.sketch(now)?, now);
     let missing =
         info.spec.model().and_then(|model| dependencies::model(&engine.registry, name.tenant(), model).err());
     info.warnings.extend(missing.map(|error| error.to_string()));
+    Ok(info)
+}
+
+/// Like [`describe`], with the total weight, the distinct keys and the crowding of one period of a time window.
+pub async fn describe_during(
+    engine: &Engine,
+    sketch: &Authorized<Read>,
+    period: Period,
+) -> Result<SketchInfo, Error> {
+    let (name, now) = (sketch.name()?, engine.registry.now());
+    let stored = engine.registry.slot(name)?.sketch(now)?;
+    let shared = stored.shared.clone();
+    let surveying =
+        move || shared.read().view(period, Some(now)).map(|view| (view.total_weight(), Survey::of(&view)));
+    let (total_weight, survey) = sketch.account.shares.workers.run(SURVEY_BYTES, surveying).await?;
+    let mut info = stored.info_with(name, total_weight, survey);
+    engine.log.annotate(&mut info);
     Ok(info)
 }
 
@@ -49,7 +70,7 @@ pub fn list(
     limit: usize,
 ) -> Result<(Listing, Option<Name>), Error> {
     let (tenant, now) = (tenant.name()?.tenant(), engine.registry.now());
-    let (mut listing, mut last, mut networks) = (Listing::default(), None, 0);
+    let (mut listing, mut last, mut networks, mut surveys) = (Listing::default(), None, 0, 0);
     engine.registry.scan(tenant, &format!("{tenant}/{after}"), |slots| {
         for slot in slots.take_while(|slot| slot.name.is_sketch() && slot.name.id().starts_with(prefix)) {
             let is_full =
@@ -59,6 +80,10 @@ pub fn list(
                 _ if is_full => return Ok((listing, last)),
                 Ok(sketch) => {
                     networks += usize::from(sketch.spec().network().is_some());
+                    if surveys < MAX_SURVEYS_IN_LIST && sketch.needs_survey(now) {
+                        surveys += 1;
+                        sketch.renew_survey(now);
+                    }
                     listing.sketches.push(engine.info(&slot.name, sketch, now));
                 }
                 Err(error) => listing

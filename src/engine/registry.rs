@@ -10,6 +10,7 @@ use std::time::SystemTime;
 
 use parking_lot::RwLock;
 
+use super::erasure::Erasures;
 use super::slot::Slot;
 use crate::error::Error;
 use crate::format::Format;
@@ -27,6 +28,7 @@ pub struct Registry {
     slots: RwLock<BTreeMap<Name, Arc<Slot>>>,
     pub accounts: Accounts,
     pub tokens: Tokens,
+    pub erasures: Erasures,
     clock: Clock,
     /// Shared while a record is applied. Holding it alone stops all resources at one moment, as a backup needs.
     apply_barrier: RwLock<()>,
@@ -41,6 +43,7 @@ impl Registry {
             slots: RwLock::default(),
             accounts: Accounts::new(max_memory),
             tokens: Tokens::default(),
+            erasures: Erasures::default(),
             clock,
             apply_barrier: RwLock::default(),
             remembered_requests: 0.into(),
@@ -133,10 +136,14 @@ impl Registry {
     pub fn apply(&self, slot: &Slot, position: Position, mutation: Mutation<'_>) -> Result<Applied, Error> {
         let keeps_cost =
             matches!(mutation, Mutation { command: Command::Insert { cursor: None, .. }, idempotency: None });
+        let forgets = matches!(mutation.command, Command::Forget(_));
         let barrier = self.apply_barrier.read();
         let mut applied = state::apply(&slot.state, &slot.name, position, mutation)?;
         drop(barrier);
         applied.former = None;
+        if forgets {
+            self.erasures.add([slot.name.clone()]);
+        }
         if !keeps_cost {
             slot.recount();
         }

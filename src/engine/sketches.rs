@@ -5,14 +5,17 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
+
 use super::change::Change;
 use super::slot::Slot;
 use super::{Engine, fingerprint, scoring};
 use crate::error::Error;
+use crate::format::Format;
 use crate::oracle::Need;
-use crate::resource::{Expiry, Name, NewSketch, SketchInfo, Task, Update};
-use crate::sketch::{self, Millis, ModelId, Pinned, Sample, Settings, Sketch, Spec};
-use crate::state::{Attributes, Command, RequestId, SharedSketch, StoredSketch};
+use crate::resource::{Expiry, MAX_FORGOTTEN_KEYS, Name, NewSketch, SketchInfo, Task, Update};
+use crate::sketch::{self, Batch, Millis, ModelId, Pinned, Sample, Settings, Sketch, Spec};
+use crate::state::{self, Attributes, Command, RequestId, SharedSketch, StoredSketch};
 use crate::tenancy::{Account, Authorized, Write, run_in_turn};
 
 const MAX_TTL: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
@@ -26,6 +29,10 @@ pub async fn create(
     let change =
         Change { details: Some(fingerprint::of_new_sketch(&new)), ..Change::new("create", request_id) };
     let NewSketch { settings, durability, ttl, model, sample, shard: _ } = new;
+    let settings = Settings {
+        is_first_revision: settings.is_first_revision || engine.log.format() == Format::V1,
+        ..settings
+    };
     // An error here is reported only if the request is no duplicate. Its model may have been deleted since, say.
     let spec = resolve(engine, target, settings, model, sample).await;
     let name = target.name()?;
@@ -52,13 +59,50 @@ pub async fn update(
     let name = target.name()?;
     let change =
         Change { details: Some(fingerprint::of_update(&update)), ..Change::new("update", request_id) };
-    let updating = change.submit(engine, engine.registry.slot(name)?, move |_, slot, now| {
-        let old = slot.sketch(now)?.attributes;
+    let resizes = update.memory.is_some() || update.top_k.is_some();
+    let job = OptionFuture::from(resizes.then(|| target.account.shares.workers.begin_job())).await;
+    let updating = change.submit(engine, engine.registry.slot(name)?, move |engine, slot, now| {
+        let _job = &job;
+        let sketch = slot.sketch(now)?;
+        let old = sketch.attributes;
         let expires = update.ttl.map_or(Ok(old.expires), |ttl| expiry(ttl, now))?;
         let durability = update.durability.unwrap_or(old.durability());
-        Ok(Some(Command::Update(Attributes::new(durability, old.created, expires))))
+        let attributes = Attributes::new(durability, old.created, expires);
+        let spec = resizes.then(|| sketch.spec().resized(update.memory, update.top_k)).transpose()?;
+        let Some(spec) = spec.filter(|spec| spec != sketch.spec()) else {
+            return Ok(Some(Command::Update(attributes)));
+        };
+        let resize = Command::Resize(StoredSketch::new(attributes, empty(spec, &slot.account)?));
+        // Other servers go on inserting meanwhile, so a shared log gets the command rather than its result.
+        if engine.log.is_shared() {
+            return Ok(Some(resize));
+        }
+        slot.account
+            .shares
+            .workers
+            .compute(|pause| state::prepare(&slot.state, &slot.name, resize, pause))
+            .map(Some)
     });
     still_there(name, updating.await?)
+}
+
+/// Takes the keys off the sketch's lists. The commit log then erases their text from what it has stored.
+pub async fn forget(
+    engine: &Arc<Engine>,
+    target: &Authorized<Write>,
+    keys: Batch,
+    request_id: Option<RequestId>,
+) -> Result<(), Error> {
+    if !(1..=MAX_FORGOTTEN_KEYS).contains(&keys.len()) {
+        let reason = format!("there must be 1 to {MAX_FORGOTTEN_KEYS} keys to forget, not {}", keys.len());
+        return Err(Error::Invalid { field: "batch", reason });
+    }
+    let (details, queued_bytes) = (Some(fingerprint::of_keys(&keys)), keys.bytes());
+    let change = Change { details, queued_bytes, ..Change::new("forget", request_id) };
+    let forgetting = change.submit(engine, engine.registry.slot(target.name()?)?, move |_, slot, now| {
+        Ok(Some(Command::Forget(slot.sketch(now)?.spec().hashes(&keys))))
+    });
+    forgetting.await.map(drop)
 }
 
 /// Returns whether the expiry's condition held.

@@ -54,6 +54,7 @@ static API: LazyLock<Api> = LazyLock::new(|| {
             .routes(routes!(sketches::inner_product))
             .routes(routes!(counts::insert))
             .routes(routes!(counts::query, counts::query_batch))
+            .routes(routes!(counts::forget))
             .routes(routes!(cursors::list_cursors, cursors::delete_cursor))
             .routes(routes!(top::top))
             .routes(routes!(prometheus::metrics))

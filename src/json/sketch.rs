@@ -17,6 +17,10 @@ pub struct Sketch {
     memory_bytes: u64,
     /// The sum of all weights in it, or in its window.
     total_weight: i64,
+    /// About how many distinct keys are in it, or in its window. It is absent if the sketch does not track that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    distinct_keys: Option<u64>,
     /// The least probability that a true count lies within its bounds.
     confidence: f64,
     /// 64-bit words in a row.
@@ -45,6 +49,17 @@ pub struct Sketch {
     warnings: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     routing: Option<Routing>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    crowding: Option<Crowding>,
+}
+
+/// Present if the sketch has too many keys for its memory.
+#[derive(Serialize, ToSchema)]
+struct Crowding {
+    /// What a key that never occurred typically reads.
+    unseen_estimate: i64,
+    /// The memory in which the same keys would leave such a key at about 0.
+    advised_memory_bytes: u64,
 }
 
 /// Where `lcms` or `optlcms` sends its keys.
@@ -96,6 +111,10 @@ impl From<&SketchInfo> for Sketch {
             kind: spec.kind().name(),
             memory_bytes: spec.memory_bytes(),
             total_weight: info.total_weight,
+            distinct_keys: info.distinct_keys,
+            crowding: info.crowding.map(|sketch::Crowding { unseen_estimate, advised_memory_bytes }| {
+                Crowding { unseen_estimate, advised_memory_bytes }
+            }),
             confidence: CONFIDENCE,
             width: spec.width(),
             depth: spec.depth(),

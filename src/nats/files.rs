@@ -18,6 +18,9 @@ use tokio_util::io::StreamReader;
 use super::create::Share;
 use super::{Nats, TIMEOUT, timed_out, with_timeout};
 
+/// The largest block of messages that NATS keeps in one file.
+const BLOCK_BYTES: usize = 8 << 20;
+
 pub struct Files {
     nats: Nats,
     store: ObjectStore,
@@ -84,6 +87,33 @@ impl Files {
 
     /// Does nothing if it is gone already.
     pub fn remove(&self, name: &str) -> io::Result<()> {
+        self.remove_after(name, async |_, _| Ok(()))
+    }
+
+    /// Like [`Files::remove`], and leaves none of the file's bytes on NATS's disks. NATS deletes a block once all its
+    /// messages are gone, so only the parts at either end, which share their blocks with other files, are overwritten.
+    pub fn shred(&self, name: &str) -> io::Result<()> {
+        self.remove_after(name, async |subject, parts| {
+            let (at_each_end, mut next) = (BLOCK_BYTES.div_ceil(self.nats.payload_bytes()), 1);
+            for part in 0..parts {
+                let found = self.stream.get_first_raw_message_by_subject(subject, next);
+                // An earlier attempt may have erased some parts already.
+                let Ok(message) = timeout(TIMEOUT, found).await.map_err(|_| timed_out())? else { break };
+                if part < at_each_end || parts - part <= at_each_end {
+                    with_timeout(self.stream.delete_message(message.sequence)).await?;
+                }
+                next = message.sequence + 1;
+            }
+            Ok(())
+        })
+    }
+
+    /// `prepare` is given the subject of the file's parts, and their number.
+    fn remove_after(
+        &self,
+        name: &str,
+        prepare: impl AsyncFn(&str, usize) -> io::Result<()>,
+    ) -> io::Result<()> {
         // The store's own way adds a note of the removal, which needs room and is kept for ever.
         let removing = async {
             let asking = async {
@@ -93,6 +123,7 @@ impl Files {
                 }
             };
             let Some(file) = with_timeout(asking).await? else { return Ok(()) };
+            prepare(&format!("$O.{}.C.{}", self.bucket, file.nuid), file.chunks).await?;
             for subject in [format!("M.{}", URL_SAFE.encode(name)), format!("C.{}", file.nuid)] {
                 with_timeout(self.stream.purge().filter(format!("$O.{}.{subject}", self.bucket))).await?;
             }
@@ -118,7 +149,7 @@ impl Files {
         let (parts, files) = self.runtime.block_on(listing)?;
         for file in &files {
             if !needed.contains(&file.name) && file.modified.is_some_and(|time| is_old(time.into())) {
-                self.remove(&file.name)?;
+                self.shred(&file.name)?;
             }
         }
         // A listing that lacks a needed file would condemn its parts.

@@ -56,6 +56,9 @@ pub struct CreateOptions {
     /// The parts that the window is cut into; counts expire a part at a time [default: 30, 12 or 6, as memory allows]
     #[arg(long, value_name = "N", requires = "window")]
     panes: Option<u32>,
+    /// Whether to estimate how many distinct keys there are, for up to 3% of the memory [default: only for compact]
+    #[arg(long, value_name = "true|false", num_args = 0..=1, default_missing_value = "true", require_equals = true, hide_possible_values = true)]
+    distinct: Option<bool>,
     /// The hash seed; sketches must share it to be merged [default: 0]
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
@@ -117,8 +120,19 @@ impl CreateOptions {
             None => (None, None),
         };
         let (size, seed) = (self.size()?, self.seed.unwrap_or_default());
-        let settings =
-            Settings { kind, size, top_k, key_bytes, seed, tuning, window, panes, arrivals, redis: None };
+        let settings = Settings {
+            kind,
+            size,
+            top_k,
+            key_bytes,
+            seed,
+            tuning,
+            window,
+            panes,
+            arrivals,
+            distinct: self.distinct,
+            ..Settings::default()
+        };
         Ok(NewSketch {
             settings,
             durability: self.durability.unwrap_or_default(),

@@ -28,16 +28,26 @@ pub struct UpdateOptions {
     #[arg(long, group = "change", conflicts_with = "ttl")]
     #[serde(default)]
     no_ttl: bool,
+    /// Grow or shrink a compact sketch to this cap. No count reads too low afterwards
+    #[arg(long, group = "change", value_name = "SIZE", value_parser = values::size)]
+    #[serde(default, deserialize_with = "fields::size")]
+    #[schema(value_type = Option<fields::NumberOrText>, examples("4MiB"))]
+    memory: Option<u64>,
+    /// List this many of the heaviest keys from now on
+    #[arg(long, group = "change", value_name = "K")]
+    top_k: Option<u32>,
 }
 
 impl UpdateOptions {
     /// An error names options as flags.
     pub fn update(&self) -> Result<Update, String> {
-        let Self { durability, ttl, no_ttl } = *self;
+        let Self { durability, ttl, no_ttl, memory, top_k } = *self;
         match (durability, ttl, no_ttl) {
-            (None, None, false) => Err("give something to change: --durability, --ttl or --no-ttl".into()),
+            (None, None, false) if memory.is_none() && top_k.is_none() => {
+                Err("give something to change: --memory, --top-k, --durability, --ttl or --no-ttl".into())
+            }
             (_, Some(_), true) => Err("--ttl and --no-ttl contradict each other; give one".into()),
-            _ => Ok(Update { durability, ttl: (no_ttl || ttl.is_some()).then_some(ttl) }),
+            _ => Ok(Update { durability, ttl: (no_ttl || ttl.is_some()).then_some(ttl), memory, top_k }),
         }
     }
 }

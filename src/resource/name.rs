@@ -60,9 +60,12 @@ impl Name {
 
     /// Reads what `Display` writes.
     pub fn from_resource(resource: &str) -> Result<Self, String> {
+        Self::split_resource(resource).and_then(|(tenant, sketch)| Self::new(tenant, sketch))
+    }
+
+    pub(super) fn split_resource(resource: &str) -> Result<(&str, &str), String> {
         let parts = resource.strip_prefix("tenants/").and_then(|rest| rest.split_once("/sketches/"));
-        let (tenant, sketch) = parts.ok_or("it must look like tenants/{tenant}/sketches/{sketch}")?;
-        Self::new(tenant, sketch)
+        parts.ok_or_else(|| "it must look like tenants/{tenant}/sketches/{sketch}".into())
     }
 
     pub fn from_model_resource(resource: &str) -> Result<Self, String> {

@@ -254,6 +254,13 @@ impl Context {
         }
     }
 
+    /// Gives a new cluster the few seconds that it needs to enable format 2.
+    pub(super) async fn prefer_format_2(&self) {
+        if let Some(cluster) = &self.caller.service.cluster {
+            features::await_if_new(cluster).boxed().await;
+        }
+    }
+
     /// Whether later reads of a long call must catch up again.
     pub(super) fn needs_catching_up(&self) -> bool {
         self.caller.service.is_in_cluster() && !self.is_stale

@@ -9,6 +9,7 @@ use crate::cluster::{Peers, placement};
 use crate::engine::reads::{self, MAX_LISTED_NETWORKS, Stats};
 use crate::error::Refusal;
 use crate::resource::{DamagedSketch, Listing, Name, Shard, SketchInfo};
+use crate::tenancy::Read;
 
 /// About what a sketch takes in a page.
 const ROW_BYTES: u64 = 512;
@@ -30,9 +31,16 @@ impl Request for ListSketches {
     const IS_READ: bool = true;
 
     async fn run(self, context: Context) -> Result<Page, Refusal> {
+        context.authorize::<Read>(&self.tenant).await?;
+        context.admission().reserve_only_reply(self.limit as u64 * ROW_BYTES).await?;
+        self.gather(&context).await
+    }
+}
+
+impl ListSketches {
+    pub(super) async fn gather(&self, context: &Context) -> Result<Page, Refusal> {
         let tenant = context.authorize(&self.tenant).await?;
         context.await_backlogs(|busy| busy.tenant() == self.tenant.tenant()).await?;
-        context.admission().reserve_only_reply(self.limit as u64 * ROW_BYTES).await?;
         let own = reads::list(context.engine(), &tenant, &self.prefix, &self.start(), self.limit)?;
         let Some(peers) = context.peers() else { return Ok(own) };
         let shards = placement::other_shards(&peers.cluster);

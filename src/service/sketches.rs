@@ -1,11 +1,12 @@
 //! Creating, describing, changing, merging and deleting sketches. An empty `request_id` stands for none.
 
 use super::call::{Context, Request, Route};
+use super::patterns;
 use crate::cluster::placement::Intent;
 use crate::engine::{inner_product, merge, reads, sketches};
 use crate::error::{Error, Refusal};
-use crate::resource::{MergeMode, Name, NewSketch, SketchInfo, Update};
-use crate::sketch::InnerProduct;
+use crate::resource::{MergeMode, Name, NewSketch, SketchInfo, Source, Update};
+use crate::sketch::{Batch, InnerProduct, Period};
 use crate::state::RequestId;
 
 pub struct CreateSketch {
@@ -21,6 +22,7 @@ impl Request for CreateSketch {
         let Self { name, new, request_id } = self;
         match context.route(&name, Intent::Create(new.shard)).await? {
             Route::Here(target) => {
+                context.prefer_format_2().await;
                 Ok(sketches::create(context.engine(), &target, new, RequestId::alone(&request_id)?).await?)
             }
             Route::There(peer) => peer.create(&name, new, request_id).await,
@@ -38,6 +40,54 @@ impl Request for DescribeSketch {
         match context.route(&self.0, Intent::Use).await? {
             Route::Here(sketch) => Ok(reads::describe(context.engine(), &sketch)?),
             Route::There(peer) => peer.describe(&self.0).await,
+        }
+    }
+}
+
+/// Describes a sketch as far as one period of its time window goes.
+pub struct DescribePeriod(pub Name, pub Period);
+
+impl Request for DescribePeriod {
+    type Reply = SketchInfo;
+    const IS_READ: bool = true;
+
+    async fn run(self, context: Context) -> Result<SketchInfo, Refusal> {
+        let Self(name, period) = self;
+        if period == Period::default() {
+            return DescribeSketch(name).run(context).await;
+        }
+        let route = context.route(&name, Intent::Use).await?;
+        // Release 0.1.0 would pass over the period.
+        context.require_format_2().await?;
+        match route {
+            Route::Here(sketch) => Ok(reads::describe_during(context.engine(), &sketch, period).await?),
+            Route::There(peer) => peer.describe_during(&name, period).await,
+        }
+    }
+}
+
+pub struct ForgetKeys {
+    pub name: Name,
+    pub keys: Batch,
+    pub request_id: String,
+}
+
+impl Request for ForgetKeys {
+    type Reply = ();
+
+    fn bulk_bytes(&self) -> usize {
+        self.keys.bytes()
+    }
+
+    async fn run(self, context: Context) -> Result<(), Refusal> {
+        let Self { name, keys, request_id } = self;
+        let route = context.route(&name, Intent::Use).await?;
+        context.require_format_2().await?;
+        match route {
+            Route::Here(target) => {
+                Ok(sketches::forget(context.engine(), &target, keys, RequestId::alone(&request_id)?).await?)
+            }
+            Route::There(peer) => peer.forget(&name, keys, request_id).await,
         }
     }
 }
@@ -102,7 +152,7 @@ impl Request for DeleteSketch {
 pub struct MergeSketches {
     pub name: Name,
     /// Each source with its weight.
-    pub sources: Vec<(Name, i64)>,
+    pub sources: Vec<(Source, i64)>,
     pub mode: MergeMode,
     pub request_id: String,
 }
@@ -113,7 +163,9 @@ impl Request for MergeSketches {
     async fn run(self, context: Context) -> Result<SketchInfo, Refusal> {
         let Self { name, sources, mode, request_id } = self;
         let intent = if mode == MergeMode::Overwrite { Intent::Use } else { Intent::Create(None) };
-        match context.route(&name, intent).await? {
+        let route = context.route(&name, intent).await?;
+        let sources = patterns::expand(&context, &name, sources).await?;
+        match route {
             Route::Here(target) => {
                 let request_id = RequestId::alone(&request_id)?;
                 context.await_backlogs(|busy| sources.iter().any(|(source, _)| source == busy)).await?;

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use bytes::{Buf, BufMut, Bytes};
 
 use super::Sketch;
+use super::archive::Archive;
 use super::parts::time::Times;
 use super::parts::words::{Frozen, SizeWatcher};
 use super::parts::{Contents, Error, Totals};
@@ -19,7 +20,7 @@ const VERSION_WITH_HEAD: u16 = 2;
 /// Magic, version and the header's length.
 const PREFIX_BYTES: usize = 14;
 const CHECKSUM_BYTES: usize = 4;
-const MAX_HEADER_BYTES: usize = MAX_KEY_TEXT as usize + (1 << 20);
+const MAX_HEADER_BYTES: usize = 2 * MAX_KEY_TEXT as usize + (4 << 20);
 /// The largest piece that an encoder gives.
 const CHUNK_BYTES: usize = 256 << 10;
 
@@ -46,11 +47,13 @@ impl Encoder {
         header.put_u16_le(PLAIN_VERSION);
         header.put_u32_le(0);
         sketch.spec.encode(&mut header);
+        sketch.archive.iter().for_each(|archive| archive.encode(&mut header));
         for pane in &sketch.panes {
             header.put_u64_le(pane.totals.added);
             header.put_u64_le(pane.totals.removed);
             sketch.spec.window.iter().for_each(|_| Times::encode(pane.times, &mut header));
             pane.table.encode(&mut header);
+            pane.distinct.encode(&mut header);
         }
         let header_len = (header.len() + CHECKSUM_BYTES) as u32;
         header[PREFIX_BYTES - 4..PREFIX_BYTES].copy_from_slice(&header_len.to_le_bytes());
@@ -121,6 +124,7 @@ pub(crate) struct Decoder {
 struct Body {
     spec: Spec,
     panes: Box<[Contents]>,
+    archive: Option<Box<Archive>>,
     /// The pane whose words are coming in, and those so far.
     pane: usize,
     words: Vec<u64>,
@@ -173,7 +177,7 @@ impl Decoder {
         if body.checksum.finalize() != self.pending.as_slice().get_u32_le() {
             return Err(invalid("the checksum of its counters is wrong"));
         }
-        let sketch = Sketch::assemble(body.spec, body.panes);
+        let sketch = Sketch::assemble(body.spec, body.panes, body.archive);
         if !sketch.panes.iter().all(|pane| sketch.counting.is_valid(pane)) {
             return Err(invalid("its counters do not fit its totals"));
         }
@@ -211,6 +215,8 @@ impl Body {
             let ExportHead {} = format::read(input).map_err(|error| invalid(error.to_string()))?;
         }
         let spec = Spec::decode(input)?;
+        let mut archive = Archive::new(&spec);
+        archive.iter_mut().try_for_each(|archive| archive.decode(input, &spec))?;
         let overflow = || invalid("its totals overflow");
         let pane = |slot: usize| {
             let totals = Totals::new(input.try_get_u64_le()?.into(), input.try_get_u64_le()?.into())
@@ -222,17 +228,20 @@ impl Body {
             {
                 return Err(invalid("a pane is out of its place"));
             }
-            let empty = spec.pane_without_words();
+            let mut empty =
+                spec.pane_without_words(archive.as_ref().is_none_or(|archive| archive.open == slot));
             let table = empty.table.decode(input, spec.seed, spec.possible_counts(totals.volume()))?;
+            empty.distinct.decode(input)?;
             Ok(Contents { totals, times, table, ..empty })
         };
         let panes = (0..spec.ring()).map(pane).collect::<Result<Box<[_]>, _>>()?;
         Totals::sum(panes.iter().map(|pane| pane.totals)).ok_or_else(overflow)?;
+        archive.iter().try_for_each(|archive| archive.check(&spec, &panes))?;
         if !input.is_empty() {
             return Err(invalid("its header is longer than its fields"));
         }
         let checksum = crc32fast::Hasher::new_with_initial(header_checksum);
-        Ok(Self { spec, panes, pane: 0, words: Vec::new(), bytes_filled: 0, checksum })
+        Ok(Self { spec, panes, archive, pane: 0, words: Vec::new(), bytes_filled: 0, checksum })
     }
 
     fn fill(&mut self, input: &mut &[u8]) -> Result<(), Error> {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::Sketch;
+use super::archive::Lists;
 use super::parts::time::{Millis, Times, YEAR_10_000};
 use super::parts::{Batch, Contents, Input};
 use super::window::{Window, latest};
@@ -10,9 +11,42 @@ use super::window::{Window, latest};
 impl Sketch {
     /// The batch must have been checked. Returns how many of its entries came too late to be counted.
     pub(super) fn insert_in_panes(&mut self, window: Window, batch: &Batch, now: Option<Millis>) -> usize {
+        self.with_lists(|sketch, lists| sketch.sort_into_panes(window, batch, now, lists))
+    }
+
+    /// Runs a change that may [open](Sketch::open_pane) any number of panes, and unpacks the archive at most once.
+    pub(super) fn with_lists<T>(&mut self, change: impl FnOnce(&mut Self, &mut Option<Lists>) -> T) -> T {
+        let mut lists = None;
+        let outcome = change(self, &mut lists);
+        if let Some((archive, lists)) = self.archive.as_mut().zip(lists) {
+            archive.pack(lists, &self.spec, &mut self.panes);
+        }
+        outcome
+    }
+
+    /// Gives the pane its key table, if the panes share one.
+    pub(super) fn open_pane(&mut self, index: usize, lists: &mut Option<Lists>) {
+        if let Some(archive) = self.archive.as_mut().filter(|archive| archive.open != index) {
+            lists.get_or_insert_with(|| archive.unpack()).switch(
+                &self.spec,
+                &mut self.panes,
+                archive.open,
+                index,
+            );
+            archive.open = index;
+        }
+    }
+
+    fn sort_into_panes(
+        &mut self,
+        window: Window,
+        batch: &Batch,
+        now: Option<Millis>,
+        lists: &mut Option<Lists>,
+    ) -> usize {
         let now = now.unwrap_or(YEAR_10_000 - 1);
         if batch.times.is_empty() {
-            self.insert_in_pane(window, batch, Times::at(now));
+            self.insert_in_pane(window, batch, Times::at(now), lists);
             return 0;
         }
         let horizon = window.horizon(latest(self.panes.iter().map(|pane| pane.times)));
@@ -26,7 +60,7 @@ impl Sketch {
             .reduce(|a, b| Some(a?.joined(b?)))
             .flatten();
         if let Some(all) = all.filter(|all| window.number(all.first) == window.number(all.last)) {
-            self.insert_in_pane(window, batch, all);
+            self.insert_in_pane(window, batch, all, lists);
             return 0;
         }
         let (mut parts, mut late) = (BTreeMap::new(), 0);
@@ -43,21 +77,23 @@ impl Sketch {
         // The ring has no place either for what is too old beside this batch's own latest event.
         let newest = parts.last_key_value().map_or(0, |(&number, _)| number);
         for (part, times) in parts.split_off(&newest.saturating_sub(window.panes.into())).into_values() {
-            self.insert_in_pane(window, &part, times);
+            self.insert_in_pane(window, &part, times, lists);
         }
         late + parts.values().map(|(part, _)| part.len()).sum::<usize>()
     }
 
-    fn insert_in_pane(&mut self, window: Window, batch: &Batch, times: Times) {
+    fn insert_in_pane(&mut self, window: Window, batch: &Batch, times: Times, lists: &mut Option<Lists>) {
         if batch.is_empty() {
             return;
         }
+        self.open_pane(window.slot(times), lists);
         // After the clock has stepped back the place may hold a later pane, which then takes these keys too.
         let pane = &mut self.panes[window.slot(times)];
         pane.make_way(window, times);
         let totals =
             pane.totals.after_batch(self.spec.kind, batch).expect("all panes together have room for it");
         pane.change(totals, |pane| self.counting.insert(pane, Input { batch, routes: &[] }, totals));
+        self.count_distinct_keys(window.slot(times), batch);
     }
 }
 

@@ -4,6 +4,7 @@ pub mod answer;
 pub mod batch;
 pub mod chunk;
 pub mod counting;
+pub mod distinct;
 pub mod error;
 pub mod kernel;
 pub mod key_table;

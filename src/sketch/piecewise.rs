@@ -18,7 +18,12 @@ impl Copying {
     pub fn new(sketch: &Sketch) -> Self {
         let panes = sketch.panes.iter().map(|pane| pane.clone_without_words()).collect();
         let frozen = sketch.panes.iter().map(|pane| pane.words.freeze()).collect();
-        Self { copy: Sketch::assemble(sketch.spec.clone(), panes), frozen, pane: 0, words: Vec::new() }
+        Self {
+            copy: Sketch::assemble(sketch.spec.clone(), panes, sketch.archive.clone()),
+            frozen,
+            pane: 0,
+            words: Vec::new(),
+        }
     }
 
     /// Returns whether more steps are needed. `sketch` must be the one that is being copied.

@@ -1,11 +1,9 @@
-//! Point queries and top-k, over all of a sketch or over the panes of a period.
+//! Point queries, over all of a sketch or over the panes of a period.
 
-use std::cmp::Reverse;
-
-use super::parts::answer::{Threshold, Top, TopKey, TopQuery};
+use super::parts::distinct::Distinct;
 use super::parts::time::{Millis, Overlap, Period, Stretch};
 use super::parts::{Batch, Contents, Error, Estimate, Route, chunk, rows};
-use super::{Sketch, window};
+use super::{Sketch, Spec, window};
 
 /// What gathers a query's answers, a few at a time.
 pub(crate) trait Answers: Send + 'static {
@@ -27,7 +25,7 @@ impl Answers for Vec<Estimate> {
 
 /// The panes that a question takes in. A sketch without a window has just one.
 pub(crate) struct View<'a> {
-    sketch: &'a Sketch,
+    pub(super) sketch: &'a Sketch,
     stretch: Option<Stretch>,
 }
 
@@ -50,11 +48,45 @@ impl Sketch {
 }
 
 impl<'a> View<'a> {
-    fn panes(&self) -> impl Iterator<Item = (&'a Contents, Overlap)> {
-        let overlap = |pane: &Contents| {
-            self.stretch.map_or(Some(Overlap::Whole), |stretch| stretch.overlap(pane.times))
-        };
-        self.sketch.panes.iter().filter_map(move |pane| Some((pane, overlap(pane)?)))
+    pub(super) fn spec(&self) -> &'a Spec {
+        &self.sketch.spec
+    }
+
+    pub(super) fn overlap(&self, pane: &Contents) -> Option<Overlap> {
+        self.stretch.map_or(Some(Overlap::Whole), |stretch| stretch.overlap(pane.times))
+    }
+
+    pub(super) fn panes(&self) -> impl Iterator<Item = (&'a Contents, Overlap)> {
+        self.sketch.panes.iter().filter_map(move |pane| Some((pane, self.overlap(pane)?)))
+    }
+
+    pub fn distinct_keys(&self) -> Option<u64> {
+        let mut all = Distinct::new(self.spec().registers.into());
+        self.panes().for_each(|(pane, _)| all.merge(&pane.distinct));
+        all.estimate()
+    }
+
+    /// The estimates of keys that have no routes.
+    pub(super) fn read_hashes(&self, hashes: &[u64]) -> Vec<i64> {
+        let (mut counts, len) = (vec![0; hashes.len()], chunk::chunk_len(self.spec().depth));
+        hashes
+            .chunks(len)
+            .zip(counts.chunks_mut(len))
+            .for_each(|(hashes, sums)| self.read(hashes, &[], sums));
+        counts
+    }
+
+    /// For at most one chunk of keys, whose `sums` are 0 so far.
+    fn read(&self, hashes: &[u64], routes: &[Route], sums: &mut [i64]) {
+        let Sketch { counting, panes, .. } = self.sketch;
+        if self.stretch.is_none() {
+            return counting.read(&panes[0], hashes, routes, sums);
+        }
+        let found = &mut [0; chunk::MAX_CHUNK][..sums.len()];
+        for (pane, _) in self.panes() {
+            counting.read(pane, hashes, routes, found);
+            sums.iter_mut().zip(&*found).for_each(|(sum, found)| *sum += found);
+        }
     }
 
     pub fn total_weight(&self) -> i64 {
@@ -108,19 +140,11 @@ impl<'a> View<'a> {
     }
 
     fn counts_with_hashes(&self, batch: &Batch, routes: &[Route], mut note: impl FnMut(&[u64])) -> Vec<i64> {
-        let (Sketch { spec, counting, panes }, mut counts) = (self.sketch, vec![0; batch.len()]);
+        let (spec, mut counts) = (self.spec(), vec![0; batch.len()]);
         chunk::for_each_chunk(batch, spec.seed, spec.depth, |chunk| {
             note(chunk.hashes);
             let routes = routes.get(chunk.first..).unwrap_or_default();
-            let sums = &mut counts[chunk.first..][..chunk.hashes.len()];
-            if self.stretch.is_none() {
-                return counting.read(&panes[0], chunk.hashes, routes, sums);
-            }
-            let found = &mut [0; chunk::MAX_CHUNK][..sums.len()];
-            for (pane, _) in self.panes() {
-                counting.read(pane, chunk.hashes, routes, found);
-                sums.iter_mut().zip(&*found).for_each(|(sum, found)| *sum += found);
-            }
+            self.read(chunk.hashes, routes, &mut counts[chunk.first..][..chunk.hashes.len()]);
         });
         counts
     }
@@ -136,13 +160,27 @@ impl<'a> View<'a> {
 
     /// Appends the estimates of at most one chunk of keys.
     pub(super) fn answer(&self, hashes: &[u64], routes: &[Route], out: &mut Vec<Estimate>) {
-        let Sketch { counting, panes, .. } = self.sketch;
+        self.sum_panes(hashes.len(), out, |_, pane, out| {
+            self.sketch.counting.answer(pane, hashes, routes, out)
+        });
+    }
+
+    /// `answer` is given a pane's index and contents, and appends the estimates of `len` keys in it.
+    #[inline]
+    pub(super) fn sum_panes(
+        &self,
+        len: usize,
+        out: &mut Vec<Estimate>,
+        answer: impl Fn(usize, &Contents, &mut Vec<Estimate>),
+    ) {
+        let panes = &self.sketch.panes;
         if self.stretch.is_none() {
-            return counting.answer(&panes[0], hashes, routes, out);
+            return answer(0, &panes[0], out);
         }
         let (mut sums, start) = ([[0; 3]; chunk::MAX_CHUNK], out.len());
-        for (pane, overlap) in self.panes() {
-            counting.answer(pane, hashes, routes, out);
+        for (index, pane) in panes.iter().enumerate() {
+            let Some(overlap) = self.overlap(pane) else { continue };
+            answer(index, pane, out);
             let (added, removed) = (pane.totals.added as i64, pane.totals.removed as i64);
             for (sums, found) in sums.iter_mut().zip(out.drain(start..)) {
                 let (lower, upper) = (found.lower.unwrap_or(-removed), found.upper.unwrap_or(added));
@@ -154,79 +192,11 @@ impl<'a> View<'a> {
                 *sums = [sums[0] + found.estimate, sums[1] + lower, sums[2] + upper];
             }
         }
-        out.extend(sums[..hashes.len()].iter().map(|&[estimate, lower, upper]| Estimate {
+        out.extend(sums[..len].iter().map(|&[estimate, lower, upper]| Estimate {
             estimate,
             lower: Some(lower.min(estimate)),
             upper: Some(upper.max(estimate)),
             degraded: false,
         }));
-    }
-
-    /// The period is this view's, whatever the query says.
-    pub fn top(&self, query: &TopQuery) -> Result<Top, Error> {
-        let Sketch { spec, counting, panes } = self.sketch;
-        if spec.top_k == 0 {
-            return Err(Error::Unsupported(
-                "the sketch was created with top_k 0, so it keeps no keys".into(),
-            ));
-        }
-        let total_weight = self.total_weight();
-        let threshold = query.above.map_or(Ok(0), |above| above.count_of(total_weight))?;
-
-        let mut candidates: Vec<_> = self.panes().flat_map(|(pane, _)| pane.table.entries()).collect();
-        candidates.sort_unstable_by_key(|entry| entry.hash);
-        candidates.dedup_by_key(|entry| entry.hash);
-        let order_of_ties = counting.order_of_ties(&panes[0]);
-        if let Some(hashes) = order_of_ties {
-            let find = |hash| candidates.binary_search_by_key(hash, |entry| entry.hash).ok();
-            candidates = hashes.iter().filter_map(find).map(|index| candidates[index]).collect();
-        }
-        let mut estimates = Vec::with_capacity(candidates.len());
-        for entries in candidates.chunks(chunk::chunk_len(spec.depth)) {
-            let (hashes, routes): (Vec<_>, Vec<_>) =
-                entries.iter().map(|entry| (entry.hash, entry.route)).unzip();
-            self.answer(&hashes, &routes, &mut estimates);
-        }
-        let mut ranked: Vec<_> = candidates.iter().map(|entry| entry.key).zip(estimates).collect();
-        ranked.retain(|(_, found)| counting.may_list(found));
-        match order_of_ties {
-            Some(_) => ranked.sort_by_key(|(_, found)| Reverse(found.estimate)),
-            None => ranked.sort_unstable_by_key(|&(key, found)| (Reverse(found.estimate), key)),
-        }
-        let most = query.k.unwrap_or(usize::MAX).min(spec.top_k as usize);
-        let listed = ranked.iter().take(most).take_while(|(_, count)| count.estimate > threshold).count();
-
-        let sum = |of: &dyn Fn(&Contents, Overlap) -> i64| {
-            self.panes().map(|(pane, overlap)| of(pane, overlap)).fold(0, i64::saturating_add)
-        };
-        // A key that no pane lists may be just under the cutoff of each.
-        let left_out = ranked
-            .get(listed)
-            .map_or(0, |(_, count)| count.estimate)
-            .max(sum(&|pane, _| counting.cutoff(pane)));
-        let too_low = sum(&|pane, overlap| {
-            counting.too_low(pane).saturating_add(if overlap == Overlap::Part {
-                pane.totals.removed as i64
-            } else {
-                0
-            })
-        });
-        Ok(Top {
-            keys: ranked[..listed].iter().map(|&(key, count)| TopKey { key: key.to_vec(), count }).collect(),
-            cutoff: left_out.saturating_add(too_low).min(sum(&|pane, _| pane.totals.added as i64)),
-            total_weight,
-        })
-    }
-}
-
-impl Threshold {
-    pub(crate) fn count_of(self, total_weight: i64) -> Result<i64, Error> {
-        let refuse = |reason| Err(Error::Setting { setting: "above", reason });
-        match self {
-            Threshold::Count(count @ 0..) => Ok(count),
-            Threshold::Share(share @ 0.0..=1.0) => Ok((share * total_weight.max(0) as f64) as i64),
-            Threshold::Count(count) => refuse(format!("must be a count of 0 or more, not {count}")),
-            Threshold::Share(share) => refuse(format!("must be a share from 0 to 1, not {share}")),
-        }
     }
 }

@@ -1,5 +1,8 @@
 //! What a user asks for, and how it becomes a [`Spec`].
 
+mod fit;
+mod resize;
+
 use std::f64::consts::E;
 use std::num::NonZeroU64;
 use std::sync::Arc;
@@ -10,10 +13,8 @@ use super::kinds::learned::{Layout, Queries};
 use super::kinds::wcss::{self, Geometry};
 use super::parts::error::within;
 use super::parts::sample::Sample;
-use super::parts::{Batch, Error, KeyTable, Kind, ModelId};
-use super::spec::{
-    MAX_ARRIVALS, MAX_KEY_TEXT, MAX_MEMORY, MAX_TOP_K, MIN_WINDOW_DEPTH, Pinned, RedisShape, Spec,
-};
+use super::parts::{Batch, Error, Kind, ModelId};
+use super::spec::{MAX_ARRIVALS, MAX_TOP_K, MIN_WINDOW_DEPTH, Pinned, RedisShape, Spec};
 use super::window::Window;
 
 pub(crate) const DEFAULT_MEMORY: u64 = 1 << 20;
@@ -22,8 +23,6 @@ pub(crate) const DEFAULT_TOP_K: u32 = 100;
 /// The first of these that leaves each pane enough is the default, or else the last.
 const DEFAULT_PANES: [u32; 3] = [30, 12, 6];
 const ENOUGH_FOR_A_PANE: u64 = 32 << 10;
-/// The least room per listed key that a default may leave.
-const MIN_DEFAULT_KEY_BYTES: u32 = 16;
 
 /// How large a sketch is.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -61,6 +60,9 @@ pub struct Settings {
     pub(crate) panes: Option<u32>,
     pub(crate) arrivals: Option<u64>,
     pub(crate) redis: Option<RedisShape>,
+    pub(crate) distinct: Option<bool>,
+    /// Whether `compact` is laid out as release 0.1.0 did it.
+    pub(crate) is_first_revision: bool,
 }
 
 impl Default for Settings {
@@ -76,6 +78,8 @@ impl Default for Settings {
             panes: None,
             arrivals: None,
             redis: None,
+            distinct: None,
+            is_first_revision: false,
         }
     }
 }
@@ -106,6 +110,12 @@ impl Settings {
     /// as memory allows, and less only to keep the table within half the memory.
     pub fn key_bytes(self, key_bytes: u32) -> Self {
         Self { key_bytes: Some(key_bytes), ..self }
+    }
+
+    /// Sets whether the sketch estimates how many distinct keys it has seen, for up to 3% of its memory. Unset, only
+    /// `compact` does, if it is large enough. With it, a linear kind merges only with others that have it too.
+    pub fn distinct(self, is_counted: bool) -> Self {
+        Self { distinct: Some(is_counted), ..self }
     }
 
     /// Sets the hash seed, which sketches must share to be merged. The default is 0.
@@ -193,9 +203,16 @@ impl Settings {
     pub(crate) fn budget(&self) -> Result<Spec, Error> {
         self.tuning.check(self.kind)?;
         within("top_k", self.top_k.unwrap_or(0), 0..=MAX_TOP_K)?;
+        if self.distinct == Some(true) && self.kind.counts_arrivals() {
+            let reason = format!(
+                "keys cannot be counted by {}, since they cannot be taken out of the count again",
+                self.kind
+            );
+            return Err(Error::Setting { setting: "distinct", reason });
+        }
         let blank = self.blank()?;
         let spec = match (self.size, blank.window_arrivals()) {
-            (Size::Memory(bytes), _) => self.fit(bytes, blank)?,
+            (Size::Memory(bytes), _) => self.fit(bytes, self.kind.facts().default_depth, blank)?,
             (Size::Shape { width, depth }, _) => self.shaped(width, depth, blank),
             (Size::Accuracy { epsilon, .. }, Some(arrivals)) => {
                 self.shaped(Geometry::words_for(self.kind, arrivals, epsilon)? as u32, 1, blank)
@@ -233,7 +250,15 @@ impl Settings {
             arrivals: self.resolved_arrivals()?,
             model: None,
             redis: self.redis.map(Arc::new),
+            is_revised: self.is_revised(),
+            registers: 0,
+            archive_bytes: 0,
         })
+    }
+
+    /// A sketch of Redis's commands keeps the first revision, whose lists admit keys as Redis's do.
+    fn is_revised(&self) -> bool {
+        self.kind == Kind::Compact && !self.is_first_revision && self.redis.is_none()
     }
 
     fn resolved_arrivals(&self) -> Result<Option<NonZeroU64>, Error> {
@@ -285,56 +310,5 @@ impl Settings {
         let default = if let Size::Memory(bytes) = self.size { by_memory(bytes) } else { None };
         let panes = self.panes.or(default).unwrap_or(DEFAULT_PANES[DEFAULT_PANES.len() - 1]);
         self.window.map(|length| Window::new(self.kind, length, panes)).transpose()
-    }
-
-    fn shaped(&self, width: u32, depth: u32, blank: Spec) -> Spec {
-        let (width, depth) = blank.rows_for(width, depth);
-        let top_k = self.top_k.unwrap_or(DEFAULT_TOP_K);
-        let key_bytes =
-            self.key_bytes_for(top_k, (u64::from(width) * u64::from(depth)).saturating_mul(8), blank.window);
-        let spec = Spec { width, depth, top_k, key_bytes, ..blank };
-        Spec { memory_bytes: spec.bytes_needed(), ..spec }
-    }
-
-    fn fit(&self, memory_bytes: u64, blank: Spec) -> Result<Spec, Error> {
-        let (depth, window, ring) = (self.kind.facts().default_depth, blank.window, blank.ring() as u64);
-        let (column_bytes, fixed_bytes) = (8 * u64::from(depth), self.kind.facts().fixed_bytes);
-        within(
-            "memory",
-            memory_bytes,
-            ring * (fixed_bytes + blank.least_width(0) * column_bytes)..=MAX_MEMORY,
-        )?;
-        let available = memory_bytes / ring - fixed_bytes;
-        let fits_half = |top_k, key_bytes| {
-            KeyTable::bytes(top_k, key_bytes) <= (available - 8 * blank.reserved_words(0)) / 2
-        };
-
-        let least_key_bytes = self.key_bytes.unwrap_or(MIN_DEFAULT_KEY_BYTES);
-        let largest_default = || (1..=DEFAULT_TOP_K).rev().find(|&top_k| fits_half(top_k, least_key_bytes));
-        let top_k = self.top_k.or_else(largest_default).unwrap_or(0);
-        let wanted = self.key_bytes_for(top_k, memory_bytes / ring, window);
-        let least = least_key_bytes.min(wanted);
-        let key_bytes = (least..=wanted).rev().find(|&bytes| fits_half(top_k, bytes)).unwrap_or(least);
-
-        let table_bytes = KeyTable::bytes(top_k, key_bytes);
-        let width = (available.saturating_sub(table_bytes) / column_bytes) as u32;
-        if u64::from(width) < blank.least_width(top_k) {
-            let least = ring * (fixed_bytes + table_bytes + blank.least_width(top_k) * column_bytes);
-            let (each, or_panes) = window.map_or(("", ""), |_| (" in each pane", " or panes"));
-            let reason = format!(
-                "of {memory_bytes} bytes leaves no room for counters beside a key table of {table_bytes} bytes{each}; \
-                 give more than {least} bytes, or lower top_k or key_bytes{or_panes}"
-            );
-            return Err(Error::Setting { setting: "memory", reason });
-        }
-        Ok(Spec { width, depth, top_k, key_bytes, memory_bytes, sized_by_memory: true, ..blank })
-    }
-
-    fn key_bytes_for(&self, top_k: u32, pane_bytes: u64, window: Option<Window>) -> u32 {
-        if top_k == 0 {
-            return 0;
-        }
-        let most = MAX_KEY_TEXT / window.map_or(1, Window::ring) as u64 / u64::from(top_k);
-        self.key_bytes.unwrap_or((pane_bytes / 20 / u64::from(top_k)).clamp(64, 1024).min(most) as u32)
     }
 }

@@ -1,10 +1,10 @@
 //! The exact shape of a sketch.
 
 mod by_kind;
+mod likeness;
 mod pinned;
 mod redis;
 
-use std::fmt::Display;
 use std::num::NonZeroU64;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -16,7 +16,9 @@ pub(crate) use pinned::Pinned;
 pub(crate) use redis::{Family, RedisShape};
 
 use super::kinds::learned::Layout;
+use super::parts::distinct::{self, Distinct};
 use super::parts::error::within;
+use super::parts::key_table::Extra;
 use super::parts::time::Millis;
 use super::parts::{Batch, Contents, Dimensions, Error, KeyTable, Kind, ModelId, Route, rows};
 use super::window::{self, Window};
@@ -32,6 +34,11 @@ const MAX_LISTED_KEYS: u32 = 100_000;
 pub(super) const MIN_WINDOW_DEPTH: u32 = 3;
 /// Keeps a whole top-k reply under the 4 MiB that gRPC clients take by default.
 pub(crate) const MAX_KEY_TEXT: u64 = 3 << 20;
+
+/// What a key takes in the archive beside its text, with counts of up to 2^28.
+const POSTING_BYTES: u64 = 12;
+/// What the cached noise of listed keys takes. Further panes have room for theirs in their fixed bytes.
+const LIST_NOISE_BYTES: u64 = 24;
 
 /// The exact shape of a sketch.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -54,6 +61,12 @@ pub struct Spec {
     /// The model of a kind without a layout.
     pub(crate) model: Option<Arc<Pinned>>,
     pub(crate) redis: Option<Arc<RedisShape>>,
+    /// Whether it is a `compact` of revision 2, whose key table keeps certain counts. Revision 1 is that of release 0.1.0.
+    pub(crate) is_revised: bool,
+    /// Those of each pane that count distinct keys, or 0.
+    pub(crate) registers: u16,
+    /// If this is not 0, the panes share one key table, and the lists of the closed ones have so many bytes.
+    pub(crate) archive_bytes: u32,
 }
 
 /// The parts of a spec that release 0.1.0 does not know. A spec without any is stored without this head.
@@ -61,6 +74,12 @@ pub struct Spec {
 struct SpecHead {
     #[prost(message, optional, tag = "1")]
     redis: Option<RedisShape>,
+    #[prost(bool, tag = "2")]
+    is_revised: bool,
+    #[prost(uint32, tag = "3")]
+    registers: u32,
+    #[prost(uint32, tag = "4")]
+    archive_bytes: u32,
 }
 
 impl Head for SpecHead {}
@@ -112,7 +131,7 @@ impl Spec {
         self.window.map(Window::length)
     }
 
-    /// The panes that its time window is cut into. The shape and the key table are those of each.
+    /// The panes that its time window is cut into. The shape and the top list are those of each.
     pub fn panes(&self) -> Option<u32> {
         self.window.map(|window| window.panes)
     }
@@ -125,6 +144,16 @@ impl Spec {
     /// For `wcss` and `lwcss`, the most that an estimate can be too high.
     pub fn max_error(&self) -> Option<u64> {
         self.geometry().map(|geometry| geometry.max_error())
+    }
+
+    /// Whether it counts how many distinct keys there are.
+    pub fn counts_distinct_keys(&self) -> bool {
+        self.registers > 0
+    }
+
+    /// The keys as the sketch knows them.
+    pub(crate) fn hashes(&self, keys: &Batch) -> Vec<u64> {
+        keys.iter().map(|(key, _)| rows::hash(key, self.seed)).collect()
     }
 
     /// Whether these Redis commands may use it. A sketch that no Redis command made serves both families.
@@ -143,7 +172,7 @@ impl Spec {
 
     /// Whether release 0.1.0 can read it.
     pub(crate) fn fits_format_1(&self) -> bool {
-        self.redis.is_none()
+        self.redis.is_none() && !self.is_revised && self.registers == 0
     }
 
     /// What a window of arrivals still holds of this weight.
@@ -168,10 +197,24 @@ impl Spec {
         Dimensions { width, depth, top_k, seed, sized_by_memory, panes: self.ring() as u16 }
     }
 
-    /// An empty pane whose words are still to be allocated or decoded.
-    pub(super) fn pane_without_words(&self) -> Contents {
-        let table = KeyTable::new(self.top_k as usize, self.key_bytes as usize, self.kind.is_routed());
-        Contents::without_words(table, self.layout.as_ref().map_or(1, |layout| layout.partitions()))
+    fn extra(&self) -> Extra {
+        match self.kind.is_routed() {
+            true => Extra::Route,
+            false if self.is_revised => Extra::Inherited,
+            false => Extra::Nothing,
+        }
+    }
+
+    pub(super) fn key_table(&self) -> KeyTable {
+        KeyTable::new(self.top_k as usize, self.key_bytes as usize, self.extra())
+    }
+
+    /// An empty pane whose words are still to be allocated or decoded. Of panes that share a key table, one is open.
+    pub(super) fn pane_without_words(&self, is_open: bool) -> Contents {
+        let table = if is_open || self.archive_bytes == 0 { self.key_table() } else { KeyTable::closed() };
+        let noises =
+            self.layout.as_ref().map_or(1 + usize::from(self.has_list_noise()), |layout| layout.partitions());
+        Contents::without_words(self.width, table, Distinct::new(self.registers.into()), noises)
     }
 
     pub(crate) fn check_times(&self, batch: &Batch, now: Option<Millis>) -> Result<(), Error> {
@@ -205,9 +248,33 @@ impl Spec {
 
     pub(super) fn bytes_needed(&self) -> u64 {
         let counters = (u64::from(self.width) * u64::from(self.depth) + self.heap_words()).saturating_mul(8);
-        counters
-            .saturating_add(self.kind.facts().fixed_bytes + KeyTable::bytes(self.top_k, self.key_bytes))
-            .saturating_mul(self.ring() as u64)
+        counters.saturating_mul(self.ring() as u64).saturating_add(self.bytes_beside_words())
+    }
+
+    /// What all panes together hold beside their words.
+    pub(super) fn bytes_beside_words(&self) -> u64 {
+        let each = self.kind.facts().fixed_bytes + u64::from(self.registers) * distinct::REGISTER_BYTES;
+        let tables = if self.archive_bytes > 0 { 1 } else { self.ring() as u64 };
+        each * self.ring() as u64 + tables * self.key_table_bytes() + u64::from(self.archive_bytes)
+    }
+
+    /// Whether a pane keeps the noise of listed keys beside that of all others.
+    fn has_list_noise(&self) -> bool {
+        self.is_revised && self.top_k > 0
+    }
+
+    pub(super) fn key_table_bytes(&self) -> u64 {
+        // A learned kind's layout pays for its routes.
+        let for_bounds = match self.has_list_noise() {
+            true => u64::from(self.top_k) * Extra::Inherited.bytes() as u64 + LIST_NOISE_BYTES,
+            false => 0,
+        };
+        KeyTable::bytes(self.top_k, self.key_bytes) + for_bounds
+    }
+
+    /// The archive that holds every pane's list even if they have no key in common, unless the counts are huge.
+    pub(super) fn full_archive_bytes(&self) -> u64 {
+        self.ring() as u64 * u64::from(self.top_k) * (u64::from(self.key_bytes) + POSTING_BYTES)
     }
 
     pub(super) fn check(&self) -> Result<(), Error> {
@@ -226,57 +293,22 @@ impl Spec {
                 "a TOPK key is a compact sketch with a list and no window".into(),
             ));
         }
+        if !distinct::is_register_count(self.registers.into())
+            || (self.is_revised && (self.kind != Kind::Compact || self.has_heap()))
+            || (self.archive_bytes > 0) != (self.is_revised && self.window.is_some() && self.top_k > 0)
+            || u64::from(self.archive_bytes) > self.full_archive_bytes()
+        {
+            return Err(Error::unknown("its layout".into()));
+        }
         within("top_k", self.top_k, 0..=MAX_TOP_K.min(MAX_LISTED_KEYS / ring))?;
         let most_key_bytes =
             MAX_KEY_TEXT.checked_div((self.top_k * ring).into()).unwrap_or(0).min(u16::MAX.into());
         within("key_bytes", self.key_bytes.into(), most_key_bytes.min(1)..=most_key_bytes)?;
         within("memory", self.memory_bytes, self.bytes_needed().min(MAX_MEMORY)..=MAX_MEMORY)?;
         // A cap far above the shape would let a few bytes of import claim a server's whole budget.
-        within(
-            "memory",
-            self.memory_bytes,
-            self.bytes_needed()..=self.bytes_needed() + 8 * u64::from(self.depth * ring),
-        )
-    }
-
-    pub(crate) fn check_mergeable(&self, other: &Spec) -> Result<(), Error> {
-        match [self.kind, other.kind].into_iter().find(|kind| kind.counts_arrivals()) {
-            Some(kind) => Err(Error::Unsupported(format!(
-                "{kind} counts the latest arrivals, and those of two sketches have no common order; for recent counts \
-                 that merge, give compact, cms or count-sketch a time window, such as --window 5m"
-            ))),
-            None => self.check_alike(other),
-        }
-    }
-
-    /// Names the first parameter that keeps the two sketches' counters from lining up.
-    pub(crate) fn check_alike(&self, other: &Spec) -> Result<(), Error> {
-        fn same<T: PartialEq + Display>(parameter: &'static str, ours: T, theirs: T) -> Result<(), Error> {
-            if ours == theirs {
-                return Ok(());
-            }
-            Err(Error::Unlike { parameter, ours: ours.to_string(), theirs: theirs.to_string() })
-        }
-        let sizing = |spec: &Spec| if spec.sized_by_memory { "by memory" } else { "by width and depth" };
-        same("kind", self.kind, other.kind)?;
-        let length = |spec: &Spec| spec.window().map_or("none".into(), |length| format!("{length:?}"));
-        same("window", length(self), length(other))?;
-        same("panes", self.panes().unwrap_or(0), other.panes().unwrap_or(0))?;
-        self.check_same_network(other)?;
-        same("seed", self.seed, other.seed)?;
-        same("sizing", sizing(self), sizing(other))?;
-        same("depth", self.depth, other.depth)?;
-        if self.sized_by_memory && self.width != other.width {
-            // The width was derived, so name what the user chose.
-            same("memory", self.memory_bytes, other.memory_bytes)?;
-            same("top_k", self.top_k, other.top_k)?;
-            same("key_bytes", self.key_bytes, other.key_bytes)?;
-        }
-        same("width", self.width, other.width)?;
-        self.layout
-            .as_ref()
-            .zip(other.layout.as_ref())
-            .map_or(Ok(()), |(ours, theirs)| ours.check_alike(theirs))
+        let unused =
+            8 * u64::from(self.depth * ring) + if self.is_revised { 2 * u64::from(self.top_k) } else { 0 };
+        within("memory", self.memory_bytes, self.bytes_needed()..=self.bytes_needed() + unused)
     }
 
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
@@ -289,7 +321,12 @@ impl Spec {
                 | flag(HAS_HEAD, !self.fits_format_1()),
         );
         if !self.fits_format_1() {
-            format::write(SpecHead { redis: self.redis.as_deref().copied() }, out);
+            let Self { is_revised, archive_bytes, .. } = *self;
+            let redis = self.redis.as_deref().copied();
+            format::write(
+                SpecHead { redis, is_revised, registers: self.registers.into(), archive_bytes },
+                out,
+            );
         }
         for field in [self.width, self.depth, self.top_k, self.key_bytes] {
             out.put_u32_le(field);
@@ -310,7 +347,7 @@ impl Spec {
             return Err(Error::unknown(format!("flag byte {flags}")));
         }
         let head = has(HAS_HEAD).then(|| format::read(input)).transpose();
-        let SpecHead { redis } =
+        let SpecHead { redis, is_revised, registers, archive_bytes } =
             head.map_err(|error| Error::Encoding(error.to_string()))?.unwrap_or_default();
         let spec = Spec {
             kind,
@@ -330,6 +367,9 @@ impl Spec {
                 .and_then(NonZeroU64::new),
             model: has(HAS_MODEL).then(|| Pinned::decode(input, kind).map(Arc::new)).transpose()?,
             redis: redis.map(Arc::new),
+            is_revised,
+            registers: registers.try_into().unwrap_or(u16::MAX),
+            archive_bytes,
         };
         spec.check().map_err(|error| Error::Encoding(error.to_string()))?;
         Ok(spec)

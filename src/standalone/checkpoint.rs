@@ -9,7 +9,9 @@ use super::Standalone;
 use crate::blocking;
 use crate::engine::Slot;
 use crate::format::Format;
+use crate::resource::Name;
 use crate::state::snapshot;
+use crate::storage::Checkpoint;
 use crate::telemetry::metrics;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
@@ -42,7 +44,7 @@ fn is_due(log: &Standalone, checkpoint_after: u64, since_last: Duration) -> bool
     let backlog = log.store.log().backlog();
     let replay_cost = backlog.bytes + REPLAY_BYTES_PER_KEY * log.unsaved_keys.load(Relaxed);
     let minutes = since_last.as_secs() / 60;
-    if backlog.has_failed {
+    if backlog.has_failed || log.registry.erasures.is_due() {
         return true;
     }
     if backlog.bytes == 0 || (replay_cost < checkpoint_after && minutes == 0) {
@@ -60,7 +62,15 @@ fn is_due(log: &Standalone, checkpoint_after: u64, since_last: Duration) -> bool
 
 pub fn run(log: &Standalone) -> io::Result<()> {
     let began = Instant::now();
+    // The log is cut first, so that every `forget` that is trimmed from it is among the erasures.
     let mut checkpoint = log.store.checkpoint()?;
+    log.registry.erasures.erase_with(move |forgetful| {
+        checkpoint.leave_no_trace_of(forgetful.iter().map(Name::as_str));
+        save(log, checkpoint, began)
+    })
+}
+
+fn save(log: &Standalone, mut checkpoint: Checkpoint<'_>, began: Instant) -> io::Result<()> {
     tracing::debug!("a checkpoint begins");
     let keys = log.unsaved_keys.load(Relaxed);
     let (mut saved, mut bytes) = (0, 0);

@@ -4,13 +4,15 @@ use std::collections::HashMap;
 use std::io::{self, Read};
 use std::sync::Arc;
 
+use prost::Message;
+
 use crate::engine::{Registry, Slot};
 use crate::error::Error;
 use crate::format::{frame, invalid_data};
 use crate::resource::Name;
 use crate::sketch::{self, Decoder, InsertContext};
 use crate::state::export::{self, unreadable};
-use crate::state::heads::Action;
+use crate::state::heads::{Action, KeptCursors};
 use crate::state::{Command, Mutation, Resource, State, StoredModel, StoredSketch, record};
 use crate::storage::{Damage, Lsn, REPLICA_PROGRESS, Replay};
 
@@ -90,12 +92,24 @@ impl<'a> Recovery<'a> {
             Action::PutTenant(record) => Command::Put(Resource::Tenant(record.validated()?)),
             Action::Update(attributes) => Command::Update(attributes.validated()?),
             Action::DeleteCursor(name) => Command::DeleteCursor(name),
+            Action::Forget(keys) => Command::Forget(keys.hashes),
             Action::Remove(()) => Command::Remove,
         };
+        let replaces_sketch = matches!(command.new_resource(), Some(Resource::Sketch(_)));
+        let kept = replaces_sketch
+            .then(|| KeptCursors::decode(std::mem::take(&mut bulk)))
+            .transpose()
+            .map_err(invalid_data)?;
         frame::expect_end(bulk)?;
         self.parts.remove(name);
         match self.registry.apply(slot, lsn, Mutation { command, idempotency }) {
-            Ok(_) => Ok(()),
+            Ok(_) => {
+                if let Some(KeptCursors { cursors }) = kept {
+                    slot.state.lock().cursors = cursors;
+                    slot.recount();
+                }
+                Ok(())
+            }
             Err(Error::Sketch(error)) => Err(misfit(error, slot.state.lock().damage.is_some())),
             // This is harmless if the sketch was deleted before the checkpoint got to it, since the delete follows.
             Err(_) => Err(lost("the sketch that it changes is missing")),

@@ -30,7 +30,12 @@ pub enum Command<'a> {
         addend: Arc<SharedSketch>,
         own_weight: i64,
     },
+    /// Like `Create`, and the empty sketch first takes in the counts of the one that it replaces, as they are by then. Only
+    /// a log that other servers write to holds this.
+    Resize(StoredSketch),
     Update(Attributes),
+    /// Takes the keys with these hashes off the sketch's lists.
+    Forget(Vec<u64>),
     DeleteCursor(String),
     Remove,
 }
@@ -39,7 +44,7 @@ impl Command<'_> {
     /// The resource that this command stores, if it stores a new one.
     pub fn new_resource(&self) -> Option<Resource> {
         match self {
-            Command::Create(sketch) => Some(Resource::Sketch(sketch.clone())),
+            Command::Create(sketch) | Command::Resize(sketch) => Some(Resource::Sketch(sketch.clone())),
             Command::Put(resource) => Some(resource.clone()),
             _ => None,
         }
@@ -70,8 +75,21 @@ pub fn prepare<'a>(
 ) -> Result<Command<'a>, Error> {
     match command {
         Command::Add { addend, own_weight } => sum(state, name, &addend, own_weight, pause).map(Command::Put),
+        Command::Resize(empty) => resize(state, name, empty, pause).map(Command::Put),
         command => Ok(command),
     }
+}
+
+/// Nobody else has the empty sketch yet, and only the caller writes to the old one, so queries go on meanwhile.
+fn resize(
+    state: &Mutex<State>,
+    name: &Name,
+    empty: StoredSketch,
+    pause: Pause<'_>,
+) -> Result<Resource, Error> {
+    let old = state.lock().any_sketch().ok_or_else(|| Error::NotFound(name.clone()))?.shared.clone();
+    empty.shared.write().merge_in_pieces(&old.read(), 1, pause)?;
+    Ok(Resource::Sketch(StoredSketch::new(empty.attributes, empty.shared)))
 }
 
 /// The merge goes into a copy, so that queries need not wait for it.
@@ -143,6 +161,12 @@ pub fn apply(
         }
         Command::DeleteCursor(name) => return edit_sketch(0, &mut |_, cursors| drop(cursors.remove(&name))),
         Command::Add { addend, own_weight } => Some(sum(state, name, &addend, own_weight, &|| {})?),
+        Command::Forget(hashes) => {
+            let shared = state.lock().any_sketch().ok_or_else(missing)?.shared.clone();
+            shared.write().forget_hashes(&hashes);
+            return edit_sketch(0, &mut |_, _| {});
+        }
+        Command::Resize(empty) => Some(resize(state, name, empty, &|| {})?),
         Command::Create(sketch) => Some(Resource::Sketch(sketch)),
         Command::Put(resource) => Some(resource),
         Command::Remove => None,
@@ -151,12 +175,8 @@ pub fn apply(
     finish(&mut state, 0);
     // Whatever was lost before a replacement no longer matters.
     state.damage = None;
-    let created = |state: &State| state.any_sketch().map(|sketch| sketch.attributes.created);
-    let was_created = created(&state);
-    let former = std::mem::replace(&mut state.resource, successor);
-    // A reset, a merge or an import keeps the time of creation. A new sketch in place of an expired one does not.
-    if created(&state) != was_created {
+    if !matches!(&successor, Some(Resource::Sketch(sketch)) if state.is_continued_by(&sketch.attributes)) {
         state.cursors.clear();
     }
-    Ok(Applied { former, ..Applied::default() })
+    Ok(Applied { former: std::mem::replace(&mut state.resource, successor), ..Applied::default() })
 }

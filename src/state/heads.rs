@@ -88,7 +88,7 @@ pub struct StoredToken {
 pub struct RecordHead {
     #[prost(message, optional, tag = "1")]
     pub idempotency: Option<IdempotencyRecord>,
-    #[prost(oneof = "Action", tags = "2, 3, 4, 5, 6, 7, 8, 9, 10")]
+    #[prost(oneof = "Action", tags = "2, 3, 4, 5, 6, 7, 8, 9, 10, 11")]
     pub action: Option<Action>,
 }
 
@@ -96,13 +96,13 @@ pub struct RecordHead {
 pub enum Action {
     #[prost(message, tag = "2")]
     Insert(InsertHead),
-    /// Makes the sketch an empty one. Its spec follows.
+    /// Makes the sketch an empty one. Its spec follows, and then its [`KeptCursors`].
     #[prost(message, tag = "3")]
     Create(Attributes),
     /// The next part of an export or of a model's file follows. The flag is set for the first part.
     #[prost(bool, tag = "4")]
     Part(bool),
-    /// Makes the sketch the export that the parts before this record spell.
+    /// Makes the sketch the export that the parts before this record spell. Its [`KeptCursors`] follow.
     #[prost(message, tag = "5")]
     PutSketch(Attributes),
     #[prost(message, tag = "6")]
@@ -116,6 +116,8 @@ pub enum Action {
     PutTenant(TenantRecord),
     #[prost(string, tag = "10")]
     DeleteCursor(String),
+    #[prost(message, tag = "11")]
+    Forget(ForgottenKeys),
 }
 
 /// It is followed by the keys' 16-bit lengths, their 64-bit weights and event times if they have any, their text, and
@@ -147,6 +149,20 @@ pub struct StoredMove {
     pub expected: Option<String>,
     #[prost(string, tag = "3")]
     pub position: String,
+}
+
+/// The cursors of a sketch that is being replaced. With them the record is all that a replay needs, even after damage.
+#[derive(Clone, PartialEq, Message)]
+pub struct KeptCursors {
+    #[prost(btree_map = "string, string", tag = "1")]
+    pub cursors: BTreeMap<String, String>,
+}
+
+/// Only the keys' hashes are logged, since their text is what must go.
+#[derive(Clone, PartialEq, Message)]
+pub struct ForgottenKeys {
+    #[prost(fixed64, repeated, tag = "1")]
+    pub hashes: Vec<u64>,
 }
 
 /// Begins a snapshot. At most one of the first three fields is set. A sketch's export or a model's file follows.

@@ -5,14 +5,18 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use parking_lot::{ReentrantMutex, ReentrantMutexGuard, RwLock, RwLockReadGuard};
+use parking_lot::{Mutex, ReentrantMutex, ReentrantMutexGuard, RwLock, RwLockReadGuard};
 
 use super::heads::{Attributes, ModelHead, TenantRecord};
+use super::survey::Survey;
 use crate::budget::{Budget, Permit};
 use crate::format::invalid_data;
 use crate::oracle::Model;
 use crate::resource::{Durability, ModelInfo, Name, SketchInfo};
-use crate::sketch::{self, Copying, Gauges, Millis, ModelId, Pause, Sketch, Spec, YEAR_10_000};
+use crate::sketch::{
+    self, Copying, Gauges, Millis, ModelId, Pause, Period, Sketch, Spec, Totals, YEAR_10_000,
+};
+use crate::text::crowding_warning;
 
 /// The least that a name counts for against `--max-memory`. Its bookkeeping takes about as much again.
 pub const MIN_COUNTED_BYTES: u64 = 1 << 10;
@@ -47,6 +51,7 @@ pub struct SharedSketch {
     /// Readers that may stay long pass through this on their way to the lock.
     entrance: ReentrantMutex<()>,
     pub(super) memory: Permit,
+    survey: Mutex<Survey>,
 }
 
 impl SharedSketch {
@@ -56,6 +61,7 @@ impl SharedSketch {
             sketch: RwLock::new(sketch),
             entrance: ReentrantMutex::new(()),
             memory,
+            survey: Mutex::default(),
         })
     }
 
@@ -139,15 +145,47 @@ impl StoredSketch {
         &self.shared.spec
     }
 
+    /// The latest survey, which may be out of date.
+    pub fn survey(&self) -> Survey {
+        *self.shared.survey.lock()
+    }
+
+    pub fn needs_survey(&self, now: Millis) -> bool {
+        self.survey().basis != Some(self.basis(now))
+    }
+
+    /// Brings the survey up to date, unless the sketch is being written to. It never waits.
+    pub fn renew_survey(&self, now: Millis) {
+        let Some(sketch) = self.shared.try_read().filter(|_| self.needs_survey(now)) else { return };
+        let Ok(view) = sketch.view(Period::default(), Some(now)) else { return };
+        *self.shared.survey.lock() = Survey { time: now, basis: Some(self.basis(now)), ..Survey::of(&view) };
+    }
+
+    fn basis(&self, now: Millis) -> (Totals, i64) {
+        (self.gauges.totals, self.gauges.total_weight(self.spec(), now))
+    }
+
     pub fn info(&self, name: &Name, now: Millis) -> SketchInfo {
-        let total_weight = self.gauges.total_weight(self.spec(), now);
+        self.info_with(name, self.gauges.total_weight(self.spec(), now), self.survey())
+    }
+
+    pub fn info_with(
+        &self,
+        name: &Name,
+        total_weight: i64,
+        Survey { distinct_keys, crowding, .. }: Survey,
+    ) -> SketchInfo {
+        let mut warnings = self.gauges.warnings(self.spec(), total_weight);
+        warnings.extend(crowding.map(|crowding| crowding_warning(self.spec(), crowding)));
         SketchInfo {
+            distinct_keys,
+            crowding,
             tenant: name.tenant().into(),
             name: name.id().into(),
             spec: self.spec().clone(),
             durability: self.attributes.durability(),
             total_weight,
-            warnings: self.gauges.warnings(self.spec(), total_weight),
+            warnings,
             routing: self.gauges.routing(self.spec()),
             shard: None,
             create_time: system_time(self.attributes.created),

@@ -65,6 +65,23 @@ impl<'a> Checkpoint<'a> {
         })
     }
 
+    /// Has every pack written again that may hold an earlier snapshot of one of these subjects.
+    pub fn leave_no_trace_of<'s>(&mut self, subjects: impl ExactSizeIterator<Item = &'s str>) {
+        if subjects.len() == 0 {
+            return;
+        }
+        let (subjects, mut kept_bytes) = (BTreeSet::from_iter(subjects), BTreeMap::new());
+        for (_, entry) in
+            self.current.entries.iter().filter(|(subject, _)| !subjects.contains(subject.as_str()))
+        {
+            if let Location::Pack { pack, .. } = entry.location {
+                *kept_bytes.entry(pack).or_default() += entry.bytes;
+            }
+        }
+        let has_more = |(number, pack): &(&u64, &Pack)| kept_bytes.get(*number) != Some(&pack.bytes);
+        self.retiring.extend(self.current.packs.iter().filter(has_more).map(|(&number, _)| number));
+    }
+
     /// Carries the stored snapshot over if it includes everything up to `lsn` and may stay where it is, and says
     /// whether it did.
     pub fn keep_if_current(&mut self, subject: &str, lsn: Lsn) -> bool {

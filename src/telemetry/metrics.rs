@@ -31,6 +31,7 @@ pub struct Metrics {
     sketches: Gauge<u64>,
     tenants: Gauge<u64>,
     damaged: Gauge<u64>,
+    crowded: Gauge<u64>,
     tenants_near_quota: Gauge<u64>,
     stale_credentials: Gauge<u64>,
     cluster_trouble: Gauge<u64>,
@@ -44,6 +45,7 @@ pub struct Levels {
     pub sketches: u64,
     pub tenants: u64,
     pub damaged: u64,
+    pub crowded: u64,
     /// Each shared pool's name, what is used of it, and its size.
     pub pools: Vec<(&'static str, u64, u64)>,
     pub tenants_near: Vec<(Quota, u64)>,
@@ -143,6 +145,11 @@ impl Metrics {
                 "",
                 "Sketches, models and tenants whose stored data is damaged",
             ),
+            crowded: gauge(
+                "oftener.sketches.crowded",
+                "",
+                "Sketches that have too many keys for their memory",
+            ),
             tenants_near_quota: gauge(
                 "oftener.tenants.near_quota",
                 "",
@@ -219,6 +226,7 @@ impl Metrics {
         self.sketches.record(levels.sketches, &[]);
         self.tenants.record(levels.tenants, &[]);
         self.damaged.record(levels.damaged, &[]);
+        self.crowded.record(levels.crowded, &[]);
         levels.pools.into_iter().for_each(|(name, used, limit)| self.set_pool(name, used, limit));
         for (quota, tenants) in levels.tenants_near {
             self.tenants_near_quota.record(tenants, &label("quota", quota.name()));

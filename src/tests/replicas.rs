@@ -44,6 +44,8 @@ fn any_step(usual: Settings) -> impl Strategy<Value = Step> {
         8 => (sketch(), 0u64..50).prop_map(|(sketch, seed)| Step::Insert(sketch, seed)),
         4 => (sketch(), prop::option::of(0u64..2), 0u64..2).prop_map(|(sketch, from, to)| Step::Advance(sketch, from, to)),
         1 => sketch().prop_map(Step::DeleteCursor),
+        1 => (sketch(), 8_000u64..20_000).prop_map(|(sketch, memory)| Step::Resize(sketch, memory)),
+        1 => (sketch(), 0u64..50).prop_map(|(sketch, seed)| Step::Forget(sketch, seed)),
         3 => (sketch(), sketch()).prop_map(|(sketch, source)| Step::Merge(sketch, source)),
         1 => (sketch(), settings().prop_filter("", |settings| settings.window.is_none()), 0u64..50)
             .prop_map(|(sketch, settings, seed)| Step::Import(sketch, settings, seed)),
@@ -62,7 +64,16 @@ fn any_script() -> impl Strategy<Value = Vec<(Step, usize, usize, u64)>> {
     })
 }
 
-async fn check_equal_states(script: Vec<(Step, usize, usize, u64)>) {
+/// During an upgrade one server still writes format 1, and only what that can hold is asked for.
+async fn check_equal_states(mut script: Vec<(Step, usize, usize, u64)>, is_during_upgrade: bool) {
+    script.retain_mut(|(step, ..)| match step {
+        Step::Advance(..) | Step::DeleteCursor(_) | Step::Resize(..) | Step::Forget(..) => !is_during_upgrade,
+        Step::Create(_, NewSketch { settings, .. }) | Step::Import(_, settings, _) => {
+            settings.is_first_revision = is_during_upgrade;
+            true
+        }
+        _ => true,
+    });
     let seconds = Arc::new(AtomicU64::new(1_800_000_000));
     let new_registry = || {
         let seconds = seconds.clone();
@@ -70,8 +81,8 @@ async fn check_equal_states(script: Vec<(Step, usize, usize, u64)>) {
     };
     let (disk, messages) = (SimulatedDisk::default(), Messages::default());
     let live = open_into(&disk, new_registry()).unwrap();
-    // One of them writes as during an upgrade.
-    let writers = [Format::V1, Format::V2].map(|format| replica(&messages, format, new_registry()));
+    let writers = [if is_during_upgrade { Format::V1 } else { Format::V2 }, Format::V2]
+        .map(|format| replica(&messages, format, new_registry()));
     let [(from_start, its_log), (from_snapshot, late_log)] =
         [(); 2].map(|()| replica(&messages, Format::V2, new_registry()));
     for node in [&live, &writers[0].0, &writers[1].0] {
@@ -80,8 +91,7 @@ async fn check_equal_states(script: Vec<(Step, usize, usize, u64)>) {
 
     for (index, (step, id, server, pause)) in script.iter().enumerate() {
         seconds.fetch_add(*pause, Relaxed);
-        let needs_format_2 = matches!(step, Step::Advance(..) | Step::DeleteCursor(_));
-        let (writer, log) = &writers[if needs_format_2 { 1 } else { *server }];
+        let (writer, log) = &writers[*server];
         log.catch_up();
         assert_eq!(step.run(writer, *id).await, step.run(&live, *id).await, "step {index}");
         if index == script.len() / 2 {
@@ -102,8 +112,8 @@ proptest! {
     #![proptest_config(testing::seeded(150))]
 
     #[test]
-    fn the_same_commands_leave_a_live_engine_a_recovered_one_and_replicas_equal_byte_for_byte(script in any_script()) {
-        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(check_equal_states(script));
+    fn the_same_commands_leave_a_live_engine_a_recovered_one_and_replicas_equal_byte_for_byte(script in any_script(), is_during_upgrade: bool) {
+        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(check_equal_states(script, is_during_upgrade));
     }
 }
 

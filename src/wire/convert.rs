@@ -10,11 +10,27 @@ use super::values::{kind, time, unknown};
 use crate::resource::{
     DamagedSketch, Durability, ImportMode, Inserted, Listing, Name, NewSketch, SketchInfo, Update,
 };
-use crate::sketch::{CONFIDENCE, Settings, Size, Spec, Top, TopKey, Tuning};
+use crate::sketch::{CONFIDENCE, Crowding, Settings, Size, Spec, Top, TopKey, Tuning};
+
+const MEMORY_PATH: &str = "settings.memory_bytes";
+const TOP_K_PATH: &str = "settings.top_k";
 
 impl From<Settings> for pb::Settings {
     fn from(
-        Settings { kind, size, top_k, key_bytes, seed, tuning, window, panes, arrivals, redis: _ }: Settings,
+        Settings {
+            kind,
+            size,
+            top_k,
+            key_bytes,
+            seed,
+            tuning,
+            window,
+            panes,
+            arrivals,
+            distinct,
+            redis: _,
+            is_first_revision: _,
+        }: Settings,
     ) -> Self {
         let size = match size {
             Size::Memory(bytes) => settings::Size::MemoryBytes(bytes),
@@ -30,6 +46,7 @@ impl From<Settings> for pb::Settings {
             window: window.map(duration_message),
             panes,
             window_arrivals: arrivals,
+            distinct,
             model: String::new(),
             counters: tuning.counters.map_or(0, |counters| counters.code().into()),
             queries: tuning.queries.map_or(0, queries_number),
@@ -60,6 +77,8 @@ impl TryFrom<pb::Settings> for Settings {
         };
         Ok(Self {
             redis: None,
+            distinct: settings.distinct,
+            is_first_revision: false,
             kind: kind("kind", settings.kind)?.unwrap_or_default(),
             size,
             top_k,
@@ -142,8 +161,15 @@ pub fn new_sketch(name: &Name, request: pb::CreateSketchRequest) -> Result<NewSk
 }
 
 pub fn update_request(name: &Name, update: Update, request_id: String) -> pb::UpdateSketchRequest {
-    let paths = [update.durability.map(|_| "durability".into()), update.ttl.map(|_| "ttl".into())];
+    let paths = [
+        update.durability.map(|_| "durability".into()),
+        update.ttl.map(|_| "ttl".into()),
+        update.memory.map(|_| MEMORY_PATH.into()),
+        update.top_k.map(|_| TOP_K_PATH.into()),
+    ];
+    let size = update.memory.map(settings::Size::MemoryBytes);
     let sketch = pb::Sketch {
+        settings: Some(pb::Settings { size, top_k: update.top_k, ..pb::Settings::default() }),
         name: name.to_string(),
         durability: update.durability.map_or(0, durability_number),
         ttl: update.ttl.flatten().map(duration_message),
@@ -154,13 +180,28 @@ pub fn update_request(name: &Name, update: Update, request_id: String) -> pb::Up
 }
 
 pub fn update(sketch: &pb::Sketch, paths: &[String]) -> Result<Update, Invalid> {
-    if paths.iter().any(|path| !["durability", "ttl", "*"].contains(&path.as_str())) {
-        return Err(Invalid::new("update_mask", "only durability and ttl can be changed"));
+    if paths.iter().any(|path| !["durability", "ttl", MEMORY_PATH, TOP_K_PATH, "*"].contains(&path.as_str()))
+    {
+        return Err(Invalid::new(
+            "update_mask",
+            format!("only durability, ttl, {MEMORY_PATH} and {TOP_K_PATH} can be changed"),
+        ));
     }
     let changes = |field, is_set| {
         if paths.is_empty() { is_set } else { paths.iter().any(|path| path == field || path == "*") }
     };
+    // Release 0.1.0 ignored the settings, so a program may send back those that it was given. They count only if named.
+    let (is_named, settings) = (|field| paths.iter().any(|path| path == field), sketch.settings.as_ref());
+    let memory = match settings.and_then(|settings| settings.size) {
+        Some(settings::Size::MemoryBytes(bytes)) => Ok(bytes),
+        _ => Err(Invalid::new(MEMORY_PATH, "the mask names it, so it must be set")),
+    };
+    let top_k = settings
+        .and_then(|settings| settings.top_k)
+        .ok_or(Invalid::new(TOP_K_PATH, "the mask names it, so it must be set"));
     Ok(Update {
+        memory: is_named(MEMORY_PATH).then_some(memory).transpose()?,
+        top_k: is_named(TOP_K_PATH).then_some(top_k).transpose()?,
         durability: changes("durability", sketch.durability != 0).then_some(durability(sketch.durability)?),
         ttl: changes("ttl", sketch.ttl.is_some()).then_some(duration("ttl", sketch.ttl)?),
     })
@@ -188,11 +229,24 @@ impl From<SketchInfo> for pb::Sketch {
             panes: info.spec.panes(),
             arrivals: info.spec.window_arrivals(),
             redis: None,
+            distinct: Some(info.spec.counts_distinct_keys()),
+            is_first_revision: false,
         };
         let model = info.spec.model().map(|model| model_resource(&info.tenant, &model.name));
-        let mut spec = Vec::new();
-        info.spec.encode(&mut spec);
+        let (mut spec, mut exact_spec) = (Vec::new(), Vec::new());
+        if info.spec.fits_format_1() {
+            info.spec.encode(&mut spec);
+        } else {
+            info.spec.for_first_release().encode(&mut spec);
+            info.spec.encode(&mut exact_spec);
+        }
         Self {
+            exact_spec: exact_spec.into(),
+            distinct_keys: info.distinct_keys,
+            crowding: info.crowding.map(|Crowding { unseen_estimate, advised_memory_bytes }| pb::Crowding {
+                unseen_estimate,
+                advised_memory_bytes,
+            }),
             name: format!("tenants/{}/sketches/{}", info.tenant, info.name),
             settings: Some(pb::Settings { model: model.unwrap_or_default(), ..settings.into() }),
             durability: durability_number(info.durability),
@@ -217,9 +271,13 @@ impl TryFrom<pb::Sketch> for SketchInfo {
 
     fn try_from(sketch: pb::Sketch) -> Result<Self, Invalid> {
         let name = sketch_name("name", &sketch.name)?;
-        let spec =
-            Spec::decode(&mut &sketch.spec[..]).map_err(|error| Invalid::new("spec", error.to_string()))?;
+        let spec = if sketch.exact_spec.is_empty() { &sketch.spec } else { &sketch.exact_spec };
+        let spec = Spec::decode(&mut &spec[..]).map_err(|error| Invalid::new("spec", error.to_string()))?;
         Ok(Self {
+            distinct_keys: sketch.distinct_keys,
+            crowding: sketch.crowding.map(|pb::Crowding { unseen_estimate, advised_memory_bytes }| {
+                Crowding { unseen_estimate, advised_memory_bytes }
+            }),
             tenant: name.tenant().into(),
             name: name.id().into(),
             spec,

@@ -19,6 +19,7 @@ mod resp;
 #[path = "../support/server.rs"]
 mod server;
 mod shards;
+mod sizes;
 mod space;
 #[path = "../support/golden.rs"]
 mod stored;

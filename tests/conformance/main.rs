@@ -5,8 +5,10 @@ mod bubble;
 mod learned;
 mod meta;
 mod signed;
+mod sizes;
 #[path = "../support/stream.rs"]
 mod stream;
+mod top_bounds;
 mod windows;
 
 use std::sync::LazyLock;
@@ -145,6 +147,11 @@ fn batches() -> impl Strategy<Value = Vec<Batch>> {
     })
 }
 
+/// A list has lower bounds of its own, and otherwise answers as a query does.
+fn agrees(listed: &Estimate, queried: &Estimate) -> bool {
+    (listed.estimate, listed.upper) == (queried.estimate, queried.upper) && holds(listed, listed.estimate)
+}
+
 /// What holds of any sketch that was given only these batches, in whatever way.
 fn check_against_exact(sketch: &Sketch, counts: &Batch) -> Result<(), TestCaseError> {
     let top = sketch.top(usize::MAX).ok();
@@ -157,7 +164,7 @@ fn check_against_exact(sketch: &Sketch, counts: &Batch) -> Result<(), TestCaseEr
         prop_assert!(unscored == found || unscored.degraded);
         prop_assert!(holds(&found, found.estimate));
         let rows: Vec<_> = top.iter().flat_map(|top| &top.keys).filter(|row| row.key == key).collect();
-        prop_assert!(rows.len() <= 1 && rows.iter().all(|row| row.count == found));
+        prop_assert!(rows.len() <= 1 && rows.iter().all(|row| agrees(&row.count, &found)));
         if !may_read_too_low(sketch) {
             prop_assert!(found.estimate >= count && found.estimate <= sketch.total_weight());
             prop_assert!(top.as_ref().is_none_or(|top| rows.len() == 1 || count <= top.cutoff));

@@ -83,7 +83,7 @@ proptest! {
             prop_assert!(holds(&found, count) && holds(&found, found.estimate), "{:?} for {}", found, count);
             prop_assert!(is_signed || (count..=within(span + pane)).contains(&found.estimate));
             let row = top.keys.iter().find(|row| row.key == [key]);
-            prop_assert!(row.map_or(is_signed || count <= top.cutoff, |row| row.count == found));
+            prop_assert!(row.map_or(is_signed || count <= top.cutoff, |row| agrees(&row.count, &found) && holds(&row.count, count)));
         }
     }
 }

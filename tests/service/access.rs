@@ -85,7 +85,9 @@ fn least_role(method: &str) -> Role {
         "GetSketch" | "ListSketches" | "Query" | "StreamQuery" | "TopK" | "WatchTopK" | "InnerProduct"
         | "ExportSketch" | "ListCursors" | "GetModel" | "ListModels" | "GetTenant" => Role::Read,
         "CreateSketch" | "UpdateSketch" | "DeleteSketch" | "ResetSketch" | "Insert" | "StreamInsert"
-        | "DeleteCursor" | "MergeSketches" | "ImportSketch" | "PushModel" | "DeleteModel" => Role::Write,
+        | "DeleteCursor" | "ForgetKeys" | "MergeSketches" | "ImportSketch" | "PushModel" | "DeleteModel" => {
+            Role::Write
+        }
         "CreateToken" | "ListTokens" | "RevokeToken" => Role::TenantAdmin,
         "CreateTenant" | "ListTenants" | "UpdateTenant" | "DeleteTenant" | "Backup" => Role::ServerAdmin,
         _ => panic!("say which role {method} needs"),

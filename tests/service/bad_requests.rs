@@ -153,7 +153,7 @@ async fn wrong_pages_updates_and_questions_are_refused() {
     refused(
         stub.update_sketch(pb::UpdateSketchRequest { sketch, update_mask, ..Default::default() }).await,
         Code::InvalidArgument,
-        "only durability and ttl",
+        "only durability, ttl, settings.memory_bytes and",
     );
     refused(
         stub.top_k(pb::TopKRequest { name: resource("cms"), k: 1, ..Default::default() }).await,
@@ -163,7 +163,7 @@ async fn wrong_pages_updates_and_questions_are_refused() {
     let product = pb::InnerProductRequest { name: resource("compact"), other: resource("compact") };
     refused(stub.inner_product(product).await, Code::FailedPrecondition, "use cms or count-sketch");
     refused(
-        stub.get_sketch(pb::GetSketchRequest { name: "x".repeat(200_000) }).await,
+        stub.get_sketch(pb::GetSketchRequest { name: "x".repeat(200_000), period: None }).await,
         Code::ResourceExhausted,
         "the limit is 131072",
     );
@@ -172,21 +172,22 @@ async fn wrong_pages_updates_and_questions_are_refused() {
 #[tokio::test]
 async fn a_merge_of_unlike_sketches_names_the_difference_and_changes_nothing() {
     let (_server, client, _) = with_every_kind(Settings::default()).await;
-    let base = Settings::default();
+    let base = Settings::default().kind(Kind::Bubble);
     client.create("like", base).await.unwrap();
     client.insert("like", &weighted([("a", i64::MAX / 2 + 1)])).await.unwrap();
-    let before = export(&client, "compact").await;
+    let before = export(&client, "bubble").await;
     let unlike = [
         ("kind", base.kind(Kind::Cms)),
         ("seed", base.seed(1)),
         ("memory", base.memory(1 << 19)),
         ("top_k", base.top_k(10)),
         ("key_bytes", base.key_bytes(10)),
+        ("distinct", base.distinct(true)),
         ("sizing", base.size(Size::Shape { width: 9, depth: 3 })),
     ];
     for (parameter, settings) in unlike {
         client.create("unlike", settings).await.unwrap();
-        for destination in ["compact", "new"] {
+        for destination in ["bubble", "new"] {
             let error = client.merge(destination, &[("like", 1), ("unlike", 1)]).await.unwrap_err();
             assert!(
                 error.code() == Code::FailedPrecondition
@@ -199,15 +200,15 @@ async fn a_merge_of_unlike_sketches_names_the_difference_and_changes_nothing() {
     let wrong: [(&[(&str, i64)], Code); 6] = [
         (&[], Code::InvalidArgument),
         (&[("like", 0); 257], Code::InvalidArgument),
-        (&[("compact", 1)], Code::InvalidArgument),
+        (&[("bubble", 1)], Code::InvalidArgument),
         (&[("like", 1), ("absent", 1)], Code::NotFound),
         (&[("like", -1)], Code::FailedPrecondition),
         (&[("like", 1), ("like", 1)], Code::OutOfRange),
     ];
     for (sources, code) in wrong {
-        assert_eq!(client.merge("compact", sources).await.unwrap_err().code(), code, "{sources:?}");
+        assert_eq!(client.merge("bubble", sources).await.unwrap_err().code(), code, "{sources:?}");
     }
-    assert!(export(&client, "compact").await == before);
+    assert!(export(&client, "bubble").await == before);
     assert_eq!(client.describe("new").await.unwrap_err().code(), Code::NotFound);
 }
 
@@ -225,7 +226,7 @@ async fn a_wrong_import_says_why_and_leaves_the_sketch_alone() {
             ([&whole[..], b"x"].concat(), "bytes after its end"),
             (flipped(8), "format version is 3"),
             (flipped(20), "checksum of its header"),
-            (flipped(5000), "checksum of its counters"),
+            (flipped(whole.len() - 100), "checksum of its counters"),
         ];
         for (bytes, phrase) in imports {
             let error =

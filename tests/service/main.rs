@@ -13,6 +13,7 @@ mod eval;
 mod faults;
 mod files;
 mod follow;
+mod forget;
 mod golden;
 mod http_api;
 mod learned;
@@ -36,6 +37,7 @@ mod server;
 mod settings;
 mod sharing;
 mod sidecar;
+mod sizes;
 #[path = "../support/golden.rs"]
 mod stored;
 #[path = "../support/stream.rs"]

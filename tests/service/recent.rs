@@ -57,7 +57,7 @@ fn bad_windows_times_and_questions_are_refused_with_what_would_work() {
         ("create x --window 0s", "", &["above zero"][..]),
         ("create x --window 500ms", "", &["from 1 second to 3660 days"]),
         ("create x --window 1m --memory 2KiB", "", &["memory must be from 3752"]),
-        ("create x --window 1m --memory 64KiB --top-k 500", "", &["in each pane", "give more than"]),
+        ("create x --window 1m --memory 64KiB --top-k 500", "", &["use fewer panes", "give more than"]),
         ("create x --window 1m --panes 121", "", &["from 1 to 120"]),
         ("create x --window 1m --width 100 --depth 2", "", &["depth must be from 3"]),
         ("create x --window 1m --top-k 5000 --memory 1GiB", "", &["top_k must be from 0 to 3225"]),

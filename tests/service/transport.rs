@@ -105,7 +105,7 @@ async fn hundreds_of_expired_calls_leave_their_connection_and_its_streams_alive(
     kill_process(server.pid(), Signal::STOP).unwrap();
     waitpid(Some(server.pid()), WaitOptions::UNTRACED).unwrap();
     let expire = async |_| {
-        let mut request = tonic::Request::new(pb::GetSketchRequest { name: resource("a") });
+        let mut request = tonic::Request::new(pb::GetSketchRequest { name: resource("a"), period: None });
         request.set_timeout(Duration::from_millis(300));
         assert!(stub.clone().get_sketch(request).await.is_err());
     };

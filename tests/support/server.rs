@@ -77,6 +77,13 @@ pub fn image(dir: &Path) -> Vec<(PathBuf, Vec<u8>)> {
     files(dir).into_iter().map(|(path, _)| (path.clone(), fs::read(path).unwrap())).collect()
 }
 
+/// The files below a directory that hold this text. One that goes away meanwhile holds nothing.
+pub fn files_with(dir: &Path, text: &str) -> Vec<PathBuf> {
+    let holds =
+        |path: &PathBuf| fs::read(path).is_ok_and(|bytes| bstr::ByteSlice::contains_str(&bytes[..], text));
+    files(dir).into_iter().map(|(path, _)| path).filter(holds).collect()
+}
+
 /// Killed when dropped.
 pub struct Server {
     pub home: TempDir,

@@ -263,6 +263,23 @@ def test_a_cursor_moves_with_its_keys(serve, connect):
     assert ([row.estimate for row in sketch.query(["a", "b"])], sketch.cursors()) == ([20_000, 40_000], {})
 
 
+def test_a_crowded_sketch_grows_and_a_key_is_forgotten(serve, connect):
+    client = connect(serve().address)
+    sketch = client.create("s", memory="32KiB", window="1h")
+    sketch.insert([f"key-{number}" for number in range(100_000)] + ["heavy"] * 500)
+    crowded = sketch.describe(span="5m")
+    assert 70_000 < crowded.distinct_keys < 130_000
+    assert crowded.unseen_estimate > 2
+    grown = sketch.update(memory=crowded.advised_memory_bytes, top_k=5)
+    assert (grown.memory_bytes, grown.top_k, grown.advised_memory_bytes) == (crowded.advised_memory_bytes, 5, None)
+    assert sketch.top(1)[0].key == "heavy"
+    sketch.forget(["heavy"])
+    assert "heavy" not in [row.key for row in sketch.top()]
+    assert sketch.query(["heavy"])[0].estimate >= 500
+    assert client.sketch("sum").merge("s*").total_weight == 100_500
+    assert client.create("plain", distinct=False).describe().distinct_keys is None
+
+
 def test_windows_take_times_and_periods(serve, connect):
     client, noon = connect(serve().address), datetime(2026, 1, 31, 12, tzinfo=UTC)
     sketch = client.create("w", window="1h", panes=60)

@@ -99,6 +99,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The {{ $labels.files }} have changed but cannot be used, so the former stay in use."
+      - alert: OftenerSketchCrowded
+        expr: oftener_sketches_crowded > 0
+        for: 15m
+        labels: { severity: info }
+        annotations:
+          summary: A sketch has too many keys for its memory. `oftener list` names it, with a size that would do.
       - alert: OftenerTenantNearQuota
         expr: oftener_tenants_near_quota > 0
         for: 15m

@@ -14,17 +14,21 @@ use tokio_util::sync::CancellationToken;
 
 use super::outage::wait_out;
 use super::target::{Target, Targets};
-use crate::cli::{Globals, daemon};
+use crate::cli::{Globals, daemon, describe};
 use crate::client::{Client, Code, CursorMove};
 use crate::input::Chunk;
 use crate::input::follow::{Block, Parser, Position, Tail, check_followable};
 use crate::progress::note;
+use crate::sketch::Period;
 use crate::text::quote;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// After a signal, reading goes on to the end of the log for up to `LAST_READS`, and sending for up to `LAST_SENDS`.
 const LAST_READS: Duration = Duration::from_secs(1);
 const LAST_SENDS: Duration = Duration::from_secs(5);
+/// Crowding is looked for after a minute, and then ever more rarely, so that its warning does not flood.
+const FIRST_CROWDING_CHECK: Duration = Duration::from_secs(60);
+const MAX_CROWDING_INTERVAL: Duration = Duration::from_secs(24 * 3600);
 
 pub async fn run(
     globals: &Globals,
@@ -81,6 +85,8 @@ struct Follower<'a> {
 impl Follower<'_> {
     async fn follow(&mut self, stopping: &CancellationToken) -> Result<()> {
         let (mut is_in_step, mut has_noted_rival, mut stopped) = (false, false, None);
+        let began = Instant::now();
+        let mut next_crowding_check = began + FIRST_CROWDING_CHECK;
         loop {
             if !is_in_step {
                 self.start_from_cursors().await?;
@@ -112,6 +118,13 @@ impl Follower<'_> {
                 );
             }
             self.share_tails(&positions);
+            if !is_idle && Instant::now() >= next_crowding_check {
+                next_crowding_check = Instant::now() + began.elapsed().min(MAX_CROWDING_INTERVAL);
+                for index in 0..self.feeds.len() {
+                    let Target { name, label, .. } = &self.feeds[index].target;
+                    describe::warn_if_crowded(&self.client, name, Period::default(), label).await;
+                }
+            }
             // Pausing after a lost race leaves the work to the other follower.
             if is_idle || !is_in_step {
                 stopping.run_until_cancelled(tokio::time::sleep(POLL_INTERVAL)).await;

@@ -10,16 +10,17 @@ use indicatif::ProgressBar;
 use tokio_util::sync::CancellationToken;
 
 use super::target::{Target, Targets};
-use crate::cli::{Globals, daemon};
+use crate::cli::{Globals, daemon, describe};
 use crate::client::{self, Client, CursorMove, InsertStream};
 use crate::input::{Chunk, Chunks, Counted, Input, Origin, Reading, Start};
 use crate::progress::{self, note};
+use crate::sketch::Period;
 use crate::text::{grouped, quote};
 
 /// When the input pauses this long, what was sent is waited for, so that a refusal is seen at once.
 const PAUSE: Duration = Duration::from_millis(250);
 /// The batches that may be unacknowledged. With more, memory would grow whenever the server pauses.
-const MAX_IN_FLIGHT: usize = 16;
+const MAX_IN_FLIGHT: usize = 8;
 
 pub async fn run(
     globals: &Globals,
@@ -65,6 +66,7 @@ pub async fn run(
             note(format!("{}{} keys were not counted: {WHY}", target.label, grouped(late)));
         }
         target.report(stream.acknowledged() - late, late, began.elapsed().as_secs_f64(), globals.json)?;
+        describe::warn_if_crowded(&client, &target.name, Period::default(), &target.label).await;
     }
     // One sketch's failure stops the others, whose errors only say that.
     failures.into_iter().min_by_key(crate::input::is_stopped_by_another).map_or(Ok(()), Err)

@@ -18,6 +18,7 @@
  * @property {string} kind
  * @property {number} memory_bytes
  * @property {Whole} total_weight
+ * @property {Whole} [distinct_keys]
  * @property {number} confidence
  * @property {number} top_k
  * @property {number | null} window_seconds

@@ -155,6 +155,7 @@ export function summary(sketch, rates) {
     ["Window", span(sketch)],
     ["Memory", memory(sketch.memory_bytes)],
     ["Total weight", whole(sketch.total_weight)],
+    ["Distinct keys", sketch.distinct_keys === undefined ? "Not tracked" : `About ${whole(sketch.distinct_keys)}`],
     ["Keys a second", perSecond(rates(sketch))],
     ["Error", error(sketch)],
     ["Durability", sketch.durability],

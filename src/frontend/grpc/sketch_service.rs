@@ -5,13 +5,14 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use super::exchange::{Exchange, Exchanging, Reply, Streamed};
 use super::messages::Messages;
 use crate::error::Refusal;
-use crate::resource::{Inserted, Listing, MergeMode, Name};
+use crate::resource::{Inserted, Listing, MergeMode, Name, Source};
 use crate::service::cursors::{DeleteCursor, ListCursors};
 use crate::service::inserts::{Insert, InsertBatch, InsertStream};
 use crate::service::listing::ListSketches;
 use crate::service::queries::{Query, QueryStream};
 use crate::service::sketches::{
-    CreateSketch, DeleteSketch, DescribeSketch, GetInnerProduct, MergeSketches, ResetSketch, UpdateSketch,
+    CreateSketch, DeleteSketch, DescribePeriod, ForgetKeys, GetInnerProduct, MergeSketches, ResetSketch,
+    UpdateSketch,
 };
 use crate::service::top::{GetTop, WatchTop};
 use crate::service::transfer::{ExportSketch, ImportSketch, IncomingExport, Piece};
@@ -28,6 +29,7 @@ pub fn serve(method: &str, exchange: Exchange) -> Option<Exchanging> {
         "UpdateSketch" => exchange.single(update_sketch),
         "DeleteSketch" => exchange.single(delete_sketch),
         "ResetSketch" => exchange.single(reset_sketch),
+        "ForgetKeys" => exchange.bulk().single(forget_keys),
         "Insert" => exchange.bulk().single(insert),
         "StreamInsert" => exchange.bulk().streaming(stream_insert),
         "ListCursors" => exchange.single(list_cursors),
@@ -94,8 +96,8 @@ async fn create_sketch(call: Call, request: pb::CreateSketchRequest) -> Reply<pb
 }
 
 async fn get_sketch(call: Call, request: pb::GetSketchRequest) -> Reply<pb::GetSketchResponse> {
-    let pb::GetSketchRequest { name } = request;
-    let info = call.execute(DescribeSketch(sketch_name("name", &name)?)).await?;
+    let pb::GetSketchRequest { name, period } = request;
+    let info = call.execute(DescribePeriod(sketch_name("name", &name)?, wire::period(period)?)).await?;
     Ok(pb::GetSketchResponse { sketch: Some(info.into()) })
 }
 
@@ -138,6 +140,13 @@ async fn reset_sketch(call: Call, request: pb::ResetSketchRequest) -> Reply<pb::
     let pb::ResetSketchRequest { name, request_id } = request;
     let info = call.execute(ResetSketch { name: sketch_name("name", &name)?, request_id }).await?;
     Ok(pb::ResetSketchResponse { sketch: Some(info.into()) })
+}
+
+async fn forget_keys(call: Call, request: pb::ForgetKeysRequest) -> Reply<pb::ForgetKeysResponse> {
+    let pb::ForgetKeysRequest { name, batch, request_id } = request;
+    let (name, keys) = (sketch_name("name", &name)?, batch.unwrap_or_default().into_batch()?);
+    call.execute(ForgetKeys { name, keys, request_id }).await?;
+    Ok(pb::ForgetKeysResponse {})
 }
 
 async fn insert(call: Call, request: pb::InsertRequest) -> Reply<pb::InsertResponse> {
@@ -202,9 +211,12 @@ async fn watch_top_k(
 
 pub(super) fn decode_merge(request: pb::MergeSketchesRequest) -> Result<MergeSketches, Invalid> {
     let pb::MergeSketchesRequest { name, sources, request_id, replace } = request;
-    let sources = sources
-        .iter()
-        .map(|source| Ok((sketch_name("sources.name", &source.name)?, source.weight.unwrap_or(1))));
+    let sources = sources.iter().map(|source| {
+        Ok((
+            Source::from_resource(&source.name).map_err(|reason| Invalid::new("sources.name", reason))?,
+            source.weight.unwrap_or(1),
+        ))
+    });
     let sources = sources.collect::<Result<_, Invalid>>()?;
     let mode = if replace { MergeMode::Replace } else { MergeMode::Add };
     Ok(MergeSketches { name: sketch_name("name", &name)?, sources, mode, request_id })

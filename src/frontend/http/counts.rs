@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::failure::{Failure, Outcome};
-use super::reply::{self, MAX_GROWTH, ROW_BYTES, work_on_text};
-use super::request::Target;
+use super::reply::{self, Deleted, MAX_GROWTH, ROW_BYTES, work_on_text};
+use super::request::{PeriodParams, Target};
 use super::upload::{Media, Upload, begins_object, parse_json};
 use crate::error::Error;
 use crate::json::{Base64Keys, EventTimes, Row, TextKeys, Weights};
@@ -17,6 +17,7 @@ use crate::options::fields::{self, NumberOrText};
 use crate::resource::{CursorMove, Inserted, MAX_BATCH_KEYS, Name};
 use crate::service::inserts::{Insert, InsertBatch};
 use crate::service::queries::Query;
+use crate::service::sketches::ForgetKeys;
 use crate::service::{Call, MessageClass};
 use crate::sketch::{Batch, Estimate, Period};
 
@@ -254,20 +255,6 @@ pub struct QueryParams {
     at: Option<SystemTime>,
 }
 
-#[derive(Deserialize, IntoParams)]
-#[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
-pub struct BatchQueryParams {
-    /// Only this much of a time window, such as 30s [default: all of it]
-    #[serde(default, deserialize_with = "fields::duration")]
-    #[param(value_type = Option<String>)]
-    span: Option<Duration>,
-    /// When the span ends, such as 2026-01-31T12:00:00Z [default: now]
-    #[serde(default, deserialize_with = "fields::time")]
-    #[param(value_type = Option<String>)]
-    at: Option<SystemTime>,
-}
-
 #[derive(Serialize, ToSchema)]
 struct QueryReply<'a> {
     /// In the order in which they were asked for.
@@ -293,14 +280,20 @@ pub async fn query(Target { call, name, params, .. }: Target<QueryParams>) -> Ou
 }
 
 /// Estimate how often the keys of a batch occurred
-#[utoipa::path(post, path = "/{name}/query", params(BatchQueryParams),
+#[utoipa::path(post, path = "/{name}/query", params(PeriodParams),
     request_body(description = "JSON, or text with a key on each line",
         content((QueryBody = "application/json"), (String = "text/plain"))),
     responses((status = 200, description = "A row for each key", body = QueryReply)))]
-pub async fn query_batch(
-    Target { call, name, params, .. }: Target<BatchQueryParams>,
-    body: Upload,
-) -> Outcome {
-    let BatchQueryParams { span, at } = params;
-    answer(call, name, read_batch(body, decode_query).await?, Period { span, end_time: at }).await
+pub async fn query_batch(Target { call, name, params, .. }: Target<PeriodParams>, body: Upload) -> Outcome {
+    answer(call, name, read_batch(body, decode_query).await?, params.period()).await
+}
+
+/// Take keys off the top lists, and erase their text from stored data. Their weight stays in the counters
+#[utoipa::path(post, path = "/{name}/forget",
+    request_body(description = "Up to 10,000 keys, in JSON or as text with a key on each line",
+        content((QueryBody = "application/json"), (String = "text/plain"))),
+    responses((status = 200, description = "The keys are off the lists", body = Deleted)))]
+pub async fn forget(Target { call, name, request_id, .. }: Target, body: Upload) -> Outcome {
+    call.execute(ForgetKeys { name, keys: read_batch(body, decode_query).await?, request_id }).await?;
+    Ok(reply::json(&Deleted {}))
 }

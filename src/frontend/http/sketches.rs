@@ -7,15 +7,15 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::failure::{Failure, Outcome};
 use super::reply::{self, Deleted, work_on_text};
-use super::request::{NoParams, Target, sibling};
+use super::request::{NoParams, PeriodParams, Target, sibling};
 use super::upload::Upload;
 use crate::json::{Sketch, TextKeys};
 use crate::options::{self, CreateOptions, UpdateOptions};
-use crate::resource::{DamagedSketch, Listing, MergeMode, SketchInfo};
+use crate::resource::{DamagedSketch, Listing, MergeMode, SketchInfo, Source};
 use crate::service::MessageClass;
 use crate::service::listing::ListSketches;
 use crate::service::sketches::{
-    CreateSketch, DeleteSketch, DescribeSketch, GetInnerProduct, MergeSketches, ResetSketch, UpdateSketch,
+    CreateSketch, DeleteSketch, DescribePeriod, GetInnerProduct, MergeSketches, ResetSketch, UpdateSketch,
 };
 use crate::sketch::{self, CONFIDENCE, Sample};
 use crate::wire::page;
@@ -45,12 +45,12 @@ pub async fn create(Target { call, name, request_id, .. }: Target, body: Upload)
 }
 
 /// Describe a sketch
-#[utoipa::path(get, path = "/{name}", responses((status = 200, description = "The sketch", body = Sketch)))]
-pub async fn describe(Target { call, name, .. }: Target) -> Outcome {
-    Ok(described(call.execute(DescribeSketch(name)).await?))
+#[utoipa::path(get, path = "/{name}", params(PeriodParams), responses((status = 200, description = "The sketch", body = Sketch)))]
+pub async fn describe(Target { call, name, params, .. }: Target<PeriodParams>) -> Outcome {
+    Ok(described(call.execute(DescribePeriod(name, params.period())).await?))
 }
 
-/// Change a sketch's durability or time to live
+/// Change a sketch's durability, time to live, memory or top-k
 #[utoipa::path(patch, path = "/{name}", request_body = UpdateOptions,
     responses((status = 200, description = "The sketch as it now is", body = Sketch)))]
 pub async fn update(Target { call, name, request_id, .. }: Target, body: Upload) -> Outcome {
@@ -129,7 +129,7 @@ pub async fn list(Target { call, name: tenant, params, .. }: Target<ListParams>)
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct Merge {
-    /// Sketches of the same tenant. They are left as they are.
+    /// Sketches of the same tenant, or patterns such as `hour-*`. They are left as they are.
     #[schema(min_items = 1, max_items = 256)]
     sources: Vec<String>,
     /// What to multiply each source by. Only the linear kinds take a negative one.
@@ -144,8 +144,10 @@ struct Merge {
     responses((status = 200, description = "The destination", body = Sketch)))]
 pub async fn merge(Target { call, name, request_id, .. }: Target, body: Upload) -> Outcome {
     let Merge { sources, weights, replace } = body.json(MessageClass::Small).await?;
-    let sources =
-        sources.into_iter().map(|source| sibling("sources", &name, &source)).collect::<Outcome<_>>()?;
+    let source = |text: String| {
+        Source::new(name.tenant(), &text).map_err(|reason| Failure::invalid("sources", reason))
+    };
+    let sources = sources.into_iter().map(source).collect::<Outcome<_>>()?;
     let sources = options::weighted(sources, weights).map_err(Failure::of_flags)?;
     let mode = if replace { MergeMode::Replace } else { MergeMode::Add };
     Ok(described(call.execute(MergeSketches { name, sources, mode, request_id }).await?))

@@ -5,7 +5,7 @@ use super::failure::{Failure, Outcome};
 use super::session::Session;
 use super::writer::Writer;
 use crate::error::Reason;
-use crate::resource::{MAX_MERGE_SOURCES, MergeMode};
+use crate::resource::{MAX_MERGE_SOURCES, MergeMode, Source};
 use crate::service::sketches::MergeSketches;
 use crate::sketch::{DEFAULT_TOP_K, Family, RedisShape, Settings, Spec};
 
@@ -121,7 +121,7 @@ pub async fn merge(session: &Session, args: Args<'_>, out: &mut Writer) -> Outco
     }
     let request = MergeSketches {
         name: session.name(&args[1])?,
-        sources,
+        sources: sources.into_iter().map(|(name, weight)| (Source::Named(name), weight)).collect(),
         mode: MergeMode::Overwrite,
         request_id: String::new(),
     };

@@ -114,12 +114,7 @@ impl Counting for Bubble {
                             len += usize::from(is_news(count, weight, bar));
                         }
                         for index in news[..len].iter().map(|&index| usize::from(index)) {
-                            table.note(Entry {
-                                key: &keys[index],
-                                hash: hashes[index],
-                                count: counts[index],
-                                route: Route::default(),
-                            });
+                            table.note(Entry::new(&keys[index], hashes[index], counts[index]));
                         }
                     },
                 );

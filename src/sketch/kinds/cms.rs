@@ -4,7 +4,7 @@
 //! too high with probability at most `exp(-depth)`.
 
 use crate::sketch::parts::linear::{self, Estimator};
-use crate::sketch::parts::noise::{Noise, RISK, Sample, Tail};
+use crate::sketch::parts::noise::{Noise, RISK, Sample, Tail, power};
 use crate::sketch::parts::{Counting, Dimensions, InnerProduct, Totals};
 
 pub fn counting(dimensions: Dimensions) -> Box<dyn Counting> {
@@ -48,6 +48,10 @@ impl Estimator for Minimum {
         // One negative cell pulls a minimum down, so rare ones matter and more cells are looked at.
         let lowest = (0..self.samples_for_lowest as usize).flat_map(cells_at).min().unwrap_or(0);
         Noise { too_high: self.two_sided.level(&mut cells).max(0), too_low: -lowest.min(0) }
+    }
+
+    fn failure(share: f64, depth: u32) -> f64 {
+        power(share, depth)
     }
 
     fn inner_product(products: &mut [i128], columns: u32, [left, right]: [Totals; 2]) -> InnerProduct {

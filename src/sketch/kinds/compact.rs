@@ -9,24 +9,43 @@
 //! An unlisted key's counters are all at least its true count, so no estimate is too low. Joining counters
 //! that have run out of bits is SALSA's idea (Ben Basat et al., ICDE 2021); here a word shares its bits out
 //! first, and joins only when it is full.
+//!
+//! A light key that collides with heavy ones in every row reads as heavy. So from revision 2 on, the table also keeps
+//! what each key has gathered since it was listed, which is certain. That bounds its count from below, and a newcomer
+//! must [make up for](Compact::doubt) what it only inherits.
 
 mod heap;
 
 use crate::sketch::parts::chunk::{self, Chunk, MAX_CHUNK};
 use crate::sketch::parts::kernel::{Cpu, prefetch_all};
 use crate::sketch::parts::key_table::Entry;
-use crate::sketch::parts::noise::{self, Noise, Tail};
+use crate::sketch::parts::noise::{self, ListNoise, Noise, Tail};
 use crate::sketch::parts::packed::{self, Counter, SLOTS};
 use crate::sketch::parts::rows::{self, MAX_PLACES, Place, Rows};
 use crate::sketch::parts::words::Pause;
 use crate::sketch::parts::{
-    Batch, Contents, Counting, Dimensions, Estimate, Evicted, Input, Kind, Route, Totals, Words,
+    Batch, Contents, Counting, Dimensions, Estimate, Evicted, Input, KeyTable, Kind, Route, Totals, Words,
 };
 
 const DEFAULT_DEPTH: usize = Kind::Compact.facts().default_depth as usize;
 
-pub fn counting(dimensions: Dimensions) -> Box<dyn Counting> {
-    Box::new(Compact::new(dimensions))
+pub fn counting(dimensions: Dimensions, keeps_certain_counts: bool) -> Box<dyn Counting> {
+    Box::new(Compact { keeps_certain_counts, ..Compact::new(dimensions) })
+}
+
+/// Writes the listed keys' counts into the counters, so that the pane can do without its table.
+pub fn write_back(dimensions: Dimensions, Contents { words, table, noise, .. }: &mut Contents) {
+    let compact = Compact::new(dimensions);
+    // The order can decide which counters join, and so must not depend on that of the table.
+    let mut counts = Vec::from_iter(table.entries().map(|entry| (entry.hash, entry.count)));
+    counts.sort_unstable();
+    counts.into_iter().for_each(|(hash, count)| compact.raise(words, hash, count));
+    noise.forget();
+}
+
+/// The lower bound of a key that is listed in this pane, with this count and this much of it certain.
+pub fn listed_lower(dimensions: Dimensions, contents: &Contents, count: i64, certain: i64) -> i64 {
+    Compact::new(dimensions).listed_lower(contents, count, certain)
 }
 
 /// For a sketch whose list behaves as that of Redis's TOPK.
@@ -38,13 +57,21 @@ struct Compact {
     seed: u64,
     rows: Rows,
     tail: Tail,
+    keeps_certain_counts: bool,
+    failures_in_list: f32,
 }
 
 impl Compact {
     fn new(dimensions: Dimensions) -> Self {
         let (Dimensions { width, depth, seed, .. }, risk) = (dimensions, dimensions.risk());
         let rows = Rows { columns: width, depth: depth as usize };
-        Self { seed, rows, tail: Tail::of_minimum(risk, depth) }
+        Self {
+            seed,
+            rows,
+            tail: Tail::of_minimum(risk, depth),
+            keeps_certain_counts: false,
+            failures_in_list: dimensions.failures_in_list() as f32,
+        }
     }
 
     /// How many of a pane's words hold counters. A heap may follow them.
@@ -60,9 +87,10 @@ impl Compact {
         rows: Rows,
         contents: &mut Contents,
         batch: &Batch,
+        after: Totals,
         evicted: Evicted<'_>,
     ) {
-        let Contents { words, table, .. } = contents;
+        let Contents { words, table, distinct, .. } = contents;
         let mut buffer = [Place::default(); MAX_PLACES];
         let mut counters = [Counter::default(); ROWS];
         chunk::for_each_chunk(
@@ -80,6 +108,9 @@ impl Compact {
                         table.add(slot, weight);
                         continue;
                     }
+                    if weight > 0 {
+                        distinct.add(hash);
+                    }
                     let place = |row: usize| places[row * hashes.len() + index];
                     let mut least = i64::MAX;
                     for (row, counter) in counters[..rows.depth].iter_mut().enumerate() {
@@ -88,12 +119,13 @@ impl Compact {
                     }
                     let count = least.saturating_add(weight);
                     if count > table.bar() && weight > 0 {
-                        let entry = Entry { key: &keys[index], hash, count, route: Route::default() };
+                        let entry = Entry { certain: weight, ..Entry::new(&keys[index], hash, count) };
+                        let is_doubtful = self.is_doubtful(table, words, entry, after);
                         let write_back = |left: Entry<'_>| {
                             self.raise(words, left.hash, left.count);
                             evicted(first + index, left.key);
                         };
-                        if !table.offer(entry, write_back) {
+                        if is_doubtful || !table.offer(entry, write_back) {
                             self.raise(words, hash, count);
                         }
                         cells = words.edit(std::iter::empty());
@@ -106,6 +138,34 @@ impl Compact {
                 }
             },
         );
+    }
+
+    /// Whether the key would push out another only by weight that collisions may have given it. It is then left out.
+    #[inline(never)]
+    fn is_doubtful(&self, table: &mut KeyTable, words: &Words, entry: Entry<'_>, totals: Totals) -> bool {
+        let is_doubtful = self.keeps_certain_counts
+            && table.lightest_in_the_way(entry.key.len()).is_some_and(|lightest| {
+                (1..=self.doubt(words, entry, totals)).contains(&(entry.count - lightest))
+            });
+        if is_doubtful {
+            table.raise_bar(entry.count);
+        }
+        is_doubtful
+    }
+
+    /// How much of a newcomer's inherited count is not believed. It is 0 in a roomy sketch, whose list is then exact. A
+    /// heavy key soon makes it up, and a light one cannot. The factors were chosen on streams of words, word pairs and URLs.
+    fn doubt(&self, words: &Words, Entry { hash, count, certain, .. }: Entry<'_>, totals: Totals) -> i64 {
+        let inherited = (count - certain).max(1) as f64;
+        // The key may have met a heavy one in every row. That grows likelier with the share of words that can be so high.
+        let share = totals.added as f64 / (inherited * f64::from(self.rows.columns));
+        let for_heavy_keys = inherited * (4.0 * noise::power(share, self.rows.depth as u32)).min(1.0 / 128.0);
+        // Or most counters may be nearly as high, which shows in what a made-up key reads.
+        let places = (0..self.rows.depth).map(|row| self.rows.place(rows::splitmix(hash), row));
+        let decoy = places.map(|place| value_at(Cpu::PORTABLE, words.get(), place)).min().unwrap_or(0) as f64;
+        let for_light_keys =
+            decoy.min(inherited) / 4.0 * noise::power(decoy.min(inherited) / count as f64, 4);
+        (for_heavy_keys.max(for_light_keys) as i64).min(count - certain)
     }
 
     /// Makes the key's counters at least `count`.
@@ -124,6 +184,17 @@ impl Compact {
     }
 
     fn read_chunk(&self, contents: &Contents, hashes: &[u64], estimates: &mut [i64]) {
+        self.read_chunk_noting(contents, hashes, estimates, |_, _| {});
+    }
+
+    /// `note` is told each key's index, and its slot in the table if it has one.
+    fn read_chunk_noting(
+        &self,
+        contents: &Contents,
+        hashes: &[u64],
+        estimates: &mut [i64],
+        mut note: impl FnMut(usize, Option<usize>),
+    ) {
         let cells = contents.words.get();
         Cpu::best().run(
             #[inline(always)]
@@ -132,6 +203,7 @@ impl Compact {
                 let (mut unlisted, mut indices, mut len) = ([0; MAX_CHUNK], [0u8; MAX_CHUNK], 0);
                 for (index, (estimate, &hash)) in estimates.iter_mut().zip(hashes).enumerate() {
                     let slot = contents.table.find(hash);
+                    note(index, slot);
                     *estimate = slot.map_or(i64::MAX, |slot| contents.table.count(slot));
                     (unlisted[len % MAX_CHUNK], indices[len % MAX_CHUNK]) = (hash, index as u8);
                     len += usize::from(slot.is_none());
@@ -149,25 +221,69 @@ impl Compact {
         );
     }
 
-    fn noise(&self, contents: &Contents) -> Noise {
-        let mut cells = Cpu::best().run(
+    fn sample(&self, contents: &Contents, number: usize) -> noise::Sample {
+        Cpu::best().run(
             #[inline(always)]
             |cpu| {
                 noise::sample(
                     self.rows,
-                    0,
+                    number,
                     #[inline(always)]
                     |place| value_at(cpu, contents.words.get(), place),
                 )
             },
-        );
-        Noise { too_high: self.tail.level(&mut cells), too_low: 0 }
+        )
+    }
+
+    fn noise(&self, contents: &Contents) -> Noise {
+        contents
+            .noise
+            .of(0, || Noise { too_high: self.tail.level(&mut self.sample(contents, 0)), too_low: 0 })
+    }
+
+    fn list_noise(&self, contents: &Contents, most_samples: usize) -> Noise {
+        let (cells_in_row, volume) = (f64::from(self.rows.columns) * SLOTS as f64, contents.totals.volume());
+        let list = ListNoise { failures: self.failures_in_list.into(), cells_in_row, volume, most_samples };
+        let failure = |share| noise::power(share, self.rows.depth as u32);
+        Noise { too_high: list.level(failure, |number| self.sample(contents, number)), too_low: 0 }
+    }
+
+    /// One sample is enough here, since what is certain is a good bound where that sample can tell nothing.
+    #[inline(always)]
+    fn listed_lower(&self, contents: &Contents, count: i64, certain: i64) -> i64 {
+        certain.max(count.saturating_sub(contents.noise.of(1, || self.list_noise(contents, 1)).too_high))
+    }
+
+    /// Like [`Compact::estimate`], in a pane of any width.
+    fn estimate_in(&self, other: &Contents, hash: u64) -> i64 {
+        Self { rows: Rows { columns: other.width, ..self.rows }, ..*self }.estimate(other, hash)
     }
 
     fn estimate(&self, contents: &Contents, hash: u64) -> i64 {
         let mut estimate = [0];
         self.read_chunk(contents, &[hash], &mut estimate);
         estimate[0]
+    }
+}
+
+/// The listed keys of a chunk, each as its index and its slot.
+struct Listed {
+    keys: [(u8, u16); MAX_CHUNK],
+    len: usize,
+}
+
+impl Default for Listed {
+    fn default() -> Self {
+        Self { keys: [(0, 0); MAX_CHUNK], len: 0 }
+    }
+}
+
+impl Listed {
+    /// It has no branch, which on a skewed stream would be a coin toss.
+    #[inline(always)]
+    fn note(&mut self, index: usize, slot: Option<usize>) {
+        self.keys[self.len % MAX_CHUNK] = (index as u8, slot.unwrap_or(0) as u16);
+        self.len += usize::from(slot.is_some());
     }
 }
 
@@ -185,7 +301,7 @@ impl Counting for Compact {
         &self,
         contents: &mut Contents,
         Input { batch, .. }: Input<'_>,
-        _: Totals,
+        after: Totals,
         evicted: Evicted<'_>,
     ) {
         Cpu::best().run(
@@ -197,22 +313,40 @@ impl Counting for Compact {
                         Rows { depth: DEFAULT_DEPTH, ..self.rows },
                         contents,
                         batch,
+                        after,
                         evicted,
                     );
                 }
-                _ => self.insert_chunks::<{ rows::MAX_DEPTH }>(cpu, self.rows, contents, batch, evicted),
+                _ => {
+                    self.insert_chunks::<{ rows::MAX_DEPTH }>(cpu, self.rows, contents, batch, after, evicted)
+                }
             },
         );
     }
 
     fn answer(&self, contents: &Contents, hashes: &[u64], _routes: &[Route], out: &mut Vec<Estimate>) {
-        let noise = contents.noise.of(0, || self.noise(contents));
-        noise.answer(
-            contents.totals,
-            hashes.len(),
-            |readings| self.read_chunk(contents, hashes, readings),
-            out,
-        );
+        let (first, mut listed) = (out.len(), Listed::default());
+        let read = |readings: &mut [i64]| {
+            self.read_chunk_noting(contents, hashes, readings, |index, slot| listed.note(index, slot))
+        };
+        self.noise(contents).answer(contents.totals, hashes.len(), read, out);
+        for &(index, slot) in listed.keys[..listed.len].iter().filter(|_| self.keeps_certain_counts) {
+            let found = &mut out[first + usize::from(index)];
+            found.lower =
+                Some(self.listed_lower(contents, found.estimate, contents.table.certain(slot.into())));
+        }
+    }
+
+    fn answer_listed(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Vec<Estimate>) {
+        if self.keeps_certain_counts {
+            return self.answer(contents, hashes, routes, out);
+        }
+        let read = |readings: &mut [i64]| self.read_chunk(contents, hashes, readings);
+        self.list_noise(contents, ListNoise::MANY_SAMPLES).answer(contents.totals, hashes.len(), read, out);
+    }
+
+    fn counts_distinct_keys(&self) -> bool {
+        true
     }
 
     fn read(&self, contents: &Contents, hashes: &[u64], _routes: &[Route], estimates: &mut [i64]) {
@@ -220,7 +354,7 @@ impl Counting for Compact {
     }
 
     fn spread(&self, contents: &Contents) -> Option<i64> {
-        Some(contents.noise.of(0, || self.noise(contents)).spread())
+        Some(self.noise(contents).spread())
     }
 
     fn merge(
@@ -231,17 +365,36 @@ impl Counting for Compact {
         after: Totals,
         pause: Pause<'_>,
     ) {
-        let mut dropped = Vec::new();
+        let (mut dropped, len) = (Vec::new(), self.counter_words());
+        let their_width = source.width as usize;
         let merged_count = |Entry { hash, .. }: Entry<'_>| {
-            let theirs = self.estimate(source, hash).saturating_mul(weight);
+            let theirs = self.estimate_in(source, hash).saturating_mul(weight);
             self.estimate(contents, hash).saturating_add(theirs).min(after.net())
+        };
+        let mut in_place_of_list = KeyTable::closed();
+        let their_table = if self.keeps_certain_counts && source.table.is_off() {
+            in_place_of_list.raise_cutoff(packed::largest(source.words.get()));
+            &in_place_of_list
+        } else {
+            &source.table
         };
         contents.table = contents
             .table
-            .merged(&source.table, weight, merged_count, |hash, count| dropped.push((hash, count)));
-        let len = self.counter_words();
-        packed::add_all(&mut contents.words.edit_all()[..len], &source.words.get()[..len], weight, pause);
+            .merged(their_table, weight, merged_count, |hash, count| dropped.push((hash, count)));
+        let rows = contents.words.edit_all()[..len].chunks_mut(self.rows.columns as usize);
+        for (ours, theirs) in rows.zip(source.words.get().chunks(their_width)) {
+            match ours.len() == theirs.len() {
+                true => packed::add_all(ours, theirs, weight, pause),
+                false => packed::add_resized(ours, theirs, weight, pause),
+            }
+        }
         for (hash, count) in dropped {
+            self.raise(&mut contents.words, hash, count);
+        }
+    }
+
+    fn forget(&self, contents: &mut Contents, hash: u64) {
+        if let Some(count) = contents.table.forget(hash) {
             self.raise(&mut contents.words, hash, count);
         }
     }

@@ -4,7 +4,7 @@
 //! the median of the rows. It is unbiased, and may be negative for a rare key.
 
 use crate::sketch::parts::linear::{self, Estimator};
-use crate::sketch::parts::median::{median, tail};
+use crate::sketch::parts::median::{failure, median, tail};
 use crate::sketch::parts::noise::{Noise, Sample, Tail};
 use crate::sketch::parts::rows::MAX_DEPTH;
 use crate::sketch::parts::{Counting, Dimensions, InnerProduct, Totals};
@@ -47,6 +47,10 @@ impl Estimator for Median {
     fn noise(&self, _totals: Totals, cells_at: impl Fn(usize) -> Sample) -> Noise {
         let level = self.0.level(&mut cells_at(0).map(i64::abs));
         Noise { too_high: level, too_low: level }
+    }
+
+    fn failure(share: f64, depth: u32) -> f64 {
+        failure(share, depth)
     }
 
     fn inner_product(products: &mut [i128], _columns: u32, _totals: [Totals; 2]) -> InnerProduct {

@@ -22,12 +22,15 @@ pub(crate) use route::guard_band;
 use crate::sketch::parts::chunk::{self, Chunk};
 use crate::sketch::parts::kernel::Cpu;
 use crate::sketch::parts::key_table::Entry;
+use crate::sketch::parts::noise::{Cache, Noise};
 use crate::sketch::parts::words::{Pause, pausing};
-use crate::sketch::parts::{Contents, Counting, Estimate, Input, Kind, Route, Totals, Words, linear};
+use crate::sketch::parts::{
+    Contents, Counting, Dimensions, Estimate, Input, Kind, Route, Totals, Words, linear,
+};
 use buckets::{Found, Id, Table};
 use partition::{Cells, Grid};
 
-pub fn counting(layout: Arc<Layout>, seed: u64) -> Box<dyn Counting> {
+pub fn counting(layout: Arc<Layout>, dimensions: Dimensions) -> Box<dyn Counting> {
     let mut first = layout.gauges();
     let mut place = |shape: &layout::Shape| {
         let grid = Grid::new(first, shape, layout.counters);
@@ -35,7 +38,14 @@ pub fn counting(layout: Arc<Layout>, seed: u64) -> Box<dyn Counting> {
         grid
     };
     let grids = layout.shapes.iter().map(&mut place).collect();
-    Box::new(Learned { grids, buckets: Table { first, sets: layout.bucket_sets }, seed, layout })
+    let (seed, failures_in_list) = (dimensions.seed, dimensions.failures_in_list());
+    Box::new(Learned {
+        grids,
+        failures_in_list,
+        buckets: Table { first, sets: layout.bucket_sets },
+        seed,
+        layout,
+    })
 }
 
 /// The words are the [`Layout::gauges`], the partitions and the buckets.
@@ -44,6 +54,7 @@ struct Learned {
     grids: Box<[Grid]>,
     buckets: Table,
     seed: u64,
+    failures_in_list: f64,
 }
 
 /// What one place holds of a key.
@@ -130,7 +141,15 @@ impl Learned {
         self.grids[place].add(cpu, cells, words, hash, weight)
     }
 
-    fn estimate(&self, cpu: Cpu, contents: &Contents, hash: u64, route: Route) -> Estimate {
+    /// `noise_of` gives a partition's noise.
+    fn estimate(
+        &self,
+        cpu: Cpu,
+        contents: &Contents,
+        hash: u64,
+        route: Route,
+        noise_of: impl Fn(usize) -> Noise,
+    ) -> Estimate {
         let (words, cells, total) =
             (contents.words.get(), self.cells(contents.totals), contents.totals.net());
         let (mut estimate, mut lower, mut upper) = (0i64, 0, 0i64);
@@ -140,7 +159,7 @@ impl Learned {
             let reading = self.read(cpu, cells, words, place, hash);
             let (mut least, mut most) = (0, 0);
             if let Some((partition, count)) = reading.sketched {
-                let noise = contents.noise.of(partition, || self.grids[partition].noise(cells, words));
+                let noise = noise_of(partition);
                 // The risk is spent once: on the key's home, and beyond it only certain bounds are used.
                 least =
                     if route.home() == Some(place) { count.saturating_sub(noise.too_high).max(0) } else { 0 };
@@ -160,6 +179,12 @@ impl Learned {
             upper: Some(upper.clamp(estimate, total)),
             degraded: route == Route::UNKNOWN,
         }
+    }
+
+    fn noise(&self, contents: &Contents, partition: usize) -> Noise {
+        contents
+            .noise
+            .of(partition, || self.grids[partition].noise(self.cells(contents.totals), contents.words.get()))
     }
 
     /// The partitions must have been merged already.
@@ -222,10 +247,8 @@ impl Counting for Learned {
                             }
                             if count > table.bar() {
                                 table.note(Entry {
-                                    key: &keys[index],
-                                    hash,
-                                    count: count.min(after.net()),
                                     route,
+                                    ..Entry::new(&keys[index], hash, count.min(after.net()))
                                 });
                             }
                         }
@@ -238,19 +261,35 @@ impl Counting for Learned {
     fn answer(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Vec<Estimate>) {
         let routes = routes.iter().copied().chain(std::iter::repeat(Route::UNKNOWN));
         let cpu = Cpu::best();
-        out.extend(hashes.iter().zip(routes).map(|(&hash, route)| self.estimate(cpu, contents, hash, route)));
+        let noise_of = |partition| self.noise(contents, partition);
+        out.extend(
+            hashes
+                .iter()
+                .zip(routes)
+                .map(|(&hash, route)| self.estimate(cpu, contents, hash, route, noise_of)),
+        );
+    }
+
+    fn answer_listed(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Vec<Estimate>) {
+        let (words, cells) = (contents.words.get(), self.cells(contents.totals));
+        let (failures, noises) =
+            (self.failures_in_list / self.grids.len() as f64, Cache::new(self.grids.len()));
+        let noise_of = |partition: usize| {
+            noises.of(partition, || Noise {
+                too_high: self.grids[partition].list_noise(cells, words, words[partition], failures),
+                ..self.noise(contents, partition)
+            })
+        };
+        let answer = |(&hash, &route)| self.estimate(Cpu::best(), contents, hash, route, noise_of);
+        out.extend(hashes.iter().zip(routes).map(answer));
     }
 
     fn too_low(&self, contents: &Contents) -> i64 {
-        let noise = || self.grids[0].noise(self.cells(contents.totals), contents.words.get());
-        contents.noise.of(0, noise).too_low
+        self.noise(contents, 0).too_low
     }
 
     fn spread(&self, contents: &Contents) -> Option<i64> {
-        let noises = self.grids.iter().enumerate().map(|(partition, grid)| {
-            contents.noise.of(partition, || grid.noise(self.cells(contents.totals), contents.words.get()))
-        });
-        noises.map(|noise| noise.spread()).max()
+        (0..self.grids.len()).map(|partition| self.noise(contents, partition).spread()).max()
     }
 
     fn merge(

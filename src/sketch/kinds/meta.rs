@@ -147,7 +147,7 @@ impl Counting for Meta {
                 match table.find(hash) {
                     Some(slot) => table.set(slot, count),
                     None if weight > 0 && count > bar => {
-                        table.offer(Entry { key, hash, count, route: Route::default() }, |_| {});
+                        table.offer(Entry::new(key, hash, count), |_| {});
                     }
                     None => {}
                 }

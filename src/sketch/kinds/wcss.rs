@@ -92,7 +92,7 @@ impl Writer<'_> {
         }
         let count = (count + before.older).min(window) as i64;
         if count > self.listed.bar() {
-            self.listed.note(Entry { key, hash, count, route: Route::default() });
+            self.listed.note(Entry::new(key, hash, count));
         }
     }
 

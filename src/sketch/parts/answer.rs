@@ -59,7 +59,7 @@ pub enum Threshold {
 pub struct TopKey {
     /// The key, whole.
     pub key: Vec<u8>,
-    /// What a query for it gives.
+    /// What a query for it gives, with a lower bound that allows for its having been picked from many keys.
     pub count: Estimate,
 }
 

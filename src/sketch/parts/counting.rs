@@ -1,5 +1,6 @@
 //! What a sketch stores, and the trait that each kind implements to count in it.
 
+use super::distinct::Distinct;
 use super::time::Times;
 use super::{Batch, Estimate, InnerProduct, KeyTable, Pause, Route, Totals, Words, noise};
 
@@ -22,13 +23,21 @@ impl Dimensions {
     pub fn risk(&self) -> f64 {
         noise::RISK / f64::from(self.panes)
     }
+
+    /// How many of one pane's listed keys may be expected to have bounds that fail.
+    pub fn failures_in_list(&self) -> f64 {
+        self.risk() * f64::from(self.top_k)
+    }
 }
 
 /// Everything that a sketch, or one pane of it, stores. All-zero words mean that nothing was counted.
 #[derive(Clone)]
 pub(crate) struct Contents {
     pub words: Words,
+    /// The words in a row, which a merge needs to know of its source.
+    pub width: u32,
     pub table: KeyTable,
+    pub distinct: Distinct,
     pub totals: Totals,
     pub noise: noise::Cache,
     /// The earliest and the latest event, in a pane of a time window that has taken any keys.
@@ -37,15 +46,24 @@ pub(crate) struct Contents {
 
 impl Contents {
     /// The words are left empty, for the caller to allocate or decode. Noise is measured for each partition.
-    pub fn without_words(table: KeyTable, partitions: usize) -> Self {
+    pub fn without_words(width: u32, table: KeyTable, distinct: Distinct, partitions: usize) -> Self {
         let noise = noise::Cache::new(partitions);
-        Self { words: Vec::new().into(), table, totals: Totals::default(), noise, times: None }
+        Self {
+            words: Vec::new().into(),
+            width,
+            table,
+            distinct,
+            totals: Totals::default(),
+            noise,
+            times: None,
+        }
     }
 
     /// A copy of all but the words.
     pub fn clone_without_words(&self) -> Self {
-        let &Self { totals, times, .. } = self;
-        Self { words: Vec::new().into(), table: self.table.clone(), totals, noise: self.noise.clone(), times }
+        let &Self { width, totals, times, .. } = self;
+        let (table, distinct, noise) = (self.table.clone(), self.distinct.clone(), self.noise.clone());
+        Self { words: Vec::new().into(), width, table, distinct, totals, noise, times }
     }
 
     /// Runs `count`, which still sees the old totals, and then sets the totals to `after`.
@@ -60,6 +78,7 @@ impl Contents {
             // Pages that were never written are left without memory.
             contents.words.edit_all().iter_mut().filter(|word| **word != 0).for_each(|word| *word = 0);
             (contents.table, contents.times) = (contents.table.empty_alike(), None);
+            contents.distinct.clear();
         });
     }
 }
@@ -102,6 +121,16 @@ pub(crate) trait Counting: Send + Sync {
         estimates.iter_mut().zip(answers).for_each(|(estimate, answer)| *estimate = answer.estimate);
     }
 
+    /// Like [`Counting::answer`], with lower bounds that hold even for keys that are listed because they read high.
+    fn answer_listed(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Vec<Estimate>) {
+        self.answer(contents, hashes, routes, out);
+    }
+
+    /// Whether [`Counting::insert`] also adds the keys to the count of distinct ones, which spares hashing them again.
+    fn counts_distinct_keys(&self) -> bool {
+        false
+    }
+
     /// The hashes of the listed keys, if keys with equal counts are to be listed in that order rather than by key.
     fn order_of_ties<'a>(&self, _contents: &'a Contents) -> Option<&'a [u64]> {
         None
@@ -129,6 +158,11 @@ pub(crate) trait Counting: Send + Sync {
     /// For a kind that takes negative weights: the most that the counters alone allow a key that is not listed.
     fn highest_unlisted(&self, _contents: &Contents) -> i64 {
         i64::MAX
+    }
+
+    /// Takes the key with this hash off the list, and keeps its count.
+    fn forget(&self, contents: &mut Contents, hash: u64) {
+        contents.table.forget(hash);
     }
 
     /// Whether a key of the table with this estimate belongs in a top list.

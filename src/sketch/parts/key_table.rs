@@ -5,6 +5,8 @@
 
 use std::ops::RangeInclusive;
 
+use std::ops::Range;
+
 use bytes::{Buf, BufMut};
 use hashbrown::HashTable;
 
@@ -18,9 +20,30 @@ pub(crate) struct Entry<'a> {
     pub key: &'a [u8],
     pub hash: u64,
     pub count: i64,
+    /// The part of the count that the key has certainly had. Only [`Extra::Inherited`] keeps it.
+    pub certain: i64,
     /// Kept only by the kinds that have routes, so that their listed keys can be read without the oracle.
     pub route: Route,
 }
+
+impl<'a> Entry<'a> {
+    #[inline(always)]
+    pub fn new(key: &'a [u8], hash: u64, count: i64) -> Self {
+        Self { key, hash, count, certain: 0, route: Route::default() }
+    }
+}
+
+/// What a table keeps about each key beside its text and its count.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Extra {
+    Nothing,
+    Route,
+    /// What the key read before it was listed, which other keys may have put there. It has gathered the rest itself.
+    Inherited,
+}
+
+/// The bytes of a record that say where the text is.
+const SPAN_BYTES: usize = 6;
 
 /// Count, then hash, so that exactly one entry is the lightest.
 type Rank = (i64, u64);
@@ -31,15 +54,16 @@ pub(crate) struct KeyTable {
     key_bytes: u32,
     hashes: Vec<u64>,
     counts: Vec<i64>,
-    starts: Vec<u32>,
-    lengths: Vec<u16>,
-    routes: Option<Vec<Route>>,
+    extra: Extra,
+    /// For each key, its text's start as a u32 and length as a u16, and then one byte of route or two of [`rounded_up`]
+    /// weight. Three vectors would make the table too large for a tiny sketch.
+    records: Vec<u8>,
     /// Evicted keys leave gaps, which are closed when the end is reached.
     text: Vec<u8>,
-    live_text: usize,
+    live_text: u32,
     slots: HashTable<u16>,
     /// No entry of a group ranks below its floor. Counts rise without touching it.
-    floors: Vec<Rank>,
+    floors: Box<[Rank]>,
     /// A key whose estimate is no higher than this need not be offered.
     bar: i64,
     /// The most that was left out for any other reason than being under the bar.
@@ -48,28 +72,37 @@ pub(crate) struct KeyTable {
 
 impl KeyTable {
     pub fn empty_alike(&self) -> Self {
-        Self::new(self.capacity as usize, self.key_bytes as usize, self.routes.is_some())
+        Self::new(self.capacity as usize, self.key_bytes as usize, self.extra)
     }
 
-    pub fn new(capacity: usize, key_bytes: usize, has_routes: bool) -> Self {
+    /// A table without room that still has a cutoff, for a pane whose keys are kept elsewhere.
+    pub fn closed() -> Self {
+        Self { bar: 0, ..Self::new(0, 0, Extra::Nothing) }
+    }
+
+    /// Whether the sketch lists no keys at all, so that the table knows nothing of their counts.
+    pub fn is_off(&self) -> bool {
+        self.capacity == 0 && self.bar == i64::MAX
+    }
+
+    pub fn new(capacity: usize, key_bytes: usize, extra: Extra) -> Self {
         Self {
             capacity: capacity as u32,
             key_bytes: key_bytes as u32,
             hashes: Vec::with_capacity(capacity),
             counts: Vec::with_capacity(capacity),
-            starts: Vec::with_capacity(capacity),
-            lengths: Vec::with_capacity(capacity),
-            routes: has_routes.then(|| Vec::with_capacity(capacity)),
+            extra,
+            records: Vec::with_capacity(capacity * (SPAN_BYTES + extra.bytes())),
             text: Vec::with_capacity(with_slack((capacity * key_bytes) as u64) as usize),
             live_text: 0,
             slots: HashTable::with_capacity(with_slack(capacity as u64) as usize),
-            floors: Vec::with_capacity(capacity.div_ceil(GROUP)),
+            floors: vec![(0, 0); capacity.div_ceil(GROUP)].into(),
             bar: if capacity == 0 { i64::MAX } else { 0 },
             left_out: 0,
         }
     }
 
-    /// At least what [`KeyTable::new`] allocates, but for routes. It decides widths, so it is part of the stored format.
+    /// At least what [`KeyTable::new`] allocates, but for the extras. It decides widths, so it is part of the stored format.
     pub fn bytes(top_k: u32, key_bytes: u32) -> u64 {
         let top_k = u64::from(top_k);
         if top_k == 0 {
@@ -100,13 +133,41 @@ impl KeyTable {
         (0..self.hashes.len()).map(|slot| self.entry(slot))
     }
 
+    #[inline(always)]
+    fn record(&self, slot: usize) -> Range<usize> {
+        let each = SPAN_BYTES + self.extra.bytes();
+        slot * each..(slot + 1) * each
+    }
+
+    /// Where a key's text is.
+    fn span(&self, slot: usize) -> Range<usize> {
+        let mut record = &self.records[self.record(slot)];
+        let start = record.get_u32_le() as usize;
+        start..start + usize::from(record.get_u16_le())
+    }
+
+    #[inline(always)]
+    fn extra_of(&self, slot: usize) -> &[u8] {
+        &self.records[self.record(slot)][SPAN_BYTES..]
+    }
+
     fn entry(&self, slot: usize) -> Entry<'_> {
         Entry {
-            key: &self.text[self.starts[slot] as usize..][..self.lengths[slot].into()],
+            key: &self.text[self.span(slot)],
             hash: self.hashes[slot],
             count: self.counts[slot],
-            route: self.routes.as_ref().map_or(Route::default(), |routes| routes[slot]),
+            certain: self.certain(slot),
+            route: if self.extra == Extra::Route { Route(self.extra_of(slot)[0]) } else { Route::default() },
         }
+    }
+
+    #[inline(always)]
+    pub fn certain(&self, slot: usize) -> i64 {
+        if self.extra != Extra::Inherited {
+            return 0;
+        }
+        let inherited = self.extra_of(slot).get_u16_le();
+        (self.counts[slot] as u64).saturating_sub(weight_of(inherited)) as i64
     }
 
     #[inline(always)]
@@ -156,7 +217,7 @@ impl KeyTable {
             return false;
         }
         while self.hashes.len() == self.capacity as usize
-            || self.live_text + entry.key.len() > self.text_limit()
+            || self.live_text as usize + entry.key.len() > self.text_limit()
         {
             let slot = self.lightest();
             self.bar = self.bar.max(self.counts[slot].min(entry.count));
@@ -177,8 +238,10 @@ impl KeyTable {
         entry: Entry<'_>,
         evicted: impl FnOnce(Entry<'_>),
     ) -> bool {
-        let freed = slot.map_or(0, |slot| usize::from(self.lengths[slot]));
-        if self.is_too_long(entry.key) || self.live_text - freed + entry.key.len() > self.text_limit() {
+        let freed = slot.map_or(0, |slot| self.span(slot).len());
+        if self.is_too_long(entry.key)
+            || self.live_text as usize - freed + entry.key.len() > self.text_limit()
+        {
             return false;
         }
         if let Some(slot) = slot {
@@ -192,6 +255,46 @@ impl KeyTable {
     pub fn evict(&mut self, slot: usize) {
         self.leave_out(self.counts[slot]);
         self.remove(slot);
+    }
+
+    /// Takes out the key with this hash, and returns its count.
+    pub fn forget(&mut self, hash: u64) -> Option<i64> {
+        let slot = self.find(hash)?;
+        let count = self.counts[slot];
+        self.evict(slot);
+        Some(count)
+    }
+
+    /// A table with this one's cutoff and the room of `template`, which takes what fits of the entries.
+    pub fn refilled<'a>(&self, template: Self, entries: impl Iterator<Item = Entry<'a>>) -> Self {
+        let mut table = Self { bar: self.bar, left_out: self.left_out, ..template };
+        for entry in entries {
+            let has_room = table.hashes.len() < table.capacity as usize
+                && table.live_text as usize + entry.key.len() <= table.text_limit();
+            match has_room && table.find(entry.hash).is_none() {
+                true => table.push(entry),
+                false => table.raise_cutoff(entry.count),
+            }
+        }
+        table
+    }
+
+    /// Like [`KeyTable::leave_out`], also for a table whose keys are kept elsewhere for now.
+    pub fn raise_cutoff(&mut self, count: i64) {
+        self.left_out = self.left_out.max(count);
+    }
+
+    /// Keys that read no higher than this are not offered any more.
+    pub fn raise_bar(&mut self, count: i64) {
+        self.bar = self.bar.max(count);
+    }
+
+    /// The count that a new key of this length must beat, if it needs another's place.
+    pub fn lightest_in_the_way(&mut self, key_len: usize) -> Option<i64> {
+        let is_full = self.hashes.len() == self.capacity as usize
+            || self.live_text as usize + key_len > self.text_limit();
+        let slot = (is_full && !self.hashes.is_empty()).then(|| self.lightest())?;
+        Some(self.counts[slot])
     }
 
     fn text_limit(&self) -> usize {
@@ -218,16 +321,24 @@ impl KeyTable {
 
     /// The table of a merged sketch. `count` gives a key's merged count, and `dropped` is told of each key
     /// that either side listed and the result does not.
-    pub fn merged(
-        &self,
-        source: &Self,
+    pub fn merged<'a>(
+        &'a self,
+        source: &'a Self,
         weight: i64,
         mut count: impl FnMut(Entry<'_>) -> i64,
         mut dropped: impl FnMut(u64, i64),
     ) -> Self {
         let candidates =
             self.entries().chain(source.entries().filter(|entry| self.find(entry.hash).is_none()));
-        let mut candidates: Vec<_> = candidates.map(|entry| Entry { count: count(entry), ..entry }).collect();
+        let certain_in = |table: &Self, hash| table.find(hash).map_or(0, |slot| table.certain(slot));
+        let merged = |entry: Entry<'a>| {
+            let count = count(entry);
+            let certain = certain_in(source, entry.hash)
+                .saturating_mul(weight)
+                .saturating_add(certain_in(self, entry.hash));
+            Entry { count, certain: certain.min(count), ..entry }
+        };
+        let mut candidates: Vec<_> = candidates.map(merged).collect();
         candidates.sort_unstable_by_key(|entry| std::cmp::Reverse((entry.count, entry.hash)));
 
         let mut table = self.empty_alike();
@@ -254,7 +365,8 @@ impl KeyTable {
     /// The table must not be empty.
     fn lightest(&mut self) -> usize {
         loop {
-            let group = (0..self.floors.len()).min_by_key(|&group| self.floors[group]).unwrap_or(0);
+            let group =
+                (0..self.hashes.len().div_ceil(GROUP)).min_by_key(|&group| self.floors[group]).unwrap_or(0);
             let members = group * GROUP..self.hashes.len().min((group + 1) * GROUP);
             let slot = members.min_by_key(|&slot| self.rank(slot)).unwrap_or(0);
             if self.floors[group] == self.rank(slot) {
@@ -271,13 +383,17 @@ impl KeyTable {
         let slot = self.hashes.len();
         self.hashes.push(entry.hash);
         self.counts.push(entry.count);
-        self.starts.push(self.text.len() as u32);
-        self.lengths.push(entry.key.len() as u16);
-        self.routes.iter_mut().for_each(|routes| routes.push(entry.route));
+        self.records.put_u32_le(self.text.len() as u32);
+        self.records.put_u16_le(entry.key.len() as u16);
+        match self.extra {
+            Extra::Nothing => {}
+            Extra::Route => self.records.put_u8(entry.route.0),
+            Extra::Inherited => self.records.put_u16_le(rounded_up((entry.count - entry.certain) as u64)),
+        }
         self.text.extend_from_slice(entry.key);
-        self.live_text += entry.key.len();
+        self.live_text += entry.key.len() as u32;
         if slot.is_multiple_of(GROUP) {
-            self.floors.push(self.rank(slot));
+            self.floors[slot / GROUP] = self.rank(slot);
         }
         self.lower_floor(slot);
 
@@ -301,10 +417,10 @@ impl KeyTable {
         }
         self.hashes.swap_remove(slot);
         self.counts.swap_remove(slot);
-        self.starts.swap_remove(slot);
-        self.routes.iter_mut().for_each(|routes| _ = routes.swap_remove(slot));
-        self.live_text -= usize::from(self.lengths.swap_remove(slot));
-        self.floors.truncate(last.div_ceil(GROUP));
+        self.live_text -= self.span(slot).len() as u32;
+        let (moved, gap) = (self.record(last), self.record(slot));
+        self.records.copy_within(moved.clone(), gap.start);
+        self.records.truncate(moved.start);
         if slot < last {
             self.lower_floor(slot);
         }
@@ -312,13 +428,13 @@ impl KeyTable {
 
     fn close_gaps(&mut self) {
         let mut order: Vec<usize> = (0..self.hashes.len()).collect();
-        order.sort_unstable_by_key(|&slot| self.starts[slot]);
+        order.sort_unstable_by_key(|&slot| self.span(slot).start);
         let mut end = 0;
         for slot in order {
-            let (start, length) = (self.starts[slot] as usize, usize::from(self.lengths[slot]));
-            self.text.copy_within(start..start + length, end);
-            self.starts[slot] = end as u32;
-            end += length;
+            let (span, record) = (self.span(slot), self.record(slot));
+            self.text.copy_within(span.clone(), end);
+            (&mut self.records[record]).put_u32_le(end as u32);
+            end += span.len();
         }
         self.text.truncate(end);
     }
@@ -333,7 +449,11 @@ impl KeyTable {
             out.put_i64_le(entry.count);
             out.put_u16_le(entry.key.len() as u16);
             out.put_slice(entry.key);
-            out.extend(self.routes.as_ref().map(|_| entry.route.0));
+            match self.extra {
+                Extra::Nothing => {}
+                Extra::Route => out.put_u8(entry.route.0),
+                Extra::Inherited => out.put_i64_le(entry.certain),
+            }
         }
     }
 
@@ -349,13 +469,18 @@ impl KeyTable {
         for _ in 0..len {
             let (count, length) = (input.try_get_i64_le()?, input.try_get_u16_le()?);
             let key = input.split_off(..usize::from(length)).ok_or_else(invalid)?;
-            let route = Route(if table.routes.is_some() { input.try_get_u8()? } else { 0 });
+            let route = Route(if table.extra == Extra::Route { input.try_get_u8()? } else { 0 });
+            let certain = if table.extra == Extra::Inherited { input.try_get_i64_le()? } else { 0 };
             let hash = rows::hash(key, seed);
-            let has_room = table.live_text + key.len() <= table.text_limit();
-            if !has_room || !counts.contains(&count) || table.find(hash).is_some() {
+            let has_room = table.live_text as usize + key.len() <= table.text_limit();
+            if !has_room
+                || !counts.contains(&count)
+                || !(0..=count.max(0)).contains(&certain)
+                || table.find(hash).is_some()
+            {
                 return Err(invalid());
             }
-            table.push(Entry { key, hash, count, route });
+            table.push(Entry { key, hash, count, certain, route });
         }
         Ok(table)
     }
@@ -364,10 +489,31 @@ impl KeyTable {
 impl Clone for KeyTable {
     /// A derived clone would lose the vectors' capacities.
     fn clone(&self) -> Self {
-        let mut table = self.empty_alike();
-        self.entries().for_each(|entry| table.push(entry));
-        Self { bar: self.bar, left_out: self.left_out, ..table }
+        self.refilled(self.empty_alike(), self.entries())
     }
+}
+
+impl Extra {
+    pub fn bytes(self) -> usize {
+        match self {
+            Extra::Nothing => 0,
+            Extra::Route => 1,
+            Extra::Inherited => 2,
+        }
+    }
+}
+
+const MANTISSA_BITS: u32 = 10;
+
+/// A weight as a 16-bit float, which is exact up to 2,048 and otherwise at most a thousandth too high.
+fn rounded_up(weight: u64) -> u16 {
+    let shift = (weight | 1).ilog2().saturating_sub(MANTISSA_BITS);
+    ((shift << MANTISSA_BITS) as u64 + weight.div_ceil(1 << shift)) as u16
+}
+
+fn weight_of(rounded: u16) -> u64 {
+    let shift = u32::from(rounded >> MANTISSA_BITS).saturating_sub(1);
+    (u64::from(rounded) - u64::from(shift << MANTISSA_BITS)) << shift
 }
 
 /// An eighth more, so that tidying up is rare even when the table is full.

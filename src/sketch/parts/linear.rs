@@ -11,7 +11,7 @@ use super::chunk::{self, Chunk, MAX_CHUNK};
 use super::counting::Multiplying;
 use super::kernel::{Cpu, prefetch_all};
 use super::key_table::Entry;
-use super::noise::{self, Noise};
+use super::noise::{self, ListNoise, Noise};
 use super::rows::{MAX_PLACES, Place, Rows};
 use super::{
     Batch, Contents, Counting, Dimensions, Estimate, InnerProduct, Input, KeyTable, Pause, Route, Totals,
@@ -34,6 +34,9 @@ pub(crate) trait Estimator: Send + Sync + 'static {
 
     /// `cells_at(n)` is the nth fixed sample of the cells.
     fn noise(&self, totals: Totals, cells_at: impl Fn(usize) -> noise::Sample) -> Noise;
+
+    /// The chance that an estimate is too high by more than a level that this share of the cells exceeds.
+    fn failure(share: f64, depth: u32) -> f64;
 
     /// Turns the rows' dot products into the inner product.
     fn inner_product(products: &mut [i128], columns: u32, totals: [Totals; 2]) -> InnerProduct;
@@ -185,7 +188,7 @@ fn list_heavy_keys(table: &mut KeyTable, chunk: &Chunk<'_>, estimates: &[i64]) {
         if let Some(slot) = table.find(hash) {
             table.set(slot, count);
         } else if count > table.bar() && chunk.weights[index] > 0 {
-            table.offer(Entry { key: &chunk.keys[index], hash, count, route: Route::default() }, |_| {});
+            table.offer(Entry::new(&chunk.keys[index], hash, count), |_| {});
         }
     }
 }
@@ -227,6 +230,28 @@ pub(crate) fn add_all(
     });
 }
 
+/// Like [`add_all`], where their width is a whole multiple of ours. Each of our counters then stands for a run of theirs.
+fn add_folded(
+    (ours, is_split): (&mut [u64], bool),
+    (theirs, are_split): (&[u64], bool),
+    weight: i64,
+    pause: Pause<'_>,
+) {
+    let multiple = theirs.len() / ours.len();
+    for (word, run) in words::pausing(ours.iter_mut().zip(theirs.chunks(multiple)), pause) {
+        if is_split {
+            let sum = |cells: &[i32]| cells.iter().copied().map(i64::from).sum::<i64>();
+            let (ours, (first, second)) = (halves(*word), bytemuck::cast_slice(run).split_at(multiple));
+            *word = bytemuck::cast(
+                [ours[0] + weight * sum(first), ours[1] + weight * sum(second)].map(|half| half as i32),
+            );
+        } else {
+            *word =
+                (*word as i64 + weight * run.iter().map(|&word| whole(word, are_split)).sum::<i64>()) as u64;
+        }
+    }
+}
+
 /// Each weight went to one cell of a row, so a row's magnitudes add up to the volume at most.
 pub(crate) fn are_valid(words: &[u64], width: u32, is_split: bool, volume: u64) -> bool {
     let magnitude = |&word: &u64| match is_split {
@@ -247,12 +272,19 @@ impl<E: Estimator> Linear<E> {
         }
     }
 
-    fn noise(&self, contents: &Contents) -> Noise {
-        let cells_at = |number| match self.is_split(contents.totals) {
+    fn sample(&self, contents: &Contents, number: usize) -> noise::Sample {
+        match self.is_split(contents.totals) {
             true => Grid::<i32, E>::new(&self.shape).sample(contents.words.get(), number),
             false => Grid::<i64, E>::new(&self.shape).sample(contents.words.get(), number),
-        };
-        contents.noise.of(0, || self.estimator.noise(contents.totals, cells_at))
+        }
+    }
+
+    fn columns(&self, totals: Totals) -> f64 {
+        f64::from(self.shape.width) * if self.is_split(totals) { 2.0 } else { 1.0 }
+    }
+
+    fn noise(&self, contents: &Contents) -> Noise {
+        contents.noise.of(0, || self.estimator.noise(contents.totals, |number| self.sample(contents, number)))
     }
 
     fn estimate(&self, contents: &Contents, hash: u64) -> i64 {
@@ -288,6 +320,21 @@ impl<E: Estimator> Counting for Linear<E> {
         self.read_words(contents.words.get(), contents.totals, hashes, estimates);
     }
 
+    fn answer_listed(&self, contents: &Contents, hashes: &[u64], _routes: &[Route], out: &mut Vec<Estimate>) {
+        let list = ListNoise {
+            failures: self.shape.failures_in_list(),
+            cells_in_row: self.columns(contents.totals),
+            volume: contents.totals.volume(),
+            most_samples: ListNoise::MANY_SAMPLES,
+        };
+        let too_high = list.level(
+            |share| E::failure(share, self.shape.depth),
+            |number| self.sample(contents, number).map(i64::abs),
+        );
+        let read = |readings: &mut [i64]| self.read(contents, hashes, &[], readings);
+        Noise { too_high, ..self.noise(contents) }.answer(contents.totals, hashes.len(), read, out);
+    }
+
     fn too_low(&self, contents: &Contents) -> i64 {
         self.noise(contents).too_low
     }
@@ -302,7 +349,7 @@ impl<E: Estimator> Counting for Linear<E> {
     /// listed keys are left out, but only so many that a key is most unlikely to have all its cells among them.
     fn highest_unlisted(&self, contents: &Contents) -> i64 {
         let (words, is_split) = (contents.words.get(), self.is_split(contents.totals));
-        let columns = f64::from(self.shape.width) * if is_split { 2.0 } else { 1.0 };
+        let columns = self.columns(contents.totals);
         let may_skip = |&keys: &u32| noise::power(f64::from(keys) / columns, self.shape.depth) <= HIDING_RISK;
         let Some(most) = (1..=self.shape.top_k).take_while(may_skip).last() else {
             // In so few counters two keys may well cancel each other in every row.
@@ -327,8 +374,12 @@ impl<E: Estimator> Counting for Linear<E> {
         pause: Pause<'_>,
     ) {
         self.make_room(contents, after);
+        let ours = (contents.words.edit_all(), self.is_split(after));
         let theirs = (source.words.get(), self.is_split(source.totals));
-        add_all((contents.words.edit_all(), self.is_split(after)), theirs, weight, pause);
+        match ours.0.len() == theirs.0.len() {
+            true => add_all(ours, theirs, weight, pause),
+            false => add_folded(ours, theirs, weight, pause),
+        }
         let merged_count = |Entry { hash, .. }: Entry<'_>| {
             let mut estimate = [0];
             self.read_words(contents.words.get(), after, &[hash], &mut estimate);

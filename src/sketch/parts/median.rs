@@ -2,9 +2,13 @@
 
 use super::noise::{Tail, power};
 
-/// The median is off only if half the rows are off in the same direction.
 pub(crate) fn tail(risk: f64, depth: u32) -> Tail {
-    Tail::with_risk(risk, |share| 2.0 * at_least(depth.div_ceil(2), depth, share / 2.0))
+    Tail::with_risk(risk, |share| failure(share, depth))
+}
+
+/// The median is off only if half the rows are off in the same direction.
+pub(crate) fn failure(share: f64, depth: u32) -> f64 {
+    2.0 * at_least(depth.div_ceil(2), depth, share / 2.0)
 }
 
 pub(crate) fn median<T: Ord + Copy>(values: &mut [T], midpoint: fn(T, T) -> T) -> T {

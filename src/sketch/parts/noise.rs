@@ -99,16 +99,7 @@ pub(crate) struct Tail {
 impl Tail {
     /// The largest share for which `failure(share)` stays within `risk`. `failure` must be increasing.
     pub fn with_risk(risk: f64, failure: impl Fn(f64) -> f64) -> Self {
-        let (mut share, mut step) = (0.0, 0.5);
-        for _ in 0..16 {
-            if failure(share + step) <= risk {
-                share += step;
-            }
-            step /= 2.0;
-        }
-        // Three standard errors allow for an unlucky sample.
-        let expected = share * SAMPLES as f64;
-        Self { samples_above: (expected - 3.0 * (expected * (1.0 - share)).sqrt()).max(0.0) as u16 }
+        Self { samples_above: samples_above(largest_share(risk, failure), SAMPLES) as u16 }
     }
 
     /// The tail for the smallest of `depth` cells, which is too high only if all of them are.
@@ -118,6 +109,61 @@ impl Tail {
 
     pub fn level(self, cells: &mut Sample) -> i64 {
         *cells.select_nth_unstable(SAMPLES - 1 - usize::from(self.samples_above)).1
+    }
+}
+
+fn largest_share(risk: f64, failure: impl Fn(f64) -> f64) -> f64 {
+    let (mut share, mut step) = (0.0, 0.5);
+    for _ in 0..16 {
+        if failure(share + step) <= risk {
+            share += step;
+        }
+        step /= 2.0;
+    }
+    share
+}
+
+/// Three standard errors allow for an unlucky sample.
+fn samples_above(share: f64, samples: usize) -> usize {
+    let expected = share * samples as f64;
+    (expected - 3.0 * (expected * (1.0 - share)).sqrt()).max(0.0) as usize
+}
+
+/// The noise of a key that is on a top list. Of many light keys a few collide with heavy ones in every row, and a list
+/// picks out exactly those. So the risk must be shared among all keys that were counted, and not only the listed ones.
+pub(crate) struct ListNoise {
+    /// How many listed keys may be expected to read higher than the level allows.
+    pub failures: f64,
+    pub cells_in_row: f64,
+    /// The weight that was counted, which no number of keys can pass.
+    pub volume: u64,
+    pub most_samples: usize,
+}
+
+impl ListNoise {
+    /// Enough for a billion keys in three rows.
+    pub const MANY_SAMPLES: usize = 16;
+    /// A share of the cells is unlikely to be missed by a sample in which so many of them are expected.
+    const LEAST_EXPECTED: f64 = 4.6;
+
+    /// How much too high a listed key may read, which is `i64::MAX` if the samples cannot tell. `failure` is as for
+    /// [`Tail::with_risk`], and `cells_at(n)` is the nth fixed sample of the cells' magnitudes.
+    pub fn level(&self, failure: impl Fn(f64) -> f64, cells_at: impl Fn(usize) -> Sample) -> i64 {
+        let mut first = cells_at(0);
+        // The empty cells show how many keys there are at most.
+        let empty = first.iter().filter(|&&cell| cell == 0).count() as f64;
+        let few_empty = (empty - 3.0 * (empty * (1.0 - empty / SAMPLES as f64)).sqrt() - 3.0).max(0.0);
+        let keys =
+            (self.cells_in_row * (SAMPLES as f64 / few_empty).ln()).min(self.volume.min(1 << 30) as f64);
+        let share = largest_share((self.failures / keys).min(RISK), failure);
+        let samples =
+            ((5.0 * Self::LEAST_EXPECTED / share / SAMPLES as f64).ceil() as usize).min(self.most_samples);
+        if share * ((samples * SAMPLES) as f64) < Self::LEAST_EXPECTED {
+            return i64::MAX;
+        }
+        let mut more = Vec::from_iter((0..samples).filter(|_| samples > 1).flat_map(cells_at));
+        let cells = if samples > 1 { &mut more[..] } else { &mut first };
+        *cells.select_nth_unstable(cells.len() - 1 - samples_above(share, cells.len())).1
     }
 }
 

@@ -13,7 +13,7 @@
 //! value, and `k` rises to suit larger counts. A zero word is 24 counters at 0.
 
 use super::kernel::Cpu;
-use super::words::{Pause, in_blocks};
+use super::words::{Pause, in_blocks, pausing};
 
 pub const SLOTS: usize = 24;
 const BODY_BITS: u32 = 59;
@@ -211,6 +211,34 @@ pub fn add_all(ours: &mut [u64], theirs: &[u64], weight: i64, pause: Pause<'_>) 
             *ours = sum(*ours, theirs, weight);
         }
     });
+}
+
+/// Like [`add_all`], for one row of any other width. A key's slot does not depend on the width, and its word lies among
+/// those that overlap the same stretch of the row. So each slot takes the largest of them, and no key reads too low.
+pub fn add_resized(ours: &mut [u64], theirs: &[u64], weight: i64, pause: Pause<'_>) {
+    let (our_width, their_width) = (ours.len() as u64, theirs.len() as u64);
+    for (column, word) in pausing((0..).zip(ours), pause) {
+        let first = column * their_width / our_width;
+        let overlapping = &theirs[first as usize..((column + 1) * their_width).div_ceil(our_width) as usize];
+        let largest = overlapping.iter().copied().reduce(larger).unwrap_or(0);
+        if largest != 0 {
+            *word = sum(*word, largest, weight);
+        }
+    }
+}
+
+/// Slot by slot, the larger of the two.
+fn larger(one: u64, other: u64) -> u64 {
+    if one == 0 || other == 0 {
+        return one | other;
+    }
+    let (slots, others) = (unpack(one), unpack(other));
+    pack(&std::array::from_fn(|slot| slots[slot].max(others[slot])), (one.max(other) >> BODY_BITS) as usize)
+}
+
+/// The largest counter.
+pub fn largest(words: &[u64]) -> i64 {
+    words.iter().filter(|&&word| word != 0).flat_map(|&word| unpack(word)).max().unwrap_or(0) as i64
 }
 
 /// Slot by slot, `ours + weight * theirs`.

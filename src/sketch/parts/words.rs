@@ -43,7 +43,7 @@ pub(crate) fn in_blocks(
 
 pub(crate) struct Words {
     words: Vec<u64>,
-    views: Mutex<Vec<Weak<Mutex<Undo>>>>,
+    views: Mutex<Box<[Weak<Mutex<Undo>>]>>,
 }
 
 impl Words {
@@ -75,22 +75,27 @@ impl Words {
     #[cold]
     fn for_each_view(&mut self, mut visit: impl FnMut(&mut Undo, &[u64])) {
         let views = self.views.get_mut().unwrap_or_else(PoisonError::into_inner);
-        views.retain(|view| {
+        let mut live = std::mem::take(views).into_vec();
+        live.retain(|view| {
             let Some(undo) = view.upgrade() else { return false };
             let mut undo = lock(&undo);
             visit(&mut undo, &self.words);
             undo.report();
             true
         });
+        *views = live.into();
     }
 
     pub fn freeze(&self) -> Frozen {
         let blocks = (0..self.words.len().div_ceil(BLOCK)).map(|_| Saved::Nothing).collect();
         let undo = Arc::new(Mutex::new(Undo { next: 0, blocks, bytes: 0, watcher: None }));
         let mut views = lock(&self.views);
-        views.retain(|view| view.strong_count() > 0);
-        views.reserve_exact(1);
-        views.push(Arc::downgrade(&undo));
+        *views = views
+            .iter()
+            .filter(|view| view.strong_count() > 0)
+            .cloned()
+            .chain([Arc::downgrade(&undo)])
+            .collect();
         Frozen(undo)
     }
 }

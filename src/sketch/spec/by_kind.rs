@@ -16,11 +16,11 @@ impl Spec {
         let dimensions = self.dimensions();
         match self.kind {
             Kind::Compact if self.has_heap() => compact::with_heap(dimensions),
-            Kind::Compact => compact::counting(dimensions),
+            Kind::Compact => compact::counting(dimensions, self.is_revised),
             Kind::Cms => cms::counting(dimensions),
             Kind::CountSketch => count_sketch::counting(dimensions),
             Kind::Lcms | Kind::OptLcms => {
-                learned::counting(self.layout.clone().expect("a routed kind has a layout"), self.seed)
+                learned::counting(self.layout.clone().expect("a routed kind has a layout"), dimensions)
             }
             Kind::Bubble => bubble::counting(dimensions),
             Kind::Wcss | Kind::Lwcss => {

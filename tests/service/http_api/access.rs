@@ -14,7 +14,7 @@ async fn every_request(server: &Server) -> Vec<(String, &'static str)> {
     let request = |(method, path): (&String, &String)| {
         let (query, body) = match (method.as_str(), path.rsplit('/').next().unwrap()) {
             ("get", "query") => ("?key=a", ""),
-            (_, "query" | "insert") => ("", r#"{"keys": ["a"]}"#),
+            (_, "query" | "insert" | "forget") => ("", r#"{"keys": ["a"]}"#),
             (_, "merge") => ("", r#"{"sources": ["kept"]}"#),
             (_, "inner-product") => ("?other=kept", ""),
             ("delete", "cursors") => ("?cursor=c", ""),
@@ -40,7 +40,7 @@ async fn every_route_refuses_no_token_another_tenants_token_and_too_weak_a_role(
     let stranger = admin.create_token("theirs", Role::TenantAdmin, "").await.unwrap().secret;
     let exported = export(&ours, "kept").await;
     let requests = every_request(&server).await;
-    assert_eq!(requests.len(), 2 * 17);
+    assert_eq!(requests.len(), 2 * 18);
 
     let mut http = Http::connect(&server.address).await;
     for (line, body) in requests {

@@ -16,7 +16,7 @@ from ._files import File
 from ._insertion import Insertion
 from ._requests import Call, Durability, ImportMode, Settings, Sources, T
 from ._results import InnerProduct, Inserted, Listing, Row, SketchInfo, Top
-from ._values import Duration, Time
+from ._values import Duration, Size, Time
 from ._writer import AsyncWriter
 
 
@@ -148,15 +148,25 @@ class AsyncSketch:
                 error = from_rpc(failure)
             await asyncio.sleep(backoff.delay_after(error))
 
-    async def describe(self) -> SketchInfo:
-        """Its settings and total weight."""
-        return await _send(self._connection, self._requests.describe(self.name))
+    async def describe(self, *, span: Duration | None = None, at: Time | None = None) -> SketchInfo:
+        """Its settings, total weight and distinct keys. In a time window, `span` and `at` choose a period."""
+        return await _send(self._connection, self._requests.describe(self.name, span, at))
 
     async def update(
-        self, *, durability: Durability | None = None, ttl: Duration | None = None, no_ttl: bool = False
+        self,
+        *,
+        memory: Size | None = None,
+        top_k: int | None = None,
+        durability: Durability | None = None,
+        ttl: Duration | None = None,
+        no_ttl: bool = False,
     ) -> SketchInfo:
-        """Changes its durability or time to live."""
-        return await _send(self._connection, self._requests.update(self.name, durability, ttl, no_ttl))
+        """Changes its size or durability, or has it deleted after `ttl` from now, or with `no_ttl` keeps it for good."""
+        return await _send(self._connection, self._requests.update(self.name, durability, ttl, no_ttl, memory, top_k))
+
+    async def forget(self, keys: Iterable[Key]) -> None:
+        """Takes up to 10,000 keys off its lists, and has their text erased from stored data. Their weight stays."""
+        await _send(self._connection, self._requests.forget(self.name, keys))
 
     async def merge(self, sources: Sources, *, replace: bool = False) -> SketchInfo:
         """Adds the named sketches into this one, or with `replace` overwrites it with their sum."""

@@ -35,6 +35,7 @@ class Settings(TypedDict, total=False):
     key_bytes: int | None
     window: Duration | None
     panes: int | None
+    distinct: bool | None
     seed: int
     durability: Durability
     ttl: Duration | None
@@ -100,7 +101,7 @@ class Requests:
         window, model = given.get("window"), given.get("model")
         counts_arrivals = given.get("kind") in ("wcss", "lwcss") and isinstance(window, int)
         settings = {
-            **{field: given.get(field) for field in ("top_k", "key_bytes", "panes", "seed", "partitions")},
+            **{field: given.get(field) for field in ("top_k", "key_bytes", "panes", "distinct", "seed", "partitions")},
             **_size(given),
             **({"window_arrivals": window} if counts_arrivals else {"window": _values.duration(window)}),
             "kind": _choose("kind", KINDS, given.get("kind")),
@@ -118,8 +119,8 @@ class Requests:
         fields = {"parent": self._parent, "sketch_id": name, "sketch": sketch, "sample": sample}
         return _call("CreateSketch", _results.described, **fields)
 
-    def describe(self, name: str) -> Call[SketchInfo]:
-        return _call("GetSketch", _results.described, name=self.resource(name))
+    def describe(self, name: str, span: Duration | None, at: Time | None) -> Call[SketchInfo]:
+        return _call("GetSketch", _results.described, name=self.resource(name), period=_values.period(span, at))
 
     def page(self, listing: _results.Listing, prefix: str, token: str) -> Call[str]:
         """Adds to the listing, and gives the next page's token."""
@@ -130,16 +131,29 @@ class Requests:
 
         return _call("ListSketches", read, parent=self._parent, page_size=1000, page_token=token, prefix=prefix)
 
-    def update(self, name: str, durability: Durability | None, ttl: Duration | None, no_ttl: bool) -> Call[SketchInfo]:
-        paths = ["durability"] * (durability is not None) + ["ttl"] * (ttl is not None or no_ttl)
+    def update(
+        self,
+        name: str,
+        durability: Durability | None,
+        ttl: Duration | None,
+        no_ttl: bool,
+        memory: Size | None,
+        top_k: int | None,
+    ) -> Call[SketchInfo]:
+        changes = {"durability": durability, "ttl": ttl, "settings.memory_bytes": memory, "settings.top_k": top_k}
+        paths = [path for path, value in changes.items() if value is not None] + ["ttl"] * no_ttl
         if not paths or (no_ttl and ttl is not None):
-            raise InvalidArgumentError("give durability, or either ttl or no_ttl")
+            raise InvalidArgumentError("give memory, top_k, durability, or either ttl or no_ttl")
         sketch = {
             "name": self.resource(name),
             "durability": _choose("durability", DURABILITIES, durability),
             "ttl": _values.duration(ttl),
+            "settings": {**_size({"memory": memory}), "top_k": top_k},
         }
         return _call("UpdateSketch", _results.described, sketch=sketch, update_mask={"paths": paths})
+
+    def forget(self, name: str, keys: Iterable[Key]) -> Call[None]:
+        return _call("ForgetKeys", lambda _: None, name=self.resource(name), batch=one_batch(keys))
 
     def reset(self, name: str) -> Call[SketchInfo]:
         return _call("ResetSketch", _results.described, name=self.resource(name))

@@ -80,6 +80,12 @@ class SketchInfo:
     expire_time: datetime | None
     warnings: tuple[str, ...]
     """Reasons to trust it less than when it was created."""
+    distinct_keys: int | None
+    """About how many distinct keys are in it, or in the period that was asked about."""
+    unseen_estimate: int | None
+    """If it has too many keys for its memory, what a key that never occurred typically reads."""
+    advised_memory_bytes: int | None
+    """If it has too many keys for its memory, the memory that would mend that."""
 
 
 class Listing(list[SketchInfo]):
@@ -157,6 +163,9 @@ def _info(sketch: Any) -> SketchInfo:
         create_time=sketch.create_time.ToDatetime(UTC),
         expire_time=sketch.expire_time.ToDatetime(UTC) if sketch.HasField("expire_time") else None,
         warnings=tuple(sketch.warnings),
+        distinct_keys=_optional(sketch, "distinct_keys"),
+        unseen_estimate=sketch.crowding.unseen_estimate or None,
+        advised_memory_bytes=sketch.crowding.advised_memory_bytes or None,
     )
 
 

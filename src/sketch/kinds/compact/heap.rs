@@ -116,7 +116,7 @@ impl Counting for WithHeap {
                                 self.0.raise_on(cpu, &mut contents.words, hash, count);
                                 contents.table.leave_out(count);
                             } else {
-                                let entry = Entry { key: &keys[index], hash, count, route: Route::default() };
+                                let entry = Entry::new(&keys[index], hash, count);
                                 self.admit(contents, entry, |key| evicted(first + index, key));
                             }
                         }
@@ -124,6 +124,10 @@ impl Counting for WithHeap {
                 );
             },
         );
+    }
+
+    fn answer_listed(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Vec<Estimate>) {
+        self.0.answer_listed(contents, hashes, routes, out);
     }
 
     fn answer(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Vec<Estimate>) {
@@ -157,6 +161,13 @@ impl Counting for WithHeap {
             contents.table.evict(slot);
         }
         self.rebuild(contents);
+    }
+
+    fn forget(&self, contents: &mut Contents, hash: u64) {
+        if contents.table.find(hash).is_some() {
+            self.0.forget(contents, hash);
+            self.rebuild(contents);
+        }
     }
 
     fn is_valid(&self, contents: &Contents) -> bool {

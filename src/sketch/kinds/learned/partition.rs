@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use super::layout::{MAX_DEPTH, Shape};
 use crate::sketch::parts::kernel::Cpu;
-use crate::sketch::parts::noise::{self, Noise, RISK, Tail};
+use crate::sketch::parts::noise::{self, ListNoise, Noise, RISK, Tail};
 use crate::sketch::parts::packed::{self, Counter, SLOTS};
 use crate::sketch::parts::rows::{Place, Rows};
 use crate::sketch::parts::words::Pause;
@@ -129,6 +129,20 @@ impl Grid {
         let magnitude = |place| cells.value(Cpu::best(), &words[self.first..], place).abs();
         let level = self.tail.level(&mut noise::sample(self.rows(cells), 0, magnitude));
         Noise { too_high: level, too_low: if cells.counters == Kind::CountSketch { level } else { 0 } }
+    }
+
+    /// How much too high a listed key may read, after `volume` has been counted here.
+    pub fn list_noise(&self, cells: Cells, words: &[u64], volume: u64, failures: f64) -> i64 {
+        let (rows, magnitude) =
+            (self.rows(cells), |place| cells.value(Cpu::best(), &words[self.first..], place).abs());
+        let cells_in_row =
+            f64::from(rows.columns) * if cells.counters == Kind::Compact { SLOTS as f64 } else { 1.0 };
+        let failure = |share| match cells.counters {
+            Kind::CountSketch => median::failure(share, self.depth),
+            _ => noise::power(share, self.depth),
+        };
+        ListNoise { failures, cells_in_row, volume, most_samples: ListNoise::MANY_SAMPLES }
+            .level(failure, |number| noise::sample(rows, number, magnitude))
     }
 
     /// Whether `weight` can have left these counters.

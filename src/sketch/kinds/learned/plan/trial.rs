@@ -3,6 +3,8 @@
 use super::forecast::{Forecast, draw};
 use super::{Draft, PER_SET, Task};
 use crate::sketch::kinds::learned::{self, Layout};
+use crate::sketch::parts::distinct::Distinct;
+use crate::sketch::parts::key_table::Extra;
 use crate::sketch::parts::{
     Batch, Contents, Dimensions, Error, Input, KeyTable, Kind, Route, Totals, Words, chunk,
 };
@@ -59,9 +61,14 @@ impl Stream {
         sketch: Dimensions,
     ) -> Result<[f64; 2], Error> {
         let layout = task.layout_for(draft, forecast, sketch);
-        let empty = Contents::without_words(KeyTable::new(0, 0, true), layout.partitions());
+        let empty = Contents::without_words(
+            0,
+            KeyTable::new(0, 0, Extra::Route),
+            Distinct::new(0),
+            layout.partitions(),
+        );
         let mut contents = Contents { words: Words::zeroed(layout.words())?, ..empty };
-        let counting = learned::counting(layout.into(), sketch.seed);
+        let counting = learned::counting(layout.into(), sketch);
         let routes_of = |points: &[usize]| -> Vec<_> {
             points.iter().map(|&point| Route((point < draft.starts[0]).into())).collect()
         };
