@@ -13,6 +13,7 @@ mod export;
 mod forget;
 mod generated;
 mod globals;
+mod groups;
 mod import;
 mod insert;
 mod list;
@@ -22,6 +23,8 @@ mod nats;
 mod oracle;
 mod output;
 mod query;
+mod scope;
+mod series;
 mod serve;
 mod tenant;
 mod token;
@@ -70,7 +73,9 @@ enum Command {
     Insert(insert::Insert),
     Cursors(cursors::Cursors),
     Query(query::Query),
+    Series(series::Series),
     Top(top::Top),
+    Groups(groups::Groups),
     Merge(merge::Merge),
     List(list::List),
     /// Show a sketch's settings, total weight and distinct keys
@@ -78,7 +83,7 @@ enum Command {
     Describe {
         name: String,
         #[command(flatten)]
-        when: query::When,
+        when: scope::When,
     },
     Update(update::Update),
     Forget(forget::Forget),
@@ -125,7 +130,9 @@ async fn run(Cli { command, globals }: Cli) -> Result<()> {
         Command::Insert(command) => command.run(globals).await,
         Command::Cursors(command) => command.run(globals).await,
         Command::Query(command) => command.run(globals).await,
+        Command::Series(command) => command.run(globals).await,
         Command::Top(command) => command.run(globals).await,
+        Command::Groups(command) => command.run(globals).await,
         Command::Merge(command) => command.run(globals).await,
         Command::List(command) => command.run(globals).await,
         Command::Describe { name, when } => {

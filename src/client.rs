@@ -29,6 +29,7 @@ mod models;
 mod pipeline;
 mod proxy;
 mod query_stream;
+mod questions;
 mod retry;
 mod sessions;
 mod tenants;
@@ -54,7 +55,7 @@ pub use crate::resource::{
     CursorMove, DamagedSketch, Durability, ImportMode, Inserted, Listing, ModelInfo, NewSketch, NewToken,
     Quota, Quotas, Role, SketchInfo, Task, TenantInfo, TokenInfo, Update, Usage,
 };
-use crate::sketch::{Batch, Estimate, InnerProduct, Period, Top, TopQuery};
+use crate::sketch::{Batch, InnerProduct, Period};
 use crate::wire::pb::sketch_service_client::SketchServiceClient;
 use crate::wire::{self, Invalid, pb};
 use retry::Backoff;
@@ -214,9 +215,11 @@ impl Client {
 
     /// Takes up to 10,000 keys off the top lists at once. The server then erases their text from what it has stored,
     /// within a minute by default. Their weight stays in the counters.
+    ///
+    /// A key without a group is taken off the lists of all groups. An empty batch [in a group](Batch::in_group) takes
+    /// off that whole group, with its name.
     pub async fn forget(&self, name: &str, keys: &Batch) -> Result<(), Error> {
-        let (name, batch) = (self.resource(name)?, Some(keys.clone().into()));
-        let request = pb::ForgetKeysRequest { name, batch, request_id: self.request_id() };
+        let request = wire::forget_request(self.resource(name)?, keys.clone(), self.request_id());
         self.write(request, |mut stub, request| async move { stub.forget_keys(request).await })
             .await
             .map(drop)
@@ -268,39 +271,6 @@ impl Client {
     /// The fast way to count any number of keys.
     pub fn insert_stream(&self, name: &str) -> Result<InsertStream, Error> {
         Ok(InsertStream::new(self.clone(), self.resource(name)?))
-    }
-
-    /// How often each key occurred, in order, for up to 100,000 keys and 4 MiB.
-    pub async fn query(&self, name: &str, keys: &Batch) -> Result<Vec<Estimate>, Error> {
-        self.query_during(name, keys, Period::default()).await
-    }
-
-    /// Like [`Client::query`], for one period of a time window.
-    pub async fn query_during(
-        &self,
-        name: &str,
-        keys: &Batch,
-        period: Period,
-    ) -> Result<Vec<Estimate>, Error> {
-        let request = pb::QueryRequest {
-            name: self.resource(name)?,
-            batch: Some(keys.clone().into()),
-            period: wire::period_message(period),
-        };
-        let response =
-            self.call(request, |mut stub, request| async move { stub.query(request).await }).await?;
-        Ok(response.estimates.unwrap_or_default().into())
-    }
-
-    /// The `k` heaviest keys; with 0, all that the sketch lists.
-    pub async fn top(&self, name: &str, k: u32) -> Result<Top, Error> {
-        self.top_where(name, TopQuery { k: Some(k as usize), ..TopQuery::default() }).await
-    }
-
-    /// Like [`Client::top`], with a threshold or for one period of a time window.
-    pub async fn top_where(&self, name: &str, query: TopQuery) -> Result<Top, Error> {
-        let request = wire::top_request(self.resource(name)?, query);
-        Ok(self.call(request, |mut stub, request| async move { stub.top_k(request).await }).await?.into())
     }
 
     /// Adds each source, times its weight, into the destination, which is created if it is missing. A source may be a

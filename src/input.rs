@@ -32,7 +32,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use indicatif::ProgressBar;
 use tokio::sync::mpsc;
 
-pub use format::Format;
+pub use format::{Format, GroupedFormat};
 use sink::Sink;
 pub use sink::{Chunk, Counted, Origin, Start};
 pub use source::is_stopped_by_another;

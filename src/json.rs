@@ -3,6 +3,7 @@
 mod lists;
 mod row;
 mod sketch;
+mod top;
 
 use std::io::{self, Write};
 use std::time::SystemTime;
@@ -11,8 +12,9 @@ use serde::Serialize;
 use serde_json::ser::{Formatter, Serializer};
 
 pub use lists::{Base64Keys, EventTimes, TextKeys, Weights};
-pub use row::{Key, Row, TopList};
+pub use row::{GroupRow, Interval, Key, Point, Row};
 pub use sketch::Sketch;
+pub use top::{GroupList, TopList};
 
 use crate::text::is_hazard;
 

@@ -15,7 +15,7 @@ pub use source::Source;
 pub use spelling::{MAX_REDIS_KEY_BYTES, redis_key_of};
 pub use tenant::{NewToken, Quota, Quotas, Role, TenantInfo, TokenInfo, Usage};
 
-use crate::sketch::{Crowding, Estimate, Eviction, Kind, ModelId, Routing, Sample, Settings, Spec};
+use crate::sketch::{Crowding, Estimate, Eviction, Interval, Kind, ModelId, Routing, Sample, Settings, Spec};
 
 /// It always exists.
 pub const DEFAULT_TENANT: &str = "default";
@@ -147,6 +147,8 @@ pub struct SketchInfo {
     pub distinct_keys: Option<u64>,
     /// Present if it has too many keys for its memory. One of the warnings then says so too.
     pub crowding: Option<Crowding>,
+    /// If a period was asked about, the time that the three fields above cover.
+    pub interval: Option<Interval>,
     /// When it was created.
     pub create_time: SystemTime,
     /// When it will be deleted.

@@ -43,12 +43,13 @@ use tokio_util::sync::CancellationToken;
 
 pub use admission::{Admission, MessageClass};
 pub use buffers::Buffers;
+pub use call::Incoming;
 pub use call::{Call, Credentials};
 pub use connections::Connections;
 pub use origin::Origin;
 pub use outbox::{Group, Replies};
 pub use read_ahead::WINDOW_BYTES;
-pub use streams::{Incoming, Opening};
+pub use streams::Opening;
 
 use crate::budget::Budget;
 use crate::cluster::Cluster;

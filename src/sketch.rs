@@ -18,15 +18,21 @@ mod archive;
 mod crowding;
 mod encoding;
 mod gauges;
+mod group_ranking;
+mod groups;
 mod kinds;
 mod merging;
 mod panes;
 mod parts;
+mod periods;
 mod piecewise;
+mod ranking;
 mod reading;
+mod series;
 mod settings;
 mod spec;
 mod top;
+mod trend;
 mod window;
 
 use std::collections::{BTreeSet, HashSet};
@@ -39,24 +45,31 @@ pub(crate) use kinds::learned::guard_band;
 pub(crate) use kinds::learned::plan::Tuning;
 pub use kinds::learned::{Buckets, Partition, Queries, Routing};
 pub(crate) use kinds::meta;
-pub use parts::answer::{CONFIDENCE, Estimate, InnerProduct, Threshold, Top, TopKey, TopQuery};
+pub use parts::answer::{
+    CONFIDENCE, Change, Estimate, Group, GroupChoice, InnerProduct, Point, Series, Threshold, Top, TopGroups,
+    TopKey, TopQuery, Trend,
+};
+pub(crate) use parts::answer::{GroupPage, TopRequest};
 pub(crate) use parts::kernel::Cpu;
 pub use parts::sample::{Sample, Tally};
-pub use parts::time::Period;
-pub(crate) use parts::time::{Millis, YEAR_10_000, millis};
+pub use parts::time::{Interval, Moment, Period};
+pub(crate) use parts::time::{Millis, YEAR_10_000, millis, spell, system_time};
 pub(crate) use parts::words::SizeWatcher;
 pub use parts::{Batch, Error, Kind, ModelId};
 pub(crate) use parts::{Eviction, Pause, Route, Totals};
 pub(crate) use piecewise::{Copying, Multiplication};
 pub(crate) use reading::{Answers, View};
+pub(crate) use series::{MAX_POINTS, MAX_SERIES_COUNTS};
 pub(crate) use settings::{DEFAULT_ARRIVALS, DEFAULT_MEMORY, DEFAULT_TOP_K};
 pub use settings::{Settings, Size};
 pub use spec::Spec;
 pub(crate) use spec::{Family, MAX_KEY_TEXT, MAX_MEMORY, MAX_TOP_K, Pinned, RedisShape};
-pub(crate) use window::MAX_SKEW;
+pub use window::Rollup;
+pub(crate) use window::{MAX_ROLLUPS, MAX_SKEW, Window};
 
 use archive::Archive;
-use parts::{Contents, Counting, Evicted, Input, Words, rows};
+use groups::Groups;
+use parts::{Contents, Counting, Evicted, Input, Words, pairs, rows};
 
 #[cfg(target_endian = "big")]
 compile_error!("counters are stored as they lie in memory, which must be little-endian");
@@ -69,6 +82,9 @@ pub struct Sketch {
     panes: Box<[Contents]>,
     /// Present if the panes of a time window share one key table.
     archive: Option<Box<Archive>>,
+    groups: Option<Box<Groups>>,
+    /// The next roll-up, which is a sketch with longer panes that gets every insert too.
+    coarser: Option<Box<Sketch>>,
 }
 
 /// What an insert may need beside its batch.
@@ -88,16 +104,54 @@ impl Sketch {
 
     /// An empty sketch that can be merged with any other of the same spec.
     pub fn empty(spec: Spec) -> Result<Self, Error> {
-        let pane = |index| {
-            Ok(Contents { words: Words::zeroed(spec.words())?, ..spec.pane_without_words(index == 0) })
-        };
-        let panes = (0..spec.ring()).map(pane).collect::<Result<_, Error>>()?;
-        let archive = Archive::new(&spec);
-        Ok(Self::assemble(spec, panes, archive))
+        let mut sketch = Self::without_words(spec);
+        for index in 0..sketch.spec.all_panes() {
+            sketch.pane_mut(index).words = Words::zeroed(sketch.spec.words())?;
+        }
+        Ok(sketch)
     }
 
-    fn assemble(spec: Spec, panes: Box<[Contents]>, archive: Option<Box<Archive>>) -> Self {
-        Self { counting: spec.counting(), spec, panes, archive }
+    /// An empty sketch whose words are still to be allocated or decoded.
+    fn without_words(spec: Spec) -> Self {
+        Self {
+            counting: spec.counting(),
+            panes: (0..spec.ring()).map(|index| spec.pane_without_words(index == 0)).collect(),
+            archive: Archive::new(&spec),
+            groups: spec
+                .group_limits()
+                .map(|limits| Groups::new(limits, spec.key_bytes, spec.dimensions(), spec.finest())),
+            coarser: spec.coarser().map(|spec| Box::new(Self::without_words(spec))),
+            spec,
+        }
+    }
+
+    /// A copy whose panes are what `copy_pane` makes of this one's.
+    fn copy_with(&self, copy_pane: fn(&Contents) -> Contents) -> Self {
+        Self {
+            spec: self.spec.clone(),
+            counting: self.spec.counting(),
+            panes: self.panes.iter().map(copy_pane).collect(),
+            archive: self.archive.clone(),
+            groups: self.groups.clone(),
+            coarser: self.coarser.as_ref().map(|coarser| Box::new(coarser.copy_with(copy_pane))),
+        }
+    }
+
+    /// The window and then each roll-up.
+    fn tiers(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |tier| tier.coarser.as_deref())
+    }
+
+    fn all_panes(&self) -> impl Iterator<Item = &Contents> {
+        self.tiers().flat_map(|tier| &tier.panes)
+    }
+
+    /// By its place among [`Sketch::all_panes`].
+    fn pane_mut(&mut self, index: usize) -> &mut Contents {
+        match (index.checked_sub(self.panes.len()), &mut self.coarser) {
+            (Some(rest), Some(coarser)) => coarser.pane_mut(rest),
+            _ => &mut self.panes[index],
+        }
     }
 
     /// The shape that the settings were resolved to.
@@ -110,14 +164,20 @@ impl Sketch {
         self.whole().total_weight()
     }
 
-    /// The totals of all panes, expired or not.
+    /// The totals of this tier's panes, expired or not.
     fn totals(&self) -> Totals {
         Totals::sum(self.panes.iter().map(|pane| pane.totals))
             .expect("every change checks that there is room")
     }
 
+    /// The totals of the tier that is nearest to overflowing.
+    fn largest_totals(&self) -> Totals {
+        self.tiers().map(Self::totals).max_by_key(|totals| totals.volume()).unwrap_or_default()
+    }
+
     pub(crate) fn gauges(&self) -> Gauges {
-        Gauges::new(&self.spec, &self.panes, self.totals())
+        let fitting_groups = self.tiers().filter_map(|tier| tier.groups.as_ref()?.fitting).min();
+        Gauges::new(&self.spec, &self.panes, self.largest_totals(), fitting_groups)
     }
 
     /// Where `lcms` or `optlcms` sends its keys, and what has gone there.
@@ -154,26 +214,40 @@ impl Sketch {
         InsertContext { routes, now }: InsertContext<'_>,
         evicted: Evicted<'_>,
     ) -> Result<usize, Error> {
-        let totals = self.totals().after_batch(self.spec.kind, batch)?;
+        let totals = self.largest_totals().after_batch(self.spec.kind, batch)?;
+        self.spec.check_groups(batch)?;
         self.spec.check_times(batch, now)?;
         self.spec.check_routes(batch, routes)?;
-        if let Some(window) = self.spec.window {
+        if let Some(window) = self.spec.finest() {
             return Ok(self.insert_in_panes(window, batch, now));
         }
-        self.panes[0].change(totals, |contents| {
-            self.counting.insert_reporting(contents, Input { batch, routes }, totals, evicted)
-        });
-        self.count_distinct_keys(0, batch);
+        self.count_in_pane(0, Input { batch, routes }, totals, evicted);
         Ok(0)
     }
 
-    /// How often each key of the batch occurred, in order. The batch's weights and times are not used.
+    /// `totals` are what the pane's become.
+    fn count_in_pane(&mut self, index: usize, input: Input<'_>, totals: Totals, evicted: Evicted<'_>) {
+        let pane = &mut self.panes[index];
+        if let Some(groups) = &mut self.groups {
+            pane.change(totals, |_| {});
+            return groups.insert(&mut self.panes, index, input.batch);
+        }
+        pane.change(totals, |pane| self.counting.insert_reporting(pane, input, totals, evicted));
+        if self.spec.registers > 0 && !self.counting.counts_distinct_keys() {
+            let keys = input.batch.iter().filter(|&(_, weight)| weight != 0);
+            keys.for_each(|(key, _)| pane.distinct.add(rows::hash(key, self.spec.seed)));
+        }
+    }
+
+    /// How often each key of the batch occurred, in order. The batch's weights and times are not used. In a sketch with
+    /// groups, a key without one is looked up in the group whose name is empty.
     pub fn query(&self, batch: &Batch) -> Vec<Estimate> {
         self.whole().query(batch, &[])
     }
 
     /// Like [`Sketch::query`], for one period of a time window.
     pub fn query_during(&self, batch: &Batch, period: Period) -> Result<Vec<Estimate>, Error> {
+        self.spec.check_groups(batch)?;
         Ok(self.view(period, None)?.query(batch, &[]))
     }
 
@@ -185,9 +259,10 @@ impl Sketch {
 
     /// How often one key occurred. [`Sketch::query`] is faster for many.
     pub fn estimate(&self, key: impl AsRef<[u8]>) -> Estimate {
-        let mut estimates = Vec::with_capacity(1);
-        self.whole().answer(&[rows::hash(key.as_ref(), self.spec.seed)], &[], &mut estimates);
-        estimates[0]
+        let (hash, seed) = (rows::hash(key.as_ref(), self.spec.seed), self.spec.seed);
+        let hash =
+            if self.groups.is_some() { pairs::pair_hash(pairs::group_id(b"", seed), hash) } else { hash };
+        self.whole().answer_hashes(&[hash])[0]
     }
 
     /// The `k` heaviest keys, or as many as the key table holds. Ties go by key.
@@ -195,9 +270,20 @@ impl Sketch {
         self.top_where(TopQuery { k: Some(k), ..TopQuery::default() })
     }
 
-    /// Like [`Sketch::top`], with a threshold or for one period of a time window.
+    /// Like [`Sketch::top`], with a threshold, for one period of a time window, or by the keys' change.
     pub fn top_where(&self, query: TopQuery) -> Result<Top, Error> {
-        self.view(query.period, None)?.top(&query)
+        self.top_of_groups(GroupChoice::All, query)
+    }
+
+    /// Like [`Sketch::top_where`], with a list for each of the chosen groups.
+    pub fn top_of_groups(&self, groups: GroupChoice, query: TopQuery) -> Result<Top, Error> {
+        self.top_at(&TopRequest { query, groups, ..TopRequest::default() }, None)
+    }
+
+    /// The groups that have top lists, with their total weights.
+    pub fn groups(&self, period: Period) -> Result<TopGroups, Error> {
+        let query = TopQuery { period, ..TopQuery::default() };
+        self.top_at(&TopRequest { query, omits_keys: true, ..TopRequest::default() }, None).map(Into::into)
     }
 
     /// About how many distinct keys it has counted; with a window, in the panes that it still holds. It is `None` if
@@ -207,12 +293,17 @@ impl Sketch {
     }
 
     /// Takes these keys' text off the top lists. Their weight stays in the counters, and a later insert may list them again.
+    ///
+    /// A key without a group is taken off the lists of all groups. An empty batch [in a group](Batch::in_group) takes
+    /// off that whole group, with its name.
     pub fn forget(&mut self, keys: &Batch) {
         self.forget_hashes(&self.spec.hashes(keys));
     }
 
     pub(crate) fn forget_hashes(&mut self, hashes: &[u64]) {
+        self.coarser.iter_mut().for_each(|coarser| coarser.forget_hashes(hashes));
         let (hashes, seed) = (HashSet::<u64>::from_iter(hashes.iter().copied()), self.spec.seed);
+        self.groups.iter_mut().for_each(|groups| groups.forget(&hashes, &mut self.panes));
         for pane in &mut self.panes {
             // The order is fixed, so that every replica writes the same counters back.
             let listed = BTreeSet::from_iter(
@@ -226,13 +317,6 @@ impl Sketch {
             let mut lists = archive.unpack();
             lists.forget(|key| hashes.contains(&rows::hash(key, seed)), &mut self.panes);
             archive.pack(lists, &self.spec, &mut self.panes);
-        }
-    }
-
-    fn count_distinct_keys(&mut self, pane: usize, batch: &Batch) {
-        if self.spec.registers > 0 && !self.counting.counts_distinct_keys() {
-            let keys = batch.iter().filter(|&(_, weight)| weight != 0);
-            keys.for_each(|(key, _)| self.panes[pane].distinct.add(rows::hash(key, self.spec.seed)));
         }
     }
 
@@ -263,7 +347,7 @@ impl Sketch {
 
 impl Clone for Sketch {
     fn clone(&self) -> Self {
-        Self::assemble(self.spec.clone(), self.panes.clone(), self.archive.clone())
+        self.copy_with(Contents::clone)
     }
 }
 

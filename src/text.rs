@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use crate::sketch::{Crowding, Spec};
+use crate::sketch::{Crowding, Moment, Rollup, Spec};
 
 /// Control codes, and the invisible characters that reorder or break a line.
 pub fn is_hazard(character: char) -> bool {
@@ -106,4 +106,25 @@ pub fn time(text: &str) -> Result<SystemTime, String> {
         "expected a time with its zone, such as 2026-01-31T12:00:00Z, or seconds or milliseconds since 1970"
             .into()
     })
+}
+
+/// `now`, or a time before it such as `-1h`. Anything else is left to `absolute`.
+pub fn moment<E>(text: &str, absolute: impl FnOnce(&str) -> Result<SystemTime, E>) -> Result<Moment, String> {
+    let age = if text == "now" {
+        Some(Duration::ZERO)
+    } else {
+        text.strip_prefix('-').and_then(|age| duration(age).ok())
+    };
+    age.map(Moment::Ago).or_else(|| absolute(text).ok().map(Moment::At)).ok_or_else(|| {
+        "expected a time before now, such as -1h; a time with its zone, such as 2026-01-31T12:00:00Z; or seconds or \
+         milliseconds since 1970"
+            .into()
+    })
+}
+
+pub fn rollup(text: &str) -> Result<Rollup, String> {
+    let times = text.split_once(':').and_then(|(step, keep)| duration(step).ok().zip(duration(keep).ok()));
+    times
+        .map(|(step, keep)| Rollup { step, keep })
+        .ok_or("expected a step and how long to keep it, such as 1h:2d".into())
 }

@@ -6,10 +6,11 @@ mod estimates;
 mod key_batch;
 mod learned;
 mod names;
-#[cfg(feature = "server")]
 pub mod page;
 mod questions;
 mod tenants;
+mod times;
+mod top;
 mod values;
 
 pub use convert::*;
@@ -18,6 +19,9 @@ pub use key_batch::KeyBatch;
 pub use names::*;
 pub use questions::*;
 pub use tenants::*;
+pub use times::*;
+pub use top::*;
+pub use values::{duration, duration_message};
 
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 

@@ -8,10 +8,13 @@ use clap::Args;
 use super::{Globals, describe};
 use crate::input::{Format, Input};
 use crate::options::CreateOptions;
+use crate::progress::note;
+use crate::sketch::{Window, spell};
 
 /// Create a sketch
 #[derive(Args)]
 #[command(after_help = "Examples:\n  oftener create clicks --memory 256KiB --top-k 500\n  \
+                        oftener create usage --groups 3000 --window 1h --panes 12 --rollup 1h:2d --memory 64MiB\n  \
                         oftener create packets --kind wcss --window 1000000 --epsilon 0.001\n  \
                         oftener create urls --kind optlcms --model urls --sample yesterday.txt")]
 pub struct Create {
@@ -32,6 +35,20 @@ impl Create {
         if let Some(file) = self.sample {
             new.sample = Some(Input::open(&[file], self.format)?.tally().await?.sample());
         }
-        describe::confirm("created", &client.create(&self.name, new).await?, globals)
+        let chose_panes = new.settings.panes.is_some();
+        let info = client.create(&self.name, new).await?;
+        describe::confirm("created", &info, globals)?;
+        info.spec.finest().filter(|_| !chose_panes).and_then(rounder_panes).into_iter().for_each(note);
+        Ok(())
     }
+}
+
+/// The default must stay that of release 0.1.0, since only equal panes merge.
+fn rounder_panes(window: Window) -> Option<String> {
+    let panes = window.round_panes().filter(|&panes| panes != window.panes)?;
+    Some(format!(
+        "note: its panes last {}, so a series has no round steps; with --panes {panes} they would last {}",
+        spell(window.pane_length()),
+        spell(window.length().as_millis() as u64 / u64::from(panes))
+    ))
 }

@@ -89,7 +89,7 @@ impl Demo {
         if globals.json {
             note(counted);
             for row in &top.keys {
-                let mut object = serde_json::to_value(Row::new(&row.key, row.count))?;
+                let mut object = serde_json::to_value(Row::from(row))?;
                 object["exact"] = exact.get(&row.key).copied().into();
                 print_json(&object)?;
             }

@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::Result;
 use bytesize::ByteSize;
 
-use super::Globals;
 use super::output::{print_json, print_table};
+use super::{Globals, scope};
 use crate::client::{Client, SketchInfo};
 use crate::json::{self, time};
 use crate::progress::note;
@@ -100,7 +100,17 @@ pub fn print(info: &SketchInfo, globals: &Globals) -> Result<()> {
         ("expires", info.expire_time.map_or("never".into(), time)),
     ];
     print_fields(&fields)?;
-    info.shard.iter().try_for_each(|shard| print_fields(&[("shard", shard.to_string())]))?;
+    let rollups = Vec::from_iter(spec.rollups().iter().map(ToString::to_string));
+    let optional = [
+        ("roll-ups", (!rollups.is_empty()).then(|| rollups.join(", "))),
+        (
+            "groups",
+            spec.groups().map(|groups| format!("the {} heaviest each have that top-k", grouped(groups))),
+        ),
+        ("covers", info.interval.map(scope::spell)),
+        ("shard", info.shard.map(|shard| shard.to_string())),
+    ];
+    print_fields(&Vec::from_iter(optional.into_iter().filter_map(|(label, value)| Some((label, value?)))))?;
     let built_in = (spec.kind() == Kind::Meta).then(|| "built in".into());
     spec.model()
         .map(ModelId::to_string)

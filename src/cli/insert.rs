@@ -11,7 +11,7 @@ use anyhow::{Result, bail, ensure};
 use clap::Args;
 
 use super::Globals;
-use crate::input::Format;
+use crate::input::GroupedFormat;
 use target::Targets;
 
 /// Count keys from files or standard input, one a line
@@ -19,6 +19,7 @@ use target::Targets;
 #[command(
     after_help = "Examples:\n  oftener insert clicks urls.txt\n  oftener insert book --words book.txt\n  \
                         oftener insert traffic flows.csv --column address --weight-column bytes\n  \
+                        oftener insert usage calls.csv --column path --group-column customer\n  \
                         oftener insert paths access.log --follow --format combined --field path --also clients=client"
 )]
 pub struct Insert {
@@ -43,13 +44,13 @@ pub struct Insert {
     #[arg(long, value_name = "N", default_value_t = 0, conflicts_with_all = ["follow", "cursor", "also"])]
     skip: u64,
     #[command(flatten)]
-    format: Format,
+    format: GroupedFormat,
 }
 
 impl Insert {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         ensure!(self.cursor.as_deref() != Some(""), "--cursor needs a name");
-        let targets = Targets::new(self.name, self.also, self.format)?;
+        let targets = Targets::new(self.name, self.also, self.format.into())?;
         match (self.follow, &self.files[..]) {
             (false, files) => once::run(globals, files, &targets, self.cursor, self.skip).await,
             (true, [file]) => follow::run(globals, file, &targets, self.cursor, self.from_end).await,

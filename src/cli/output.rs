@@ -6,7 +6,7 @@ use console::{Alignment, measure_text_width, pad_str};
 use serde::Serialize;
 
 use crate::json::{self, Row};
-use crate::sketch::Estimate;
+use crate::sketch::{Change, Estimate, Interval};
 use crate::text::{escape, grouped};
 
 pub fn print_json(value: &impl Serialize) -> io::Result<()> {
@@ -14,26 +14,63 @@ pub fn print_json(value: &impl Serialize) -> io::Result<()> {
     json::write_line(&mut out, value).and_then(|()| out.flush())
 }
 
-/// Prints keys with their counts: as JSON, as a table on a terminal, or else as tab-separated lines.
-pub fn print_counts<'a>(rows: impl Iterator<Item = (&'a [u8], Estimate)>, is_json: bool) -> io::Result<()> {
-    let cells = |(key, count): (&[u8], Estimate), number: fn(i64) -> String| {
-        let bound = |bound: Option<i64>| bound.map(number).unwrap_or_default();
-        vec![escape(key), number(count.estimate), bound(count.lower), bound(count.upper)]
-    };
+/// Prints a line for each row: as JSON, in a table on a terminal, or else with tabs. `cells` spells numbers as it is told.
+pub fn print_rows<T, J: Serialize>(
+    rows: impl Iterator<Item = T>,
+    is_json: bool,
+    headings: &[&str],
+    cells: impl Fn(T, fn(i64) -> String) -> Vec<String>,
+    json: impl Fn(T) -> J,
+) -> io::Result<()> {
     if !is_json && io::stdout().is_terminal() {
-        return print_table(
-            &["KEY", ">ESTIMATE", ">LOWER", ">UPPER"],
-            rows.map(|row| cells(row, grouped)).collect(),
-        );
+        return print_table(headings, rows.map(|row| cells(row, grouped)).collect());
     }
     let mut out = io::BufWriter::new(io::stdout().lock());
     for row in rows {
         match is_json {
-            true => json::write_line(&mut out, &Row::new(row.0, row.1))?,
+            true => json::write_line(&mut out, &json(row))?,
             false => writeln!(out, "{}", cells(row, |number| number.to_string()).join("\t"))?,
         }
     }
     out.flush()
+}
+
+/// One row of `query` or `top`.
+#[derive(Clone, Copy)]
+pub struct Count<'a> {
+    pub key: &'a [u8],
+    pub group: Option<&'a [u8]>,
+    pub count: Estimate,
+    pub change: Option<Change>,
+}
+
+impl Count<'_> {
+    pub fn cells(self, number: fn(i64) -> String) -> Vec<String> {
+        let Self { key, group, count, change } = self;
+        let mut cells = Vec::from_iter(group.into_iter().chain([key]).map(escape));
+        cells.extend(
+            [Some(count.estimate), count.lower, count.upper]
+                .map(|count| count.map(number).unwrap_or_default()),
+        );
+        cells.extend(change.into_iter().flat_map(|change| [change.before, change.change]).map(number));
+        cells
+    }
+}
+
+/// Only rows of JSON show the interval.
+pub fn print_counts<'a>(
+    rows: impl Iterator<Item = Count<'a>>,
+    interval: Option<Interval>,
+    is_json: bool,
+) -> io::Result<()> {
+    let (mut rows, all) =
+        (rows.peekable(), ["GROUP", "KEY", ">ESTIMATE", ">LOWER", ">UPPER", ">BEFORE", ">CHANGE"]);
+    let (has_group, has_change) =
+        rows.peek().map_or((false, false), |row| (row.group.is_some(), row.change.is_some()));
+    let headings = &all[usize::from(!has_group)..if has_change { all.len() } else { all.len() - 2 }];
+    let json =
+        |Count { key, group, count, change }| Row::new(key, group, count).changed_by(change).during(interval);
+    print_rows(rows, is_json, headings, Count::cells, json)
 }
 
 /// A heading that begins with `>` aligns its column to the right.

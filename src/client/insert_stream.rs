@@ -68,9 +68,27 @@ impl InsertStream {
 
     /// Adds one key, which is sent when its batch is full or flushed. A key that is too long is refused alone.
     pub async fn add(&mut self, key: impl AsRef<[u8]>, weight: i64) -> Result<(), Error> {
+        self.add_entry(None, key.as_ref(), weight).await
+    }
+
+    /// Like [`InsertStream::add`], for a sketch with groups.
+    pub async fn add_grouped(
+        &mut self,
+        group: impl AsRef<[u8]>,
+        key: impl AsRef<[u8]>,
+        weight: i64,
+    ) -> Result<(), Error> {
+        self.add_entry(Some(group.as_ref()), key.as_ref(), weight).await
+    }
+
+    async fn add_entry(&mut self, group: Option<&[u8]>, key: &[u8], weight: i64) -> Result<(), Error> {
         self.failure.clone().map_or(Ok(()), Err)?;
-        self.gathered.push(key, weight)?;
-        if self.gathered.len() >= BATCH_KEYS || self.gathered.text.len() >= BATCH_BYTES {
+        // Keys with and without groups cannot share a batch. The server refuses one of the two sorts.
+        if !self.gathered.is_empty() && self.gathered.groups.is_some() != group.is_some() {
+            self.send_gathered().await?;
+        }
+        self.gathered.push_entry(group, key, weight, None)?;
+        if self.gathered.len() >= BATCH_KEYS || self.gathered.text_bytes() >= BATCH_BYTES {
             self.send_gathered().await?;
         }
         Ok(())

@@ -46,11 +46,7 @@ impl Client {
 impl QueryStream {
     /// Asks about up to 100,000 keys and 4 MiB, without waiting.
     pub fn send(&mut self, keys: Batch) {
-        let query = pb::QueryRequest {
-            name: self.name.clone(),
-            batch: Some(keys.into()),
-            period: wire::period_message(self.period),
-        };
+        let query = wire::query_request(self.name.clone(), keys, self.period);
         self.pipeline.push(pb::StreamQueryRequest { query: Some(query) });
     }
 

@@ -6,7 +6,7 @@ use tonic::{Status, Streaming};
 
 use super::retry::Backoff;
 use super::{Client, Error};
-use crate::sketch::{Top, TopQuery};
+use crate::sketch::{GroupChoice, Top, TopQuery, TopRequest};
 use crate::wire::{self, pb};
 
 /// Well within the minute after which proxies commonly end a quiet stream.
@@ -22,7 +22,18 @@ pub struct TopWatch {
 impl Client {
     /// Follows a top list, which the server looks at once every `interval`: from 50 ms to 1 hour.
     pub fn watch_top(&self, name: &str, query: TopQuery, interval: Duration) -> Result<TopWatch, Error> {
-        let top = Some(wire::top_request(self.resource(name)?, query));
+        self.watch_top_of_groups(name, GroupChoice::All, query, interval)
+    }
+
+    /// Like [`Client::watch_top`], for the lists of the chosen groups. They must fit one reply, of some 9,000 rows.
+    pub fn watch_top_of_groups(
+        &self,
+        name: &str,
+        groups: GroupChoice,
+        query: TopQuery,
+        interval: Duration,
+    ) -> Result<TopWatch, Error> {
+        let top = Some(wire::top_request(self.resource(name)?, &TopRequest { groups, ..query.into() }));
         let [interval, heartbeat] = [interval, HEARTBEAT].map(|period| Some(wire::duration_message(period)));
         let request = pb::WatchTopKRequest { top, interval, heartbeat };
         Ok(TopWatch { client: self.clone(), request, lists: None })

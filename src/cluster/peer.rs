@@ -7,6 +7,7 @@ mod redis;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
@@ -24,12 +25,12 @@ use crate::resource::{
     CursorMove, ImportMode, Inserted, Listing, MergeMode, Name, NewSketch, STALE_READS, Shard, SketchInfo,
     Update,
 };
-use crate::sketch::{Batch, InnerProduct, Millis, Period, Top, TopQuery};
+use crate::sketch::{Batch, InnerProduct, Millis, Period, Point, Top, TopRequest};
 use crate::state::Cursors;
 use crate::trace_context;
 use crate::wire::pb::admin_service_client::AdminServiceClient;
 use crate::wire::pb::sketch_service_client::SketchServiceClient;
-use crate::wire::{self, Estimates, Invalid, page, pb};
+use crate::wire::{self, Answered, Estimates, Invalid, page, pb};
 
 type Reply<T> = Result<T, Refusal>;
 type Replies<T> = Reply<BoxStream<'static, Reply<T>>>;
@@ -169,11 +170,7 @@ impl Peer {
     }
 
     pub async fn forget(&self, name: &Name, keys: Batch, request_id: String) -> Reply<()> {
-        let request = self.request(pb::ForgetKeysRequest {
-            name: name.to_string(),
-            batch: Some(keys.into()),
-            request_id,
-        });
+        let request = self.request(wire::forget_request(name.to_string(), keys, request_id));
         self.reply(self.sketches().forget_keys(request).await).map(drop)
     }
 
@@ -212,26 +209,42 @@ impl Peer {
         self.reply(self.sketches().delete_cursor(request).await).map(drop)
     }
 
-    pub async fn query(&self, name: &Name, batch: Batch, period: Period) -> Reply<Estimates> {
-        let request = self.request(query_message(name.to_string(), batch, period));
-        Ok(self.reply(self.sketches().query(request).await)?.estimates.unwrap_or_default())
+    pub async fn query(&self, name: &Name, batch: Batch, period: Period) -> Reply<Answered<Estimates>> {
+        let request = self.request(wire::query_request(name.to_string(), batch, period));
+        self.reply(self.sketches().query(request).await).map(wire::answered)
     }
 
     pub async fn query_stream(
         &self,
         name: &Name,
         queries: BoxStream<'static, (Batch, Period)>,
-    ) -> Replies<Estimates> {
+    ) -> Replies<Answered<Estimates>> {
         let mut name = name.to_string();
         let messages = queries.map(move |(batch, period)| pb::StreamQueryRequest {
-            query: Some(query_message(std::mem::take(&mut name), batch, period)),
+            query: Some(wire::query_request(std::mem::take(&mut name), batch, period)),
         });
         let response = self.sketches().stream_query(self.request(Messages(messages.boxed()))).await;
-        self.replies(response, |reply| reply.query.and_then(|query| query.estimates).unwrap_or_default())
+        self.replies(response, |reply| wire::answered(reply.query.unwrap_or_default()))
     }
 
-    pub async fn top(&self, name: &Name, query: TopQuery) -> Reply<Top> {
-        let request = self.request(wire::top_request(name.to_string(), query));
+    pub async fn series(
+        &self,
+        name: &Name,
+        keys: Batch,
+        period: Period,
+        step: Option<Duration>,
+    ) -> Reply<(Vec<Point>, Estimates)> {
+        let request = self.request(wire::series_request(name.to_string(), keys, period, step));
+        wire::series(self.reply(self.sketches().query_series(request).await)?)
+            .map_err(|invalid| self.unreadable(invalid))
+    }
+
+    pub async fn top(&self, name: &Name, request: &TopRequest) -> Reply<Top> {
+        if request.omits_keys {
+            let request = self.request(wire::groups_request(name.to_string(), request));
+            return self.reply(self.sketches().list_groups(request).await).map(Into::into);
+        }
+        let request = self.request(wire::top_request(name.to_string(), request));
         self.reply(self.sketches().top_k(request).await).map(Into::into)
     }
 
@@ -334,10 +347,6 @@ impl InsertBatch {
             cursor: cursor.map(|cursor| Box::new((*cursor).into())),
         }
     }
-}
-
-fn query_message(name: String, batch: Batch, period: Period) -> pb::QueryRequest {
-    pb::QueryRequest { name, batch: Some(batch.into()), period: wire::period_message(period) }
 }
 
 /// For a source of a merge. Its own shard's refusal is only a detail of why the merge failed.

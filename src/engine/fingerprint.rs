@@ -47,6 +47,8 @@ impl Fields {
             panes,
             arrivals,
             distinct,
+            rollups,
+            groups,
             redis: _,
             is_first_revision: _,
         } = settings;
@@ -58,6 +60,7 @@ impl Fields {
                 self.value("error", epsilon.to_bits()).value("delta", delta.to_bits())
             }
         };
+        rollups.iter().for_each(|rollup| _ = self.value("rollup", rollup));
         self.value("kind", kind)
             .optional("top_k", top_k)
             .optional("key_bytes", key_bytes)
@@ -70,6 +73,7 @@ impl Fields {
             .optional("epsilon", epsilon.map(f64::to_bits))
             .optional("partitions", partitions)
             .optional("distinct", distinct)
+            .optional("groups", groups)
     }
 
     fn finish(&self) -> u64 {

@@ -202,6 +202,7 @@ impl Checker<'_> {
         Error::unless_served(spec, insert.family)?;
         let novelty = novelty?;
         let totals = self.totals.after_batch(spec.kind(), &insert.batch)?;
+        spec.check_groups(&insert.batch)?;
         spec.check_times(&insert.batch, Some(self.now))?;
         let routes = routing::routes_for_counting(scored, spec)?;
         if let Some(cursor) = cursor {

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -15,10 +16,11 @@ use crate::budget::Budget;
 use crate::error::Error;
 use crate::resource::{DamagedSketch, Listing, Name, SketchInfo};
 use crate::sketch::{
-    Answers, Batch, Family, MAX_KEY_TEXT, MAX_TOP_K, Period, Route, Sketch, Top, TopQuery, View,
+    Answers, Batch, Family, GroupChoice, Interval, MAX_KEY_TEXT, MAX_TOP_K, Period, Point, Route, Sketch,
+    Top, TopQuery, TopRequest, View,
 };
 use crate::state::export::Capture;
-use crate::state::{StoredSketch, Survey};
+use crate::state::{SharedSketch, StoredSketch, Survey};
 use crate::telemetry::metrics;
 use crate::tenancy::{Authorized, Read, ServerAdmin, Urgency};
 
@@ -28,6 +30,10 @@ const MAX_INLINE_KEYS: usize = 4096;
 const READING_BYTES: u64 = 32;
 /// What a row of a top list takes beside its key.
 const ROW_BYTES: u64 = 96;
+/// What a page of groups takes at most, with their rows.
+const MAX_GROUP_PAGE_BYTES: u64 = 6 << 20;
+/// Estimating a pane's distinct keys takes about as long as reading so many keys in it.
+const DISTINCT_READINGS: usize = 256;
 /// A survey takes about as long as going through this many bytes.
 const SURVEY_BYTES: u64 = 1 << 20;
 /// A listing renews so many surveys. The others are at most as old as maintenance has left them.
@@ -53,10 +59,14 @@ pub async fn describe_during(
     let (name, now) = (sketch.name()?, engine.registry.now());
     let stored = engine.registry.slot(name)?.sketch(now)?;
     let shared = stored.shared.clone();
-    let surveying =
-        move || shared.read().view(period, Some(now)).map(|view| (view.total_weight(), Survey::of(&view)));
-    let (total_weight, survey) = sketch.account.shares.workers.run(SURVEY_BYTES, surveying).await?;
-    let mut info = stored.info_with(name, total_weight, survey);
+    let surveying = move || {
+        shared
+            .read()
+            .view(period, Some(now))
+            .map(|view| (view.total_weight(), Survey::of(&view), view.interval()))
+    };
+    let (total_weight, survey, interval) = sketch.account.shares.workers.run(SURVEY_BYTES, surveying).await?;
+    let mut info = SketchInfo { interval, ..stored.info_with(name, total_weight, survey) };
     engine.log.annotate(&mut info);
     Ok(info)
 }
@@ -102,9 +112,30 @@ pub async fn query<A: Answers>(
     batch: Batch,
     period: Period,
     urgency: Urgency,
-) -> Result<A, Error> {
-    read_keys(engine, sketch, batch, period, urgency, None, |view, batch, routes| view.query(batch, routes))
-        .await
+) -> Result<(A, Option<Interval>), Error> {
+    let answer =
+        |view: View<'_>, batch: &Batch, routes: &[Route]| (view.query(batch, routes), view.interval());
+    read_keys(engine, sketch, batch, period, urgency, None, answer).await
+}
+
+pub async fn series<A: Answers>(
+    engine: &Engine,
+    sketch: &Authorized<Read>,
+    keys: Batch,
+    period: Period,
+    step: Option<Duration>,
+) -> Result<(Vec<Point>, A), Error> {
+    sketch.account.spend_keys(keys.len(), Urgency::Call).await?;
+    let now = engine.registry.now();
+    let shared = engine.registry.sketch_at(sketch.name()?, now)?;
+    metrics().queried(keys.len());
+    // Without keys, each pane's distinct keys are estimated instead.
+    let readings = if keys.is_empty() { DISTINCT_READINGS } else { keys.len() } * shared.spec.largest_ring();
+    let text_bytes = keys.text.len();
+    read(sketch, shared, readings, text_bytes, move |sketch| {
+        Ok(sketch.series_at(&keys, period, step, Some(now))?)
+    })
+    .await
 }
 
 /// The keys' estimates without their bounds.
@@ -135,7 +166,7 @@ pub async fn memberships(
     // In a window, or in some kinds, the key tables also hold keys that are not on the list.
     Error::unless_served(&shared.spec, family)?;
     sketch.account.spend_keys(batch.len(), Urgency::Call).await?;
-    let list = Box::pin(top(engine, sketch, TopQuery::default())).await?;
+    let list = Box::pin(top(engine, sketch, TopRequest::default())).await?;
     let listed: HashSet<&[u8]> = list.keys.iter().map(|row| &row.key[..]).collect();
     Ok(batch.iter().map(|(key, _)| listed.contains(key).into()).collect())
 }
@@ -160,30 +191,53 @@ async fn read_keys<T: Send + 'static>(
             Box::pin(scoring::score(engine, &sketch.account, &shared.spec, &batch, Purpose::Query)).await;
         routes = routes_for_reading(scored.as_ref(), &shared.spec);
     }
-    let readings = batch.len() * shared.spec.ring();
-    let work_bytes = readings as u64 * READING_BYTES + batch.text.len() as u64;
+    shared.spec.check_groups(&batch)?;
+    let (readings, text_bytes) = (batch.len() * shared.spec.largest_ring(), batch.text.len());
     let answer = move |sketch: &Sketch| Ok(answer(sketch.view(period, Some(now))?, &batch, &routes));
+    read(sketch, shared, readings, text_bytes, answer).await
+}
+
+/// Answers on the caller's thread if that is quick, and otherwise in the tenant's turn.
+async fn read<T: Send + 'static>(
+    sketch: &Authorized<Read>,
+    shared: Arc<SharedSketch>,
+    readings: usize,
+    text_bytes: usize,
+    answer: impl FnOnce(&Sketch) -> Result<T, Error> + Send + 'static,
+) -> Result<T, Error> {
     if readings <= MAX_INLINE_KEYS
         && let Some(sketch) = shared.try_read()
     {
         return answer(&sketch);
     }
+    let work_bytes = readings as u64 * READING_BYTES + text_bytes as u64;
     Box::pin(sketch.account.shares.workers.run(work_bytes, move || answer(&shared.read()))).await
 }
 
 /// The most that the answer of [`top`] can take.
-pub fn top_bytes(engine: &Engine, sketch: &Authorized<Read>, query: &TopQuery) -> Result<u64, Error> {
+pub fn top_bytes(engine: &Engine, sketch: &Authorized<Read>, request: &TopRequest) -> Result<u64, Error> {
     let spec = &engine.registry.sketch(sketch.name()?)?.spec;
-    Ok(list_bytes(
-        query,
-        spec.top_k(),
-        u64::from(spec.top_k()) * u64::from(spec.key_bytes()) * spec.ring() as u64,
-    ))
+    let list = |all_text| list_bytes(&request.query, spec.top_k(), all_text);
+    let lists = match (spec.groups(), &request.groups) {
+        (None, _) => {
+            return Ok(list(
+                u64::from(spec.top_k()) * u64::from(spec.key_bytes()) * spec.largest_ring() as u64,
+            ));
+        }
+        (Some(_), GroupChoice::One(_)) => 1,
+        (Some(groups), &GroupChoice::Heaviest(most)) => (most as u64).min(groups.into()),
+        (Some(groups), _) => groups.into(),
+    };
+    let names = (1 + u64::from(spec.top_k())) * (ROW_BYTES + Batch::MAX_GROUP_BYTES as u64);
+    Ok((lists * (names + list(spec.memory_bytes()))).min(MAX_GROUP_PAGE_BYTES))
 }
 
 /// The same for a sketch of which nothing is known.
-pub fn max_top_bytes(query: &TopQuery) -> u64 {
-    list_bytes(query, MAX_TOP_K, MAX_KEY_TEXT)
+pub fn max_top_bytes(request: &TopRequest) -> u64 {
+    match request.omits_keys || request.groups != GroupChoice::All {
+        true => MAX_GROUP_PAGE_BYTES,
+        false => list_bytes(&request.query, MAX_TOP_K, MAX_KEY_TEXT),
+    }
 }
 
 fn list_bytes(query: &TopQuery, top_k: u32, all_text: u64) -> u64 {
@@ -191,24 +245,24 @@ fn list_bytes(query: &TopQuery, top_k: u32, all_text: u64) -> u64 {
     rows * ROW_BYTES + all_text.min(rows * Batch::MAX_KEY_BYTES as u64)
 }
 
-pub async fn top(engine: &Engine, sketch: &Authorized<Read>, query: TopQuery) -> Result<Top, Error> {
+pub async fn top(engine: &Engine, sketch: &Authorized<Read>, request: TopRequest) -> Result<Top, Error> {
     let StoredSketch { shared, gauges, .. } =
         engine.registry.slot(sketch.name()?)?.sketch(engine.registry.now())?;
     let (spec, registry) = (&shared.spec, engine.registry.clone());
-    let listed = u64::from(spec.top_k()) * spec.ring() as u64;
-    // After negative weights, the cutoff takes a pass over all counters.
-    let counters = if gauges.totals.removed > 0 { spec.memory_bytes() } else { 0 };
+    let listed = u64::from(spec.top_k()) * spec.largest_ring() as u64;
+    // The cutoff after negative weights takes a pass over all counters, and the lists of groups about as long.
+    let counters = if gauges.totals.removed > 0 || spec.groups().is_some() { spec.memory_bytes() } else { 0 };
     let work_bytes = listed * (4 * ROW_BYTES + u64::from(spec.key_bytes())) + counters;
-    let listing = move || shared.read().view(query.period, Some(registry.now()))?.top(&query);
+    let listing = move || shared.read().top_at(&request, Some(registry.now()));
     Ok(sketch.account.shares.workers.run(work_bytes, listing).await?)
 }
 
 /// What the export keeps in memory counts against `kept`.
 pub async fn export(engine: &Engine, sketch: &Authorized<Read>, kept: Budget) -> Result<Capture, Error> {
     let shared = engine.registry.sketch(sketch.name()?)?;
-    let key_table_bytes = u64::from(shared.spec.top_k()) * (ROW_BYTES + u64::from(shared.spec.key_bytes()));
+    let list_bytes = shared.spec.all_list_bytes();
     let capturing = move || Capture::of_sketch(&shared).charged_to(&kept);
-    Ok(sketch.account.shares.workers.run(key_table_bytes, capturing).await)
+    Ok(sketch.account.shares.workers.run(list_bytes, capturing).await)
 }
 
 /// This server's section of a backup: its length, and its chunks. The last section also holds tenants and models.

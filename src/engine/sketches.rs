@@ -93,14 +93,18 @@ pub async fn forget(
     keys: Batch,
     request_id: Option<RequestId>,
 ) -> Result<(), Error> {
-    if !(1..=MAX_FORGOTTEN_KEYS).contains(&keys.len()) {
+    let is_whole_group = keys.is_empty() && keys.shared_group().is_some();
+    if !(1..=MAX_FORGOTTEN_KEYS).contains(&keys.len()) && !is_whole_group {
         let reason = format!("there must be 1 to {MAX_FORGOTTEN_KEYS} keys to forget, not {}", keys.len());
         return Err(Error::Invalid { field: "batch", reason });
     }
     let (details, queued_bytes) = (Some(fingerprint::of_keys(&keys)), keys.bytes());
     let change = Change { details, queued_bytes, ..Change::new("forget", request_id) };
     let forgetting = change.submit(engine, engine.registry.slot(target.name()?)?, move |_, slot, now| {
-        Ok(Some(Command::Forget(slot.sketch(now)?.spec().hashes(&keys))))
+        let sketch = slot.sketch(now)?;
+        // Keys without a group are forgotten in all groups.
+        keys.groups.iter().try_for_each(|_| sketch.spec().check_groups(&keys))?;
+        Ok(Some(Command::Forget(sketch.spec().hashes(&keys))))
     });
     forgetting.await.map(drop)
 }

@@ -61,7 +61,9 @@ fn hand_over(engine: &Arc<Engine>) {
 /// Commits what need not wait for anything. Returns the queues that still need a worker.
 fn commit_here(engine: &Engine, slots: &[Arc<Slot>]) -> Vec<Arc<Slot>> {
     let is_quick = |StoredSketch { attributes, shared, .. }: &StoredSketch| {
-        let is_plain = shared.spec.kind() == Kind::Compact && shared.spec.window().is_none();
+        let is_plain = shared.spec.kind() == Kind::Compact
+            && shared.spec.window().is_none()
+            && shared.spec.groups().is_none();
         attributes.durability() == Durability::Async
             && (is_plain || shared.spec.memory_bytes() <= MAX_QUICK_SKETCH_BYTES)
     };

@@ -23,13 +23,15 @@ use crate::service::sketches::DescribeSketch;
 use crate::service::tenants::{DescribeTenant, ListTenants};
 use crate::service::top::GetTop;
 use crate::service::{Call, Credentials, Origin, Service};
-use crate::sketch::{Batch, Estimate, Period, TopQuery};
+use crate::sketch::{Batch, Estimate, GroupChoice, Period, TopQuery, TopRequest};
 use crate::telemetry::Meter;
 use crate::text::escape;
 use crate::wire::Invalid;
 
 const PAGE_SKETCHES: usize = 100;
 const TOP_KEYS: usize = 25;
+/// In a sketch with groups, so many groups share the top keys.
+const TOP_GROUPS: usize = 5;
 /// Longer keys are cut short on the page.
 const SHOWN_KEY_BYTES: usize = 500;
 const FILES: [(&str, &str, &str); 6] = [
@@ -153,10 +155,12 @@ async fn with_stats(call: &Call, tenant: Name, sketches: &[SketchInfo]) -> Resul
     Ok(described.collect())
 }
 
-fn row(key: &[u8], count: Estimate) -> Value {
-    let shown = key.len().min(SHOWN_KEY_BYTES);
-    let text = escape(&key[..shown]) + if shown < key.len() { "…" } else { "" };
-    json!(Row::new(text.as_bytes(), count))
+fn row(key: &[u8], group: Option<&[u8]>, count: Estimate) -> Value {
+    let shown = |text: &[u8]| {
+        escape(&text[..text.len().min(SHOWN_KEY_BYTES)])
+            + if text.len() > SHOWN_KEY_BYTES { "…" } else { "" }
+    };
+    json!(Row::new(shown(key).as_bytes(), group.map(shown).as_ref().map(String::as_bytes), count))
 }
 
 async fn tenants(call: Call) -> Reply {
@@ -193,15 +197,21 @@ async fn sketch(call: Call, Path((tenant, sketch)): Path<(String, String)>) -> R
 }
 
 async fn top(call: Call, Path((tenant, sketch)): Path<(String, String)>) -> Reply {
-    let query = TopQuery { k: Some(TOP_KEYS), ..TopQuery::default() };
-    let top = call.execute(GetTop { name: valid(Name::new(&tenant, &sketch))?, query }).await?;
-    let keys: Vec<_> = top.keys.iter().map(|listed| row(&listed.key, listed.count)).collect();
+    let name = valid(Name::new(&tenant, &sketch))?;
+    let (k, groups) = match call.execute(DescribeSketch(name.clone())).await?.spec.groups() {
+        Some(_) => (TOP_KEYS / TOP_GROUPS, GroupChoice::Heaviest(TOP_GROUPS)),
+        None => (TOP_KEYS, GroupChoice::All),
+    };
+    let request = TopRequest { groups, ..TopQuery { k: Some(k), ..TopQuery::default() }.into() };
+    let top = call.execute(GetTop { name, request }).await?;
+    let keys: Vec<_> =
+        top.keys.iter().map(|listed| row(&listed.key, listed.group.as_deref(), listed.count)).collect();
     Ok(Json(json!({ "keys": keys, "cutoff": top.cutoff })))
 }
 
 async fn count(call: Call, Path((tenant, sketch)): Path<(String, String)>, key: Bytes) -> Reply {
     let (name, keys) = (valid(Name::new(&tenant, &sketch))?, Batch::from_keys([&key]).map_err(Error::from)?);
-    let found: Vec<Estimate> = call.execute(Query::new(name, keys, Period::default())).await?;
+    let (found, _): (Vec<Estimate>, _) = call.execute(Query::new(name, keys, Period::default())).await?;
     let count = found.first().ok_or_else(|| Refusal::plain(Code::Internal, "the key got no answer"))?;
-    Ok(Json(row(&key, *count)))
+    Ok(Json(row(&key, None, *count)))
 }

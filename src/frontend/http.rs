@@ -2,13 +2,16 @@
 //!
 //! A request passes the check of [`sites`], is routed, and is let in by [`enter`] before its handler reads the body.
 
+mod batches;
 mod counts;
 mod cursors;
 mod failure;
 mod openapi;
+mod params;
 mod prometheus;
 mod reply;
 mod request;
+mod series;
 mod sites;
 mod sketches;
 mod top;
@@ -54,9 +57,11 @@ static API: LazyLock<Api> = LazyLock::new(|| {
             .routes(routes!(sketches::inner_product))
             .routes(routes!(counts::insert))
             .routes(routes!(counts::query, counts::query_batch))
+            .routes(routes!(series::series, series::series_batch))
             .routes(routes!(counts::forget))
             .routes(routes!(cursors::list_cursors, cursors::delete_cursor))
             .routes(routes!(top::top))
+            .routes(routes!(top::groups))
             .routes(routes!(prometheus::metrics))
             .routes(routes!(transfer::export))
             .routes(routes!(transfer::import)),

@@ -1,4 +1,4 @@
-//! Finding the key, the weight and the time among a row's fields, by the names that the flags give.
+//! Finding the key, the group, the weight and the time among a row's fields, by the names that the flags give.
 
 use anyhow::anyhow;
 use bstr::ByteSlice;
@@ -10,6 +10,7 @@ use crate::text::quote;
 #[derive(Clone, Copy)]
 pub struct Picked<T> {
     pub key: T,
+    pub group: Option<T>,
     pub weight: Option<T>,
     pub time: Option<T>,
     /// The time of day, if `time` is only the date.
@@ -24,26 +25,27 @@ impl<T> Picked<T> {
         mut find: impl FnMut(&str) -> Result<T, E>,
     ) -> Result<Self, E> {
         let key = find(format.key_name().unwrap_or_default())?;
+        let group = format.group_column.as_deref().map(&mut find).transpose()?;
         let weight = format.weight_column.as_deref().map(&mut find).transpose()?;
         let Some(name) = format.time_column.as_deref().or(own_time.filter(|_| format.target.has_time_window))
         else {
-            return Ok(Self { key, weight, time: None, clock: None });
+            return Ok(Self { key, group, weight, time: None, clock: None });
         };
         let (time, clock) = match (find(name), name.split_once(',')) {
             (Err(_), Some((date, clock))) => (find(date)?, Some(find(clock)?)),
             (time, _) => (time?, None),
         };
-        Ok(Self { key, weight, time: Some(time), clock })
+        Ok(Self { key, group, weight, time: Some(time), clock })
     }
 
     pub fn map<'a, U>(&'a self, change: impl Fn(&'a T) -> U) -> Picked<U> {
-        let [weight, time, clock] =
-            [&self.weight, &self.time, &self.clock].map(|field| field.as_ref().map(&change));
-        Picked { key: change(&self.key), weight, time, clock }
+        let [group, weight, time, clock] =
+            [&self.group, &self.weight, &self.time, &self.clock].map(|field| field.as_ref().map(&change));
+        Picked { key: change(&self.key), group, weight, time, clock }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &T> {
-        [&self.weight, &self.time, &self.clock].into_iter().flatten().chain([&self.key])
+        [&self.group, &self.weight, &self.time, &self.clock].into_iter().flatten().chain([&self.key])
     }
 }
 

@@ -75,7 +75,26 @@ pub struct Format {
     #[arg(long, requires = "row")]
     pub(super) ignore_bad_rows: bool,
     #[arg(skip)]
+    pub(super) group_column: Option<String>,
+    #[arg(skip)]
     pub(super) target: Target,
+}
+
+/// A [`Format`] for the commands whose keys may have groups.
+#[derive(Args)]
+#[command(next_help_heading = "Input options")]
+pub struct GroupedFormat {
+    #[command(flatten)]
+    format: Format,
+    /// Take each key's group from this column or field, for a sketch with groups
+    #[arg(long, visible_alias = "group-field", value_name = "C", requires = "row")]
+    group_column: Option<String>,
+}
+
+impl From<GroupedFormat> for Format {
+    fn from(GroupedFormat { format, group_column }: GroupedFormat) -> Self {
+        Self { group_column, ..format }
+    }
 }
 
 const CSV_FLAGS: [&str; 4] = ["no_header", "delimiter", "quotes", "skip_footer"];
@@ -122,6 +141,14 @@ impl Format {
 
     pub fn without_times(self) -> Self {
         Self { time_column: None, ..self }
+    }
+
+    pub fn has_groups(&self) -> bool {
+        self.group_column.is_some()
+    }
+
+    pub fn without_groups(self) -> Self {
+        Self { group_column: None, ..self }
     }
 
     /// Nobody is there to mend a bad row of a followed file, so it is passed over.

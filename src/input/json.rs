@@ -34,10 +34,19 @@ pub fn read(lines: &mut LineReader<impl BufRead>, format: &Format, sink: &RefCel
         );
         let object = serde_json::from_str::<Object<'_>>(&json).map_err(|error| describe(&error));
         match object.and_then(|object| Picked::find(format, None, |name| scalar(&object, name))) {
-            // Bytes that are not UTF-8 matter only in the key, where they have now been replaced.
-            Ok(row) if matches!(json, Cow::Owned(_)) && row.key.contains(char::REPLACEMENT_CHARACTER) => {
-                let fault = "the key is not UTF-8; name its encoding, such as --encoding windows-1252";
-                sink.borrow_mut().bad_row(number, fault.into())?;
+            // Bytes that are not UTF-8 matter only in the key and the group, where they have now been replaced.
+            Ok(row)
+                if matches!(json, Cow::Owned(_))
+                    && row
+                        .group
+                        .iter()
+                        .chain([&row.key])
+                        .any(|text| text.contains(char::REPLACEMENT_CHARACTER)) =>
+            {
+                let what = if row.key.contains(char::REPLACEMENT_CHARACTER) { "key" } else { "group" };
+                let fault =
+                    format!("the {what} is not UTF-8; name its encoding, such as --encoding windows-1252");
+                sink.borrow_mut().bad_row(number, fault)?;
             }
             Ok(row) => rows.push(row.map(|field| field.as_bytes()), number)?,
             Err(fault) => sink.borrow_mut().bad_row(number, fault)?,

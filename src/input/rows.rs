@@ -54,7 +54,7 @@ impl<'a> Rows<'a> {
             Ok((weight, time)) => {
                 (self.count, self.last_weight) = (self.count + 1, weight);
                 self.sum_of_weights += i128::from(weight);
-                self.sink.borrow_mut().push_at(row.key, weight, time, line)
+                self.sink.borrow_mut().push_entry(row.group, row.key, weight, time, line)
             }
             Err((what, text, Fault::Bad(fault))) => {
                 self.sink.borrow_mut().bad_row(line, format!("the {what} {} {fault}", quote(text)))

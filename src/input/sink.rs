@@ -42,9 +42,10 @@ impl Counted {
         format!("keys={} digest={:016x}", self.keys, self.digest)
     }
 
-    fn add(&mut self, key: &[u8], weight: i64) {
+    fn add(&mut self, group: Option<&[u8]>, key: &[u8], weight: i64) {
+        let seed = group.map_or(self.digest, |group| xxh3_64_with_seed(group, self.digest));
         self.keys += 1;
-        self.digest = xxh3_64_with_seed(key, self.digest.wrapping_add_signed(weight));
+        self.digest = xxh3_64_with_seed(key, seed.wrapping_add_signed(weight));
     }
 }
 
@@ -136,38 +137,49 @@ impl Sink {
 
     #[inline]
     pub fn push(&mut self, key: &[u8], weight: i64, line: u64) -> Result<()> {
-        self.push_at(key, weight, None, line)
+        self.push_entry(None, key, weight, None, line)
     }
 
     #[inline]
-    pub fn push_at(&mut self, key: &[u8], weight: i64, time: Option<SystemTime>, line: u64) -> Result<()> {
-        let key = self.trimmed(key);
+    pub fn push_entry(
+        &mut self,
+        group: Option<&[u8]>,
+        key: &[u8],
+        weight: i64,
+        time: Option<SystemTime>,
+        line: u64,
+    ) -> Result<()> {
+        let (group, key) = (group.map(|group| self.trimmed(group)), self.trimmed(key));
         if key.len() > Batch::MAX_KEY_BYTES {
             return self.bad_row(line, too_long());
+        } else if group.is_some_and(|group| group.len() > Batch::MAX_GROUP_BYTES) {
+            return self.bad_row(
+                line,
+                format!("the group is longer than the limit of {} bytes", Batch::MAX_GROUP_BYTES),
+            );
         }
         if let Some(counted) = &mut self.chunk.counted {
-            counted.add(key, weight);
+            counted.add(group, key, weight);
         }
         if self.to_skip > 0 {
             self.to_skip -= 1;
             return if self.to_skip == 0 { self.check_skipped() } else { Ok(()) };
         }
-        if !self.takes_any_bytes && !key.is_ascii() && warnings::is_in_a_code_page(key) {
+        let is_undecoded =
+            |text: &&[u8]| !self.takes_any_bytes && !text.is_ascii() && warnings::is_in_a_code_page(text);
+        if let Some(text) = Some(key).filter(is_undecoded).or(group.filter(is_undecoded)) {
             const ADVICE: &str = "name its encoding, such as --encoding windows-1252, or take its bytes as they are with \
                 --raw or --encoding utf-8";
-            return self.undecodable_row(line, format!("{} is not UTF-8; {ADVICE}", quote(key)));
+            return self.undecodable_row(line, format!("{} is not UTF-8; {ADVICE}", quote(text)));
         }
         let Chunk { batch, origin, .. } = &mut self.chunk;
         if batch.is_empty() {
             self.begun = Instant::now();
         }
-        match time {
-            Some(time) => batch.push_at(key, weight, time),
-            None => batch.push(key, weight),
-        }?;
+        batch.push_entry(group, key, weight, time)?;
         origin.lines.push(line);
         self.warnings.look_at(key);
-        if batch.len() >= CHUNK_KEYS || batch.text.len() >= CHUNK_BYTES { self.flush() } else { Ok(()) }
+        if batch.len() >= CHUNK_KEYS || batch.text_bytes() >= CHUNK_BYTES { self.flush() } else { Ok(()) }
     }
 
     /// How much longer the keys in hand may wait, if there are any.

@@ -3,7 +3,7 @@
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::time;
+use super::{Interval, time};
 use crate::resource::SketchInfo;
 use crate::sketch::{self, CONFIDENCE};
 
@@ -33,6 +33,10 @@ pub struct Sketch {
     key_bytes: u32,
     window_seconds: Option<f64>,
     panes: Option<u32>,
+    /// Each roll-up's step and how long it is kept, such as `1h:2d`.
+    rollups: Vec<String>,
+    /// How many of the heaviest groups have top lists.
+    groups: Option<u32>,
     window_arrivals: Option<u64>,
     /// The most that an estimate of `wcss` or `lwcss` can be too high.
     max_error: Option<u64>,
@@ -51,6 +55,10 @@ pub struct Sketch {
     routing: Option<Routing>,
     #[serde(skip_serializing_if = "Option::is_none")]
     crowding: Option<Crowding>,
+    /// If a period was asked about, the time that `total_weight` covers.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    interval: Option<Interval>,
 }
 
 /// Present if the sketch has too many keys for its memory.
@@ -122,6 +130,9 @@ impl From<&SketchInfo> for Sketch {
             key_bytes: spec.key_bytes(),
             window_seconds: spec.window().map(|length| length.as_secs_f64()),
             panes: spec.panes(),
+            rollups: spec.rollups().iter().map(ToString::to_string).collect(),
+            groups: spec.groups(),
+            interval: info.interval.map(Into::into),
             window_arrivals: spec.window_arrivals(),
             max_error: spec.max_error(),
             model: spec.model().map(|model| model.name.clone()),

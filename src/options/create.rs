@@ -9,7 +9,7 @@ use super::fields::{self, NumberOrText};
 use super::values::{self, Window};
 use crate::json::TextKeys;
 use crate::resource::{Durability, NewSketch};
-use crate::sketch::{Kind, Queries, Settings, Size, Tuning};
+use crate::sketch::{Kind, Queries, Rollup, Settings, Size, Tuning};
 
 const DEFAULT_DELTA: f64 = 0.01;
 const LEARNED: &str = "Options of lcms and optlcms";
@@ -42,7 +42,7 @@ pub struct CreateOptions {
     /// The chance of a larger error [default: 0.01]
     #[arg(long, requires = "epsilon")]
     delta: Option<f64>,
-    /// How many of the heaviest keys to list; 0 for none [default: 100]
+    /// How many of the heaviest keys to list; 0 for none [default: 100, or 10 for each group]
     #[arg(long, value_name = "K")]
     top_k: Option<u32>,
     /// Room for each listed key's text, on average [default: 64 to 1024, as memory allows]
@@ -56,6 +56,14 @@ pub struct CreateOptions {
     /// The parts that the window is cut into; counts expire a part at a time [default: 30, 12 or 6, as memory allows]
     #[arg(long, value_name = "N", requires = "window")]
     panes: Option<u32>,
+    /// Also keep panes of length STEP for the time KEEP, such as 1h:2d, in the same memory. Up to 4 may be given
+    #[arg(long, value_name = "STEP:KEEP", requires = "window", value_parser = values::rollup)]
+    #[serde(default, alias = "rollups", deserialize_with = "fields::rollups")]
+    #[schema(value_type = Option<Vec<String>>, max_items = 4, examples(json!(["1h:2d", "1d:90d"])))]
+    rollup: Vec<Rollup>,
+    /// Count pairs of group and key, with a top list for each of the N heaviest groups
+    #[arg(long, value_name = "N")]
+    groups: Option<u32>,
     /// Whether to estimate how many distinct keys there are, for up to 3% of the memory [default: only for compact]
     #[arg(long, value_name = "true|false", num_args = 0..=1, default_missing_value = "true", require_equals = true, hide_possible_values = true)]
     distinct: Option<bool>,
@@ -131,6 +139,8 @@ impl CreateOptions {
             panes,
             arrivals,
             distinct: self.distinct,
+            rollups: self.rollup.iter().copied().collect(),
+            groups: self.groups,
             ..Settings::default()
         };
         Ok(NewSketch {

@@ -3,14 +3,14 @@
 use std::fmt;
 use std::time::{Duration, SystemTime};
 
-use serde::de::{Deserializer, Error, Visitor};
+use serde::de::{Deserializer, Error, SeqAccess, Visitor};
 use utoipa::openapi::schema::{Object, ObjectBuilder, SchemaType, Type};
 use utoipa::openapi::{RefOr, Schema};
 use utoipa::{PartialSchema, ToSchema};
 
 use super::values::{self, COUNTERS, DURABILITIES, QUERIES, Window};
 use crate::resource::Durability;
-use crate::sketch::{Kind, Queries, Threshold};
+use crate::sketch::{Kind, MAX_ROLLUPS, Moment, Queries, Rollup, Threshold};
 use crate::text;
 
 /// Hands a string, or the digits of a number, to a parser. Null is no value.
@@ -49,11 +49,46 @@ spelt! {
     size: u64 = values::size;
     duration: Duration = values::duration;
     time: SystemTime = text::time;
+    moment: Moment = |text| text::moment(text, text::time);
     window: Window = values::window;
     threshold: Threshold = values::threshold;
     kind: Kind = |name| values::choose(Kind::ALL, Kind::name, name);
     durability: Durability = |name| values::choose(DURABILITIES, Durability::name, name);
     queries: Queries = |name| values::choose(QUERIES, Queries::name, name);
+}
+
+/// One roll-up, or a list of them.
+pub fn rollups<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Rollup>, D::Error> {
+    struct Rollups;
+
+    impl<'de> Visitor<'de> for Rollups {
+        type Value = Vec<Rollup>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a list such as [\"1h:2d\", \"1d:90d\"]")
+        }
+
+        fn visit_str<E: Error>(self, text: &str) -> Result<Self::Value, E> {
+            values::rollup(text).map(|rollup| vec![rollup]).map_err(E::custom)
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Self::Value, A::Error> {
+            let mut rollups = Vec::new();
+            while let Some(text) = items.next_element::<String>()? {
+                if rollups.len() == MAX_ROLLUPS {
+                    return Err(A::Error::custom(format!("there may be up to {MAX_ROLLUPS} roll-ups")));
+                }
+                rollups.push(values::rollup(&text).map_err(A::Error::custom)?);
+            }
+            Ok(rollups)
+        }
+
+        fn visit_unit<E: Error>(self) -> Result<Self::Value, E> {
+            Ok(Vec::new())
+        }
+    }
+
+    deserializer.deserialize_any(Rollups)
 }
 
 /// A switch in a query string. As on the command line, its name alone turns it on.

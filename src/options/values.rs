@@ -6,7 +6,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use crate::resource::{Durability, Role};
 use crate::sketch::{Kind, Queries, Threshold};
-pub use crate::text::{duration, size};
+pub use crate::text::{duration, rollup, size};
 
 pub const COUNTERS: &[Kind] = &[Kind::Compact, Kind::Cms, Kind::CountSketch];
 pub const DURABILITIES: &[Durability] = &[Durability::Sync, Durability::Async];

@@ -3,8 +3,9 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
+use futures_util::stream::BoxStream;
+use futures_util::{FutureExt, TryStreamExt};
 
 use super::Service;
 use super::admission::Admission;
@@ -20,6 +21,9 @@ use crate::format::Format;
 use crate::resource::Name;
 use crate::telemetry::Meter;
 use crate::tenancy::{Account, Authorized, Permission, Principal, ServerAdmin, Shares};
+
+/// The messages of a stream that a caller sends.
+pub type Incoming<T> = BoxStream<'static, Result<T, Refusal>>;
 
 /// What a caller says about itself, apart from its request.
 pub struct Credentials<'a> {
@@ -241,17 +245,33 @@ impl Context {
         }
     }
 
-    /// Whether this is a cluster that may still have a server of release 0.1.0.
-    pub(super) fn writes_format_1(&self) -> bool {
-        self.engine().log.format() == Format::V1
-    }
-
     /// Refuses a request that release 0.1.0 would misread, while the cluster may still have such a server.
     pub(super) async fn require_format_2(&self) -> Result<(), Error> {
         match &self.caller.service.cluster {
             Some(cluster) => features::await_format_2(cluster).boxed().await,
             None => Ok(()),
         }
+    }
+
+    /// The same for a stream, which ends at the first such message.
+    pub(super) fn guard_stream<T: Send + 'static>(
+        &self,
+        messages: Incoming<T>,
+        is_new: fn(&T) -> bool,
+    ) -> Incoming<T> {
+        if self.engine().log.format() != Format::V1 {
+            return messages;
+        }
+        let context = self.clone();
+        Box::pin(messages.and_then(move |message| {
+            let (context, is_new) = (context.clone(), is_new(&message));
+            async move {
+                if is_new {
+                    context.require_format_2().await?;
+                }
+                Ok(message)
+            }
+        }))
     }
 
     /// Gives a new cluster the few seconds that it needs to enable format 2.

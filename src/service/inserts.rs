@@ -10,9 +10,9 @@ use futures_util::{FutureExt, TryStreamExt};
 
 pub use crate::cluster::InsertBatch;
 
-use super::call::{Context, Request, Route};
+use super::call::{Context, Incoming, Request, Route};
 use super::outbox::{self, Group, Outbox, Replies};
-use super::streams::{self, Incoming, Opening};
+use super::streams::{self, Opening};
 use crate::budget::Permit;
 use crate::cluster::placement::Intent;
 use crate::engine::{self, Wanted, insert};
@@ -42,7 +42,7 @@ impl Request for Insert {
 
     async fn run(self, context: Context) -> Result<Inserted, Refusal> {
         let route = context.route(&self.name, Intent::Use).await?;
-        if self.batch.cursor.is_some() {
+        if is_beyond_first_release(&self.batch) {
             context.require_format_2().await?;
         }
         context.admission().reserve_only_reply(estimate_bytes(&self.batch)).await?;
@@ -90,7 +90,7 @@ impl Request for InsertStream {
             let Some((name, batches)) = streams::unless_interrupted(&context, self.0).await? else {
                 return Ok(());
             };
-            let batches = guard_cursors(&context, batches);
+            let batches = context.guard_stream(batches, is_beyond_first_release);
             match context.route(&name, Intent::Use).await? {
                 Route::Here(target) => {
                     let _stream = stream.bind(&target.account)?;
@@ -108,21 +108,9 @@ impl Request for InsertStream {
     }
 }
 
-/// Ends the stream at a batch with a cursor, if the cluster may still have a server that would ignore the cursor.
-fn guard_cursors(context: &Context, batches: Incoming<InsertBatch>) -> Incoming<InsertBatch> {
-    if !context.writes_format_1() {
-        return batches;
-    }
-    let context = context.clone();
-    Box::pin(batches.and_then(move |batch| {
-        let context = context.clone();
-        async move {
-            if batch.cursor.is_some() {
-                context.require_format_2().await?;
-            }
-            Ok(batch)
-        }
-    }))
+/// Release 0.1.0 would pass over a cursor or a group.
+fn is_beyond_first_release(insert: &InsertBatch) -> bool {
+    insert.cursor.is_some() || insert.batch.groups.is_some()
 }
 
 /// However the stream ends, the batches that were queued are acknowledged first. So after a refusal, the caller knows

@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 
-use super::call::{Context, Request};
-use super::streams::{self, Incoming, Opening};
+use super::call::{Context, Incoming, Request};
+use super::streams::{self, Opening};
 use crate::engine::models::{self, Upload};
 use crate::error::Refusal;
 use crate::resource::{ModelInfo, Name};

@@ -1,20 +1,21 @@
-//! Asking how often keys occurred, for one batch or for a stream of batches.
+//! Asking how often keys occurred, for one batch, for a stream of batches, or over time.
 
 use std::marker::PhantomData;
 use std::pin::pin;
+use std::time::Duration;
 
 use futures_util::{FutureExt, StreamExt, stream};
 
-use super::call::{Context, Request, Route};
+use super::call::{Context, Incoming, Request, Route};
 use super::outbox::{self, Group, Outbox, Replies};
-use super::streams::{self, Incoming, Opening};
+use super::streams::{self, Opening};
 use crate::cluster::placement::Intent;
 use crate::engine::reads;
 use crate::error::Refusal;
 use crate::resource::Name;
-use crate::sketch::{Answers, Batch, Estimate, Period};
+use crate::sketch::{Answers, Batch, Estimate, MAX_POINTS, MAX_SERIES_COUNTS, Period, Point};
 use crate::tenancy::{Authorized, Read, Urgency};
-use crate::wire::{Estimates, Packer};
+use crate::wire::{Answered, Estimates, Packer};
 
 /// A stream's answers are sent once they are for this many keys, counting one more for each batch.
 const MAX_UNSENT_KEYS: usize = 8192;
@@ -57,24 +58,71 @@ impl<A> Query<A> {
 }
 
 impl<A: AnswerForm> Request for Query<A> {
-    type Reply = A;
+    type Reply = Answered<A>;
     const IS_READ: bool = true;
 
     fn bulk_bytes(&self) -> usize {
         self.batch.bytes()
     }
 
-    async fn run(self, context: Context) -> Result<A, Refusal> {
+    async fn run(self, context: Context) -> Result<Self::Reply, Refusal> {
         let Self { name, batch, period, .. } = self;
         let route = context.route(&name, Intent::Use).await?;
+        if is_beyond_first_release(&batch, period) {
+            context.require_format_2().await?;
+        }
         context.admission().reserve_only_reply(answer_bytes(batch.len())).await?;
         Ok(match route {
             Route::Here(sketch) => {
-                reads::query::<A::Builder>(context.engine(), &sketch, batch, period, Urgency::Call)
-                    .await?
-                    .into()
+                let (answers, interval) =
+                    reads::query::<A::Builder>(context.engine(), &sketch, batch, period, Urgency::Call)
+                        .await?;
+                (answers.into(), interval)
             }
-            Route::There(peer) => Box::pin(peer.query(&name, batch, period)).await?.into(),
+            Route::There(peer) => {
+                let (answers, interval) = Box::pin(peer.query(&name, batch, period)).await?;
+                (answers.into(), interval)
+            }
+        })
+    }
+}
+
+/// Release 0.1.0 would pass over a group, or a period's start and end.
+fn is_beyond_first_release(batch: &Batch, period: Period) -> bool {
+    batch.groups.is_some() || period.has_edges()
+}
+
+/// A query for each step of its period.
+pub struct QuerySeries<A> {
+    pub query: Query<A>,
+    pub step: Option<Duration>,
+}
+
+impl<A: AnswerForm> Request for QuerySeries<A> {
+    type Reply = (Vec<Point>, A);
+    const IS_READ: bool = true;
+
+    fn bulk_bytes(&self) -> usize {
+        self.query.bulk_bytes()
+    }
+
+    async fn run(self, context: Context) -> Result<Self::Reply, Refusal> {
+        let Query { name, batch, period, .. } = self.query;
+        let route = context.route(&name, Intent::Use).await?;
+        context.require_format_2().await?;
+        // A point takes about twice what an estimate does.
+        let answers = (batch.len() * MAX_POINTS).min(MAX_SERIES_COUNTS) + 2 * MAX_POINTS;
+        context.admission().reserve_only_reply(answer_bytes(answers)).await?;
+        Ok(match route {
+            Route::Here(sketch) => {
+                let (points, answers) =
+                    reads::series::<A::Builder>(context.engine(), &sketch, batch, period, self.step).await?;
+                (points, answers.into())
+            }
+            Route::There(peer) => {
+                let (points, answers) = Box::pin(peer.series(&name, batch, period, self.step)).await?;
+                (points, answers.into())
+            }
         })
     }
 }
@@ -85,7 +133,7 @@ type Queries = Incoming<(Batch, Period)>;
 pub struct QueryStream(pub Opening<Option<(Name, Queries)>>);
 
 impl Request for QueryStream {
-    type Reply = Replies<Estimates>;
+    type Reply = Replies<Answered<Estimates>>;
     const IS_READ: bool = true;
 
     async fn run(self, context: Context) -> Result<Self::Reply, Refusal> {
@@ -94,6 +142,8 @@ impl Request for QueryStream {
             let Some((name, queries)) = streams::unless_interrupted(&context, self.0).await? else {
                 return Ok(());
             };
+            let queries =
+                context.guard_stream(queries, |(batch, period)| is_beyond_first_release(batch, *period));
             match context.route(&name, Intent::Use).await? {
                 Route::Here(sketch) => {
                     let _stream = stream.bind(&sketch.account)?;
@@ -101,7 +151,7 @@ impl Request for QueryStream {
                 }
                 Route::There(peer) => {
                     let open = |queries| peer.query_stream(&name, queries);
-                    streams::forward(context, queries, open, outbox, |answers| {
+                    streams::forward(context, queries, open, outbox, |(answers, _)| {
                         prost::Message::encoded_len(answers) as u64
                     })
                     .await
@@ -145,7 +195,7 @@ async fn pump(
     context: &Context,
     sketch: Authorized<Read>,
     mut queries: Queries,
-    outbox: Outbox<Estimates>,
+    outbox: Outbox<Answered<Estimates>>,
 ) -> Result<(), Refusal> {
     let mut interrupted = pin!(context.interrupted());
     let (mut unsent, mut unsent_keys) = (Group::default(), 0);
@@ -160,9 +210,9 @@ async fn pump(
             context.admission().count_decoded(batch.bytes());
             let (keys, room) =
                 (batch.len(), context.admission().reserve_reply(answer_bytes(batch.len())).await?);
-            let estimates =
+            let (estimates, interval) =
                 reads::query::<Packer>(context.engine(), &sketch, batch, period, Urgency::Stream).await?;
-            Ok(Some((keys, estimates, room)))
+            Ok(Some((keys, (estimates.into(), interval), room)))
         });
         let ready = (unsent_keys < MAX_UNSENT_KEYS).then(|| answering.as_mut().now_or_never()).flatten();
         if !matches!(ready, Some(Ok(Some(_)))) {
@@ -173,9 +223,9 @@ async fn pump(
             Some(answered) => answered,
             None => answering.await,
         };
-        let Some((keys, estimates, room)) = answered? else { return Ok(()) };
+        let Some((keys, answers, room)) = answered? else { return Ok(()) };
         unsent_keys += keys + 1;
-        unsent.replies.push(estimates.into());
+        unsent.replies.push(answers);
         unsent.room.push(room);
     }
 }

@@ -20,7 +20,11 @@ impl Request for CreateSketch {
 
     async fn run(self, context: Context) -> Result<SketchInfo, Refusal> {
         let Self { name, new, request_id } = self;
-        match context.route(&name, Intent::Create(new.shard)).await? {
+        let route = context.route(&name, Intent::Create(new.shard)).await?;
+        if new.settings.has_groups_or_rollups() {
+            context.require_format_2().await?;
+        }
+        match route {
             Route::Here(target) => {
                 context.prefer_format_2().await;
                 Ok(sketches::create(context.engine(), &target, new, RequestId::alone(&request_id)?).await?)

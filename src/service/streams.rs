@@ -6,14 +6,13 @@ use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream};
 
-use super::call::Context;
+use super::call::{Context, Incoming};
 use super::outbox::{Group, Outbox};
 use crate::error::Refusal;
 
 /// Another shard's replies that have arrived together are passed on together, up to this many.
 const MAX_RELAYED_AT_ONCE: usize = 256;
 
-pub type Incoming<T> = BoxStream<'static, Result<T, Refusal>>;
 /// What is known only once the first message of a stream has come, such as the name of its sketch.
 pub type Opening<T> = BoxFuture<'static, Result<T, Refusal>>;
 

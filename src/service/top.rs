@@ -13,7 +13,7 @@ use crate::cluster::placement::Intent;
 use crate::engine::reads;
 use crate::error::{Error, Refusal};
 use crate::resource::Name;
-use crate::sketch::{Estimate, Top, TopQuery};
+use crate::sketch::{GroupPage, Top, TopQuery, TopRequest};
 use crate::tenancy::Read;
 
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(1);
@@ -27,28 +27,42 @@ struct Source {
 }
 
 impl Source {
-    async fn find(context: &Context, name: Name) -> Result<Self, Error> {
-        Ok(Self { route: context.route(&name, Intent::Use).await?, name })
+    async fn find(context: &Context, name: Name, request: &TopRequest) -> Result<Self, Error> {
+        let route = context.route(&name, Intent::Use).await?;
+        if request.is_beyond_first_release() {
+            context.require_format_2().await?;
+        }
+        Ok(Self { route, name })
     }
 
-    fn max_bytes(&self, context: &Context, query: &TopQuery) -> Result<u64, Error> {
+    fn max_bytes(&self, context: &Context, request: &TopRequest) -> Result<u64, Error> {
         match &self.route {
-            Route::Here(sketch) => reads::top_bytes(context.engine(), sketch, query),
-            Route::There(_) => Ok(reads::max_top_bytes(query)),
+            Route::Here(sketch) => reads::top_bytes(context.engine(), sketch, request),
+            Route::There(_) => Ok(reads::max_top_bytes(request)),
         }
     }
 
-    async fn list(&self, context: &Context, query: TopQuery) -> Result<Top, Refusal> {
-        match &self.route {
-            Route::Here(sketch) => Ok(reads::top(context.engine(), sketch, query).await?),
-            Route::There(peer) => Box::pin(peer.top(&self.name, query)).await,
+    /// A request without a page is refused unless one page holds its answer.
+    async fn list(&self, context: &Context, mut request: TopRequest) -> Result<Top, Refusal> {
+        let takes_pages = request.page.is_some();
+        request.page.get_or_insert(GroupPage { after: None, size: usize::MAX });
+        let top = match &self.route {
+            Route::Here(sketch) => reads::top(context.engine(), sketch, request).await?,
+            Route::There(peer) => Box::pin(peer.top(&self.name, &request)).await?,
+        };
+        if top.page_end.is_some() && !takes_pages {
+            let reason =
+                "so many groups' lists do not fit one reply; name one group, or ask for fewer groups or keys"
+                    .into();
+            return Err(Error::Invalid { field: "the question", reason }.into());
         }
+        Ok(top)
     }
 }
 
 pub struct GetTop {
     pub name: Name,
-    pub query: TopQuery,
+    pub request: TopRequest,
 }
 
 impl Request for GetTop {
@@ -56,9 +70,9 @@ impl Request for GetTop {
     const IS_READ: bool = true;
 
     async fn run(self, context: Context) -> Result<Top, Refusal> {
-        let source = Source::find(&context, self.name).await?;
-        context.admission().reserve_only_reply(source.max_bytes(&context, &self.query)?).await?;
-        source.list(&context, self.query).await
+        let source = Source::find(&context, self.name, &self.request).await?;
+        context.admission().reserve_only_reply(source.max_bytes(&context, &self.request)?).await?;
+        source.list(&context, self.request).await
     }
 }
 
@@ -66,7 +80,7 @@ impl Request for GetTop {
 /// watcher that reads slowly. It just sees fewer lists.
 pub struct WatchTop {
     pub name: Name,
-    pub query: TopQuery,
+    pub request: TopRequest,
     pub interval: Option<Duration>,
     /// After this long without a reply, `None` is sent, so that a proxy does not take the watch for dead.
     pub heartbeat: Option<Duration>,
@@ -77,8 +91,10 @@ impl Request for WatchTop {
     const IS_READ: bool = true;
 
     async fn run(self, context: Context) -> Result<Self::Reply, Refusal> {
-        let Self { name, query, interval, heartbeat } = self;
-        let (source, interval) = (Source::find(&context, name).await?, interval.unwrap_or(DEFAULT_INTERVAL));
+        let Self { name, request, interval, heartbeat } = self;
+        let request = TopRequest { page: None, ..request };
+        let (source, interval) =
+            (Source::find(&context, name, &request).await?, interval.unwrap_or(DEFAULT_INTERVAL));
         check_period("interval", interval)?;
         heartbeat.map_or(Ok(()), |heartbeat| check_period("heartbeat", heartbeat))?;
         let account = context.account_of::<Read>(&source.name)?;
@@ -87,17 +103,19 @@ impl Request for WatchTop {
             account.shares.watchers.acquire(1).ok_or(Error::Overloaded("watchers"))?,
         ];
         // A question that cannot be answered fails the call itself.
-        source.list(&context, TopQuery { k: Some(1), ..query }).await?;
+        source
+            .list(&context, TopRequest { query: TopQuery { k: Some(1), ..request.query }, ..request.clone() })
+            .await?;
 
         let lists = outbox::spawn(context, move |context, outbox| async move {
             let (_held, mut last_sent) = (held, None);
             let watching = async {
                 loop {
-                    let room = outbox.reserve(source.max_bytes(&context, &query)?).await?;
+                    let room = outbox.reserve(source.max_bytes(&context, &request)?).await?;
                     if last_sent.is_some() && matches!(source.route, Route::Here(_)) {
                         context.catch_up_again(&source.name).await?;
                     }
-                    let list = source.list(&context, query).await?;
+                    let list = source.list(&context, request.clone()).await?;
                     let fingerprint = Some(fingerprint(&list));
                     match std::mem::replace(&mut last_sent, fingerprint) == fingerprint {
                         true => drop((list, room)),
@@ -130,13 +148,9 @@ fn with_heartbeat(lists: Replies<Option<Top>>, period: Duration) -> Replies<Opti
     stream::unfold(lists, next).boxed()
 }
 
-/// Keeping the last list itself could take megabytes for each watcher.
-fn fingerprint(Top { keys, cutoff, total_weight }: &Top) -> u128 {
+/// Keeping the last list itself could take megabytes for each watcher. The interval is left out, as it moves with the clock.
+fn fingerprint(Top { keys, cutoff, total_weight, groups, .. }: &Top) -> u128 {
     let mut hasher = Xxh3::new();
-    (cutoff, total_weight).hash(&mut hasher);
-    for row in keys {
-        let Estimate { estimate, lower, upper, degraded } = row.count;
-        (&row.key, estimate, lower, upper, degraded).hash(&mut hasher);
-    }
+    (keys, cutoff, total_weight, groups).hash(&mut hasher);
     hasher.digest128()
 }

@@ -7,10 +7,10 @@ use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 
 pub use super::download::Piece;
 
-use super::call::{Context, Request, Route};
+use super::call::{Context, Incoming, Request, Route};
 use super::download::{Download, PIECE_BYTES};
 use super::outbox::{self, Replies};
-use super::streams::{self, Incoming, Opening};
+use super::streams::{self, Opening};
 use crate::budget::Permit;
 use crate::cluster::placement::{self, Intent};
 use crate::cluster::{Peer, Peers};

@@ -19,7 +19,7 @@ use super::parts::{Contents, Error, KeyTable, rows};
 use super::spec::Spec;
 
 pub(super) struct Archive {
-    /// Its capacity is the spec's `archive_bytes`.
+    /// Its capacity is the spec's `list_bytes`.
     bytes: Vec<u8>,
     /// The pane that has the key table.
     pub open: usize,
@@ -27,8 +27,8 @@ pub(super) struct Archive {
 
 impl Archive {
     pub fn new(spec: &Spec) -> Option<Box<Self>> {
-        let bytes = spec.archive_bytes as usize;
-        (bytes > 0).then(|| Box::new(Self { bytes: Vec::with_capacity(bytes), open: 0 }))
+        spec.has_archive()
+            .then(|| Box::new(Self { bytes: Vec::with_capacity(spec.list_bytes as usize), open: 0 }))
     }
 
     pub fn unpack(&self) -> Lists {
@@ -42,7 +42,7 @@ impl Archive {
             (&text[one.key.clone()], one.pane).cmp(&(&text[other.key.clone()], other.pane))
         });
         let (mut packed, mut most) = (lists.write(), spec.top_k as usize);
-        while packed.len() > spec.archive_bytes as usize {
+        while packed.len() > spec.list_bytes as usize {
             most = most * 15 / 16;
             lists.trim(most, panes);
             packed = lists.write();
@@ -62,7 +62,7 @@ impl Archive {
         self.open = input.try_get_u32_le()? as usize;
         let len = input.try_get_u32_le()?;
         let bytes =
-            input.split_off(..len as usize).filter(|_| len <= spec.archive_bytes && self.open < spec.ring());
+            input.split_off(..len as usize).filter(|_| len <= spec.list_bytes && self.open < spec.ring());
         self.bytes.extend_from_slice(bytes.ok_or_else(invalid)?);
         Ok(())
     }

@@ -30,7 +30,7 @@ impl Sketch {
 
 impl View<'_> {
     pub fn crowding(&self) -> Option<Crowding> {
-        let spec = self.spec();
+        let spec = self.whole;
         if !matches!(spec.kind, Kind::Compact | Kind::Cms | Kind::CountSketch) {
             return None;
         }
@@ -50,7 +50,7 @@ impl View<'_> {
             let keys = pane.distinct.estimate().map_or(from_noise.min(weight), |keys| keys as f64).max(1.0);
             words_for(spec, keys, weight, panes.len())
         });
-        let counter_bytes = 8.0 * f64::from(spec.depth) * spec.ring() as f64 * words.fold(0.0, f64::max);
+        let counter_bytes = 8.0 * f64::from(spec.depth) * spec.all_panes() as f64 * words.fold(0.0, f64::max);
         let needed = (counter_bytes * 1.1 + spec.bytes_beside_words() as f64).min(MAX_MEMORY as f64);
         let advised_memory_bytes = (needed as u64).next_power_of_two();
         // A sketch that has just grown keeps its old noise, which no further memory would mend.

@@ -5,7 +5,6 @@ use std::collections::VecDeque;
 use bytes::{Buf, BufMut, Bytes};
 
 use super::Sketch;
-use super::archive::Archive;
 use super::parts::time::Times;
 use super::parts::words::{Frozen, SizeWatcher};
 use super::parts::{Contents, Error, Totals};
@@ -36,6 +35,8 @@ pub(crate) struct Encoder {
     header: Bytes,
     /// The words of the panes that are still to be written.
     words: VecDeque<Frozen>,
+    /// The lists of a sketch with groups. They follow the words, since they can be too long for a header.
+    lists: Bytes,
     len: u64,
     /// The checksum of the counters. `None` once it has been written.
     checksum: Option<crc32fast::Hasher>,
@@ -47,14 +48,8 @@ impl Encoder {
         header.put_u16_le(PLAIN_VERSION);
         header.put_u32_le(0);
         sketch.spec.encode(&mut header);
-        sketch.archive.iter().for_each(|archive| archive.encode(&mut header));
-        for pane in &sketch.panes {
-            header.put_u64_le(pane.totals.added);
-            header.put_u64_le(pane.totals.removed);
-            sketch.spec.window.iter().for_each(|_| Times::encode(pane.times, &mut header));
-            pane.table.encode(&mut header);
-            pane.distinct.encode(&mut header);
-        }
+        let mut lists = Vec::new();
+        sketch.tiers().for_each(|tier| tier.encode_tier(&mut header, &mut lists));
         let header_len = (header.len() + CHECKSUM_BYTES) as u32;
         header[PREFIX_BYTES - 4..PREFIX_BYTES].copy_from_slice(&header_len.to_le_bytes());
         header.put_u32_le(crc32fast::hash(&header));
@@ -63,10 +58,11 @@ impl Encoder {
         let checksum =
             crc32fast::Hasher::new_with_initial((&header[header.len() - CHECKSUM_BYTES..]).get_u32_le());
         Self {
-            len: (header.len() + CHECKSUM_BYTES) as u64
-                + 8 * (sketch.spec.words() * sketch.panes.len()) as u64,
+            len: (header.len() + lists.len() + CHECKSUM_BYTES) as u64
+                + 8 * (sketch.spec.words() * sketch.spec.all_panes()) as u64,
             header: header.into(),
-            words: sketch.panes.iter().map(|pane| pane.words.freeze()).collect(),
+            words: sketch.all_panes().map(|pane| pane.words.freeze()).collect(),
+            lists: lists.into(),
             checksum: Some(checksum),
         }
     }
@@ -81,9 +77,9 @@ impl Encoder {
         self.words.iter().for_each(|frozen| frozen.watch_size(new_watcher()));
     }
 
-    /// The bytes of the header that are still to be written. It holds the key tables, so it can be long.
-    pub fn header_len(&self) -> u64 {
-        self.header.len() as u64
+    /// The bytes that it has copied and is still to write. They hold the top lists, so they can be many.
+    pub fn copied_len(&self) -> u64 {
+        (self.header.len() + self.lists.len()) as u64
     }
 
     /// `sketch` must be the one that the encoder was made from.
@@ -93,7 +89,7 @@ impl Encoder {
         }
         // Even an empty rest of the header would keep its allocation.
         self.header = Bytes::new();
-        while let Some(pane) = sketch.panes.get(sketch.panes.len() - self.words.len()) {
+        while let Some(pane) = sketch.all_panes().nth(sketch.spec.all_panes() - self.words.len()) {
             if let Some(block) = self.words[0].next_block(&pane.words) {
                 let chunk = Bytes::from_owner(Block(block));
                 self.checksum.as_mut()?.update(&chunk);
@@ -101,7 +97,74 @@ impl Encoder {
             }
             self.words.pop_front();
         }
+        if !self.lists.is_empty() {
+            let chunk = self.lists.split_to(self.lists.len().min(CHUNK_BYTES));
+            self.checksum.as_mut()?.update(&chunk);
+            return Some(chunk);
+        }
+        self.lists = Bytes::new();
         Some(Bytes::copy_from_slice(&self.checksum.take()?.finalize().to_le_bytes()))
+    }
+}
+
+impl Sketch {
+    /// Writes all of one tier but its words.
+    fn encode_tier(&self, header: &mut Vec<u8>, lists: &mut Vec<u8>) {
+        self.archive.iter().for_each(|archive| archive.encode(header));
+        if let Some(groups) = &self.groups {
+            let start = lists.len();
+            groups.encode(lists);
+            header.put_u32_le((lists.len() - start) as u32);
+        }
+        for pane in &self.panes {
+            header.put_u64_le(pane.totals.added);
+            header.put_u64_le(pane.totals.removed);
+            self.spec.finest().iter().for_each(|_| Times::encode(pane.times, header));
+            pane.table.encode(header);
+            pane.distinct.encode(header);
+        }
+    }
+
+    /// Reads what the header holds of this tier and the coarser ones. `list_lens` gets the length of their groups' lists.
+    fn decode_tiers(&mut self, input: &mut &[u8], list_lens: &mut Vec<usize>) -> Result<(), Error> {
+        let Self { spec, panes, archive, coarser, .. } = self;
+        archive.iter_mut().try_for_each(|archive| archive.decode(input, spec))?;
+        if let Some(limits) = spec.group_limits() {
+            let len = Some(input.try_get_u32_le()?)
+                .filter(|&len| u64::from(len) <= limits.room + limits.fixed_bytes());
+            list_lens.push(len.ok_or_else(|| invalid("the lists of its groups are too long"))? as usize);
+        }
+        let overflow = || invalid("its totals overflow");
+        for (slot, pane) in panes.iter_mut().enumerate() {
+            let totals = Totals::new(input.try_get_u64_le()?.into(), input.try_get_u64_le()?.into())
+                .ok_or_else(overflow)?;
+            let times = spec.finest().map(|_| Times::decode(input)).transpose()?.flatten();
+            if spec
+                .finest()
+                .is_some_and(|window| times.map_or(totals.volume() > 0, |times| window.slot(times) != slot))
+            {
+                return Err(invalid("a pane is out of its place"));
+            }
+            let mut empty =
+                spec.pane_without_words(archive.as_ref().is_none_or(|archive| archive.open == slot));
+            let table = empty.table.decode(input, spec.seed, spec.possible_counts(totals.volume()))?;
+            empty.distinct.decode(input)?;
+            *pane = Contents { totals, times, table, ..empty };
+        }
+        Totals::sum(panes.iter().map(|pane| pane.totals)).ok_or_else(overflow)?;
+        archive.iter().try_for_each(|archive| archive.check(spec, panes))?;
+        coarser.iter_mut().try_for_each(|coarser| coarser.decode_tiers(input, list_lens))
+    }
+
+    /// The last step of decoding, once the words are in.
+    fn finish_tiers(&mut self, mut lists: &[u8], mut list_lens: &[usize]) -> Result<(), Error> {
+        if !self.panes.iter().all(|pane| self.counting.is_valid(pane)) {
+            return Err(invalid("its counters do not fit its totals"));
+        }
+        if let Some((groups, &len)) = self.groups.as_mut().zip(list_lens.split_off_first()) {
+            groups.decode(lists.split_off(..len).unwrap_or_default(), &self.panes)?;
+        }
+        self.coarser.iter_mut().try_for_each(|coarser| coarser.finish_tiers(lists, list_lens))
     }
 }
 
@@ -122,9 +185,10 @@ pub(crate) struct Decoder {
 }
 
 struct Body {
-    spec: Spec,
-    panes: Box<[Contents]>,
-    archive: Option<Box<Archive>>,
+    sketch: Sketch,
+    /// The lists of a sketch with groups so far, and the length of each tier's.
+    lists: Vec<u8>,
+    list_lens: Vec<usize>,
     /// The pane whose words are coming in, and those so far.
     pane: usize,
     words: Vec<u64>,
@@ -139,7 +203,7 @@ fn invalid(reason: impl Into<String>) -> Error {
 impl Decoder {
     /// Known once the header is in.
     pub fn spec(&self) -> Option<&Spec> {
-        self.body.as_ref().map(|body| &body.spec)
+        self.body.as_ref().map(|body| &body.sketch.spec)
     }
 
     pub fn push(&mut self, mut input: &[u8]) -> Result<(), Error> {
@@ -151,9 +215,7 @@ impl Decoder {
             }
             self.body = Some(Body::from_header(&std::mem::take(&mut self.pending))?);
         }
-        while let Some(body) =
-            self.body.as_mut().filter(|body| body.pane < body.panes.len() && !input.is_empty())
-        {
+        while let Some(body) = self.body.as_mut().filter(|body| !body.is_whole() && !input.is_empty()) {
             body.fill(&mut input)?;
         }
         self.fill_to(CHECKSUM_BYTES, &mut input);
@@ -167,7 +229,7 @@ impl Decoder {
     }
 
     pub fn finish(self) -> Result<Sketch, Error> {
-        let body = match self.body {
+        let mut body = match self.body {
             Some(body) if self.pending.len() == CHECKSUM_BYTES => body,
             None if !MAGIC.starts_with(&self.pending[..self.pending.len().min(MAGIC.len())]) => {
                 return Err(foreign());
@@ -177,11 +239,7 @@ impl Decoder {
         if body.checksum.finalize() != self.pending.as_slice().get_u32_le() {
             return Err(invalid("the checksum of its counters is wrong"));
         }
-        let sketch = Sketch::assemble(body.spec, body.panes, body.archive);
-        if !sketch.panes.iter().all(|pane| sketch.counting.is_valid(pane)) {
-            return Err(invalid("its counters do not fit its totals"));
-        }
-        Ok(sketch)
+        body.sketch.finish_tiers(&body.lists, &body.list_lens).map(|()| body.sketch)
     }
 }
 
@@ -214,43 +272,45 @@ impl Body {
         if (&header[MAGIC.len()..]).get_u16_le() == VERSION_WITH_HEAD {
             let ExportHead {} = format::read(input).map_err(|error| invalid(error.to_string()))?;
         }
-        let spec = Spec::decode(input)?;
-        let mut archive = Archive::new(&spec);
-        archive.iter_mut().try_for_each(|archive| archive.decode(input, &spec))?;
-        let overflow = || invalid("its totals overflow");
-        let pane = |slot: usize| {
-            let totals = Totals::new(input.try_get_u64_le()?.into(), input.try_get_u64_le()?.into())
-                .ok_or_else(overflow)?;
-            let times = spec.window.map(|_| Times::decode(input)).transpose()?.flatten();
-            if spec
-                .window
-                .is_some_and(|window| times.map_or(totals.volume() > 0, |times| window.slot(times) != slot))
-            {
-                return Err(invalid("a pane is out of its place"));
-            }
-            let mut empty =
-                spec.pane_without_words(archive.as_ref().is_none_or(|archive| archive.open == slot));
-            let table = empty.table.decode(input, spec.seed, spec.possible_counts(totals.volume()))?;
-            empty.distinct.decode(input)?;
-            Ok(Contents { totals, times, table, ..empty })
-        };
-        let panes = (0..spec.ring()).map(pane).collect::<Result<Box<[_]>, _>>()?;
-        Totals::sum(panes.iter().map(|pane| pane.totals)).ok_or_else(overflow)?;
-        archive.iter().try_for_each(|archive| archive.check(&spec, &panes))?;
+        let (mut sketch, mut list_lens) = (Sketch::without_words(Spec::decode(input)?), Vec::new());
+        sketch.decode_tiers(input, &mut list_lens)?;
         if !input.is_empty() {
             return Err(invalid("its header is longer than its fields"));
         }
         let checksum = crc32fast::Hasher::new_with_initial(header_checksum);
-        Ok(Self { spec, panes, archive, pane: 0, words: Vec::new(), bytes_filled: 0, checksum })
+        Ok(Self {
+            sketch,
+            lists: Vec::new(),
+            list_lens,
+            pane: 0,
+            words: Vec::new(),
+            bytes_filled: 0,
+            checksum,
+        })
+    }
+
+    fn missing_list_bytes(&self) -> usize {
+        self.list_lens.iter().sum::<usize>() - self.lists.len()
+    }
+
+    fn is_whole(&self) -> bool {
+        self.pane == self.sketch.spec.all_panes() && self.missing_list_bytes() == 0
     }
 
     fn fill(&mut self, input: &mut &[u8]) -> Result<(), Error> {
+        let words = self.sketch.spec.words();
         let bytes;
-        (bytes, *input) = input.split_at(input.len().min(8 * self.spec.words() - self.bytes_filled));
+        if self.pane == self.sketch.spec.all_panes() {
+            (bytes, *input) = input.split_at(input.len().min(self.missing_list_bytes()));
+            self.checksum.update(bytes);
+            self.lists.extend_from_slice(bytes);
+            return Ok(());
+        }
+        (bytes, *input) = input.split_at(input.len().min(8 * words - self.bytes_filled));
         let end = self.bytes_filled + bytes.len();
         let len = end.div_ceil(8);
         if len > self.words.capacity() {
-            let capacity = (2 * len).min(self.spec.words());
+            let capacity = (2 * len).min(words);
             let more = capacity - self.words.len();
             self.words.try_reserve_exact(more).map_err(|_| Error::OutOfMemory(8 * capacity as u64))?;
         }
@@ -258,8 +318,8 @@ impl Body {
         bytemuck::cast_slice_mut(&mut self.words)[self.bytes_filled..end].copy_from_slice(bytes);
         self.checksum.update(bytes);
         self.bytes_filled = end;
-        if end == 8 * self.spec.words() {
-            self.panes[self.pane].words = std::mem::take(&mut self.words).into();
+        if end == 8 * words {
+            self.sketch.pane_mut(self.pane).words = std::mem::take(&mut self.words).into();
             (self.pane, self.bytes_filled) = (self.pane + 1, 0);
         }
         Ok(())
@@ -271,7 +331,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::sketch::{Batch, InsertContext, Kind, RedisShape, Settings, Size};
+    use crate::sketch::{Batch, InsertContext, Kind, Period, RedisShape, Settings, Size, TopQuery, Trend};
     use crate::testing::{self, mutations};
 
     fn numbered(keys: std::ops::Range<u32>, weight: i64) -> Batch {
@@ -282,13 +342,17 @@ mod tests {
         // Each batch falls in another pane.
         let now = Some(300 * batch.len() as u64 + 700 * u64::from(batch.text[0]));
         let routes = sketch.spec.routes(&testing::scores(&batch));
+        let names = || Batch::from_keys(batch.iter().map(|(key, _)| [key[0] % 13])).unwrap().into();
+        let batch = Batch { groups: sketch.spec.groups().map(|_| names()), ..batch };
         sketch.insert_with(&batch, InsertContext { routes: &routes, now }).map(drop)
     }
 
-    /// Every kind, time windows over both sorts of counters, and the list of a TOPK key.
+    /// Every kind, time windows over both sorts of counters, groups, roll-ups, and the list of a TOPK key.
     fn variants() -> Vec<Settings> {
         let windows = [Kind::Compact, Kind::Cms]
             .map(|kind| Settings::default().kind(kind).window(std::time::Duration::from_secs(2)).panes(2));
+        let rolled_up =
+            windows[0].rollup(std::time::Duration::from_secs(3), std::time::Duration::from_secs(6));
         let redis = Some(RedisShape { decay_bits: Some(0), ..RedisShape::default() });
         let with_heap =
             Settings { redis, ..Settings::default().size(Size::Shape { width: 40_000, depth: 3 }) };
@@ -296,7 +360,7 @@ mod tests {
             .iter()
             .map(|&kind| Settings::default().kind(kind))
             .chain(windows)
-            .chain([with_heap])
+            .chain([with_heap, Settings::default().groups(2), rolled_up, rolled_up.groups(2)])
             .collect()
     }
 
@@ -380,6 +444,8 @@ mod tests {
                 let copy = sketch.clone();
                 let _ = (insert(&mut sketch, numbered(30..60, 1 << 57)), sketch.merge(&copy, 3));
                 let _ = (sketch.routing(), sketch.top(3), sketch.inner_product(&copy), sketch.query(&numbered(0..60, 1)));
+                let falling = TopQuery { trend: Some(Trend::Falling), ..TopQuery::default() };
+                let _ = (sketch.top_where(falling), sketch.series(&Batch::new(), Period::default(), None), sketch.resized(Some(1 << 16), None));
                 prop_assert!(Sketch::from_bytes(&sketch.to_bytes()).is_ok());
             }
         }

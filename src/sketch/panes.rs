@@ -5,13 +5,17 @@ use std::collections::BTreeMap;
 use super::Sketch;
 use super::archive::Lists;
 use super::parts::time::{Millis, Times, YEAR_10_000};
-use super::parts::{Batch, Contents, Input};
+use super::parts::{Batch, Input};
 use super::window::{Window, latest};
 
 impl Sketch {
-    /// The batch must have been checked. Returns how many of its entries came too late to be counted.
+    /// Counts a checked batch in the window and in each roll-up. Returns how many of its entries came too late for all.
     pub(super) fn insert_in_panes(&mut self, window: Window, batch: &Batch, now: Option<Millis>) -> usize {
-        self.with_lists(|sketch, lists| sketch.sort_into_panes(window, batch, now, lists))
+        let late = self.with_lists(|sketch, lists| sketch.sort_into_panes(window, batch, now, lists));
+        match self.coarser.as_deref_mut().and_then(|coarser| Some((coarser.spec.finest()?, coarser))) {
+            Some((window, coarser)) => late.min(coarser.insert_in_panes(window, batch, now)),
+            None => late,
+        }
     }
 
     /// Runs a change that may [open](Sketch::open_pane) any number of panes, and unpacks the archive at most once.
@@ -64,14 +68,17 @@ impl Sketch {
             return 0;
         }
         let (mut parts, mut late) = (BTreeMap::new(), 0);
-        for ((key, weight), time) in batch.iter().zip(batch.times.iter().map(timed)) {
+        let shared_group = batch.shared_group().and_then(|_| batch.groups.clone());
+        let own_groups = batch.each_group().map(|group| group.filter(|_| shared_group.is_none()));
+        for (((key, weight), time), group) in batch.iter().zip(batch.times.iter().map(timed)).zip(own_groups)
+        {
             let Some(time) = time else {
                 late += 1;
                 continue;
             };
-            let (part, times) =
-                parts.entry(window.number(time)).or_insert_with(|| (Batch::new(), Times::at(time)));
-            part.push(key, weight).expect("the key came from a batch");
+            let empty = || (Batch { groups: shared_group.clone(), ..Batch::new() }, Times::at(time));
+            let (part, times) = parts.entry(window.number(time)).or_insert_with(empty);
+            part.push_entry(group, key, weight, None).expect("the key came from a batch");
             *times = times.joined(Times::at(time));
         }
         // The ring has no place either for what is too old beside this batch's own latest event.
@@ -86,31 +93,28 @@ impl Sketch {
         if batch.is_empty() {
             return;
         }
-        self.open_pane(window.slot(times), lists);
+        let index = window.slot(times);
+        self.open_pane(index, lists);
         // After the clock has stepped back the place may hold a later pane, which then takes these keys too.
-        let pane = &mut self.panes[window.slot(times)];
-        pane.make_way(window, times);
-        let totals =
-            pane.totals.after_batch(self.spec.kind, batch).expect("all panes together have room for it");
-        pane.change(totals, |pane| self.counting.insert(pane, Input { batch, routes: &[] }, totals));
-        self.count_distinct_keys(window.slot(times), batch);
-    }
-}
-
-impl Contents {
-    /// Clears the pane if it is older than events of these times, which it is about to take.
-    fn make_way(&mut self, window: Window, times: Times) {
-        if self.times.is_some_and(|ours| window.number(ours.last) < window.number(times.last)) {
-            self.clear();
+        if self.make_way(window, times) {
+            self.groups.iter_mut().for_each(|groups| groups.drop_expired());
         }
-        self.times = Some(self.times.map_or(times, |ours| ours.joined(times)));
+        let totals = self.panes[index]
+            .totals
+            .after_batch(self.spec.kind, batch)
+            .expect("all panes together have room for it");
+        self.count_in_pane(index, Input { batch, routes: &[] }, totals, &mut |_, _| {});
     }
 
-    /// Readies this pane for a merge of `source`. Returns false if `source` is empty, or older than this pane.
-    pub(super) fn prepare_merge(&mut self, window: Window, source: &Contents) -> bool {
-        let is_current = |theirs: &Times| {
-            self.times.is_none_or(|ours| window.number(ours.last) <= window.number(theirs.last))
-        };
-        source.times.filter(is_current).map(|theirs| self.make_way(window, theirs)).is_some()
+    /// Clears the pane that is about to take events of these times, if it is older than they. Returns whether it did.
+    pub(super) fn make_way(&mut self, window: Window, times: Times) -> bool {
+        let pane = &mut self.panes[window.slot(times)];
+        let is_older = pane.times.is_some_and(|ours| window.number(ours.last) < window.number(times.last));
+        if is_older {
+            pane.clear();
+            self.groups.iter_mut().for_each(|groups| groups.clear_pane(window.slot(times)));
+        }
+        pane.times = Some(pane.times.map_or(times, |ours| ours.joined(times)));
+        is_older
     }
 }

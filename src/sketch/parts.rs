@@ -14,6 +14,8 @@ pub mod median;
 pub mod model_id;
 pub mod noise;
 pub mod packed;
+pub mod pairs;
+pub mod rounded;
 pub mod route;
 pub mod rows;
 pub mod sample;

@@ -4,7 +4,7 @@
 use super::Sketch;
 use super::parts::counting::Multiplying;
 use super::parts::words::{Frozen, SizeWatcher};
-use super::parts::{Counting, Error, InnerProduct, Totals};
+use super::parts::{Contents, Counting, Error, InnerProduct, Totals};
 
 pub(crate) struct Copying {
     /// The panes from `pane` on have no words yet.
@@ -16,11 +16,9 @@ pub(crate) struct Copying {
 
 impl Copying {
     pub fn new(sketch: &Sketch) -> Self {
-        let panes = sketch.panes.iter().map(|pane| pane.clone_without_words()).collect();
-        let frozen = sketch.panes.iter().map(|pane| pane.words.freeze()).collect();
         Self {
-            copy: Sketch::assemble(sketch.spec.clone(), panes, sketch.archive.clone()),
-            frozen,
+            copy: sketch.copy_with(Contents::clone_without_words),
+            frozen: sketch.all_panes().map(|pane| pane.words.freeze()).collect(),
             pane: 0,
             words: Vec::new(),
         }
@@ -32,10 +30,10 @@ impl Copying {
         self.words
             .try_reserve_exact(len - self.words.len())
             .map_err(|_| Error::OutOfMemory(8 * len as u64))?;
-        self.words
-            .extend(self.frozen[self.pane].next_block(&sketch.panes[self.pane].words).unwrap_or_default());
+        let live = sketch.all_panes().nth(self.pane).map(|pane| &pane.words);
+        self.words.extend(live.and_then(|live| self.frozen[self.pane].next_block(live)).unwrap_or_default());
         if self.words.len() == len {
-            self.copy.panes[self.pane].words = std::mem::take(&mut self.words).into();
+            self.copy.pane_mut(self.pane).words = std::mem::take(&mut self.words).into();
             self.pane += 1;
         }
         Ok(self.pane < self.frozen.len())
@@ -61,7 +59,7 @@ impl Multiplication {
     pub fn new(left: &Sketch, right: &Sketch) -> Result<Self, Error> {
         let (spec, sides) = (&left.spec, [&left.panes[0], &right.panes[0]]);
         spec.check_alike(&right.spec)?;
-        if spec.window.is_some() {
+        if spec.finest().is_some() {
             return Err(Error::Unsupported("a sketch with a time window has no inner product".into()));
         }
         if left.counting.multiplying().is_none() {

@@ -1,9 +1,9 @@
 //! Point queries, over all of a sketch or over the panes of a period.
 
 use super::parts::distinct::Distinct;
-use super::parts::time::{Millis, Overlap, Period, Stretch};
-use super::parts::{Batch, Contents, Error, Estimate, Route, chunk, rows};
-use super::{Sketch, Spec, window};
+use super::parts::time::{Millis, Overlap, Stretch};
+use super::parts::{Batch, Contents, Estimate, Route, chunk, pairs, rows};
+use super::{Sketch, Spec};
 
 /// What gathers a query's answers, a few at a time.
 pub(crate) trait Answers: Send + 'static {
@@ -24,27 +24,15 @@ impl Answers for Vec<Estimate> {
 }
 
 /// The panes that a question takes in. A sketch without a window has just one.
+#[derive(Clone, Copy)]
 pub(crate) struct View<'a> {
+    /// The window or the roll-up that answers.
     pub(super) sketch: &'a Sketch,
-    stretch: Option<Stretch>,
-}
-
-impl Sketch {
-    pub(super) fn whole(&self) -> View<'_> {
-        self.view(Period::default(), None).expect("every sketch can be asked about its whole window")
-    }
-
-    /// `now` is where a period without an end ends.
-    pub(crate) fn view(&self, period: Period, now: Option<Millis>) -> Result<View<'_>, Error> {
-        if self.spec.window.is_none() && period != Period::default() {
-            return Err(Error::Unsupported(
-                "the sketch has no time window, so it knows no spans or times".into(),
-            ));
-        }
-        let latest = || window::latest(self.panes.iter().map(|pane| pane.times));
-        let stretch = self.spec.window.map(|window| window.stretch(period, now, latest())).transpose()?;
-        Ok(View { sketch: self, stretch })
-    }
+    /// The spec of the whole sketch, whichever part of it answers.
+    pub(super) whole: &'a Spec,
+    pub(super) stretch: Option<Stretch>,
+    /// Now, or the time of the latest event if that is later.
+    pub(super) present: Millis,
 }
 
 impl<'a> View<'a> {
@@ -60,10 +48,29 @@ impl<'a> View<'a> {
         self.sketch.panes.iter().filter_map(move |pane| Some((pane, self.overlap(pane)?)))
     }
 
+    /// The same panes, by their places in the ring.
+    pub(super) fn places(&self) -> impl Iterator<Item = (usize, Overlap)> + Clone {
+        self.sketch.panes.iter().enumerate().filter_map(|(index, pane)| Some((index, self.overlap(pane)?)))
+    }
+
     pub fn distinct_keys(&self) -> Option<u64> {
+        self.distinct_keys_in(self.places())
+    }
+
+    pub(super) fn distinct_keys_in(&self, places: impl Iterator<Item = (usize, Overlap)>) -> Option<u64> {
         let mut all = Distinct::new(self.spec().registers.into());
-        self.panes().for_each(|(pane, _)| all.merge(&pane.distinct));
+        places.for_each(|(index, _)| all.merge(&self.sketch.panes[index].distinct));
         all.estimate()
+    }
+
+    /// Gives `visit` the index of a chunk's first key, and the hashes by which the sketch knows the chunk's keys.
+    #[inline(always)]
+    pub(super) fn for_each_chunk(&self, batch: &Batch, mut visit: impl FnMut(usize, &[u64])) {
+        let &Spec { seed, depth, groups, .. } = self.spec();
+        match groups {
+            0 => chunk::for_each_chunk(batch, seed, depth, |chunk| visit(chunk.first, chunk.hashes)),
+            _ => pairs::for_each_chunk(batch, seed, depth, |chunk, _| visit(chunk.first, chunk.hashes)),
+        }
     }
 
     /// The estimates of keys that have no routes.
@@ -103,10 +110,9 @@ impl<'a> View<'a> {
 
     /// Without routes, the answers of a learned kind are degraded.
     pub fn query<A: Answers>(&self, batch: &Batch, routes: &[Route]) -> A {
-        let (spec, mut answers) = (&self.sketch.spec, A::with_capacity(batch.len()));
-        chunk::for_each_chunk(batch, spec.seed, spec.depth, |chunk| {
-            answers
-                .gather(|out| self.answer(chunk.hashes, routes.get(chunk.first..).unwrap_or_default(), out));
+        let mut answers = A::with_capacity(batch.len());
+        self.for_each_chunk(batch, |first, hashes| {
+            answers.gather(|out| self.answer(hashes, routes.get(first..).unwrap_or_default(), out));
         });
         answers
     }
@@ -140,11 +146,10 @@ impl<'a> View<'a> {
     }
 
     fn counts_with_hashes(&self, batch: &Batch, routes: &[Route], mut note: impl FnMut(&[u64])) -> Vec<i64> {
-        let (spec, mut counts) = (self.spec(), vec![0; batch.len()]);
-        chunk::for_each_chunk(batch, spec.seed, spec.depth, |chunk| {
-            note(chunk.hashes);
-            let routes = routes.get(chunk.first..).unwrap_or_default();
-            self.read(chunk.hashes, routes, &mut counts[chunk.first..][..chunk.hashes.len()]);
+        let mut counts = vec![0; batch.len()];
+        self.for_each_chunk(batch, |first, hashes| {
+            note(hashes);
+            self.read(hashes, routes.get(first..).unwrap_or_default(), &mut counts[first..][..hashes.len()]);
         });
         counts
     }
@@ -160,26 +165,36 @@ impl<'a> View<'a> {
 
     /// Appends the estimates of at most one chunk of keys.
     pub(super) fn answer(&self, hashes: &[u64], routes: &[Route], out: &mut Vec<Estimate>) {
-        self.sum_panes(hashes.len(), out, |_, pane, out| {
+        self.sum_panes(self.places(), hashes.len(), out, |_, pane, out| {
             self.sketch.counting.answer(pane, hashes, routes, out)
         });
+    }
+
+    /// The estimates of any number of keys that have no routes.
+    pub(super) fn answer_hashes(&self, hashes: &[u64]) -> Vec<Estimate> {
+        let mut estimates = Vec::with_capacity(hashes.len());
+        hashes
+            .chunks(chunk::chunk_len(self.spec().depth))
+            .for_each(|hashes| self.answer(hashes, &[], &mut estimates));
+        estimates
     }
 
     /// `answer` is given a pane's index and contents, and appends the estimates of `len` keys in it.
     #[inline]
     pub(super) fn sum_panes(
         &self,
+        places: impl Iterator<Item = (usize, Overlap)>,
         len: usize,
         out: &mut Vec<Estimate>,
-        answer: impl Fn(usize, &Contents, &mut Vec<Estimate>),
+        mut answer: impl FnMut(usize, &Contents, &mut Vec<Estimate>),
     ) {
         let panes = &self.sketch.panes;
         if self.stretch.is_none() {
             return answer(0, &panes[0], out);
         }
         let (mut sums, start) = ([[0; 3]; chunk::MAX_CHUNK], out.len());
-        for (index, pane) in panes.iter().enumerate() {
-            let Some(overlap) = self.overlap(pane) else { continue };
+        for (index, overlap) in places {
+            let pane = &panes[index];
             answer(index, pane, out);
             let (added, removed) = (pane.totals.added as i64, pane.totals.removed as i64);
             for (sums, found) in sums.iter_mut().zip(out.drain(start..)) {

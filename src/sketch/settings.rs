@@ -14,15 +14,21 @@ use super::kinds::wcss::{self, Geometry};
 use super::parts::error::within;
 use super::parts::sample::Sample;
 use super::parts::{Batch, Error, Kind, ModelId};
-use super::spec::{MAX_ARRIVALS, MAX_TOP_K, MIN_WINDOW_DEPTH, Pinned, RedisShape, Spec};
-use super::window::Window;
+use super::spec::{
+    MAX_ARRIVALS, MAX_TOP_K, MIN_WINDOW_DEPTH, Pinned, RedisShape, Spec, check_group_settings,
+};
+use super::window::{MAX_ROLLUPS, Rollup, Window};
 
 pub(crate) const DEFAULT_MEMORY: u64 = 1 << 20;
 pub(crate) const DEFAULT_ARRIVALS: u64 = 100_000;
 pub(crate) const DEFAULT_TOP_K: u32 = 100;
+const DEFAULT_GROUP_TOP_K: u32 = 10;
+const DEFAULT_GROUP_KEY_BYTES: u32 = 64;
 /// The first of these that leaves each pane enough is the default, or else the last.
 const DEFAULT_PANES: [u32; 3] = [30, 12, 6];
 const ENOUGH_FOR_A_PANE: u64 = 32 << 10;
+/// What each group adds to that. It is eight times what a group takes in every pane.
+const ENOUGH_FOR_A_GROUP: u64 = 80;
 
 /// How large a sketch is.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -47,6 +53,23 @@ pub enum Size {
     },
 }
 
+/// It has room for one roll-up too many, so that [`Settings::resolve`] can refuse it and the settings can still be copied.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Rollups([Option<Rollup>; MAX_ROLLUPS + 1]);
+
+impl Rollups {
+    pub fn iter(self) -> impl Iterator<Item = Rollup> {
+        self.0.into_iter().flatten()
+    }
+}
+
+impl FromIterator<Rollup> for Rollups {
+    fn from_iter<I: IntoIterator<Item = Rollup>>(rollups: I) -> Self {
+        let mut rollups = rollups.into_iter().fuse();
+        Self(std::array::from_fn(|_| rollups.next()))
+    }
+}
+
 /// What a user asks for. The default is `compact` in 1 MiB, listing the top 100 keys.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Settings {
@@ -58,6 +81,8 @@ pub struct Settings {
     pub(crate) tuning: Tuning,
     pub(crate) window: Option<Duration>,
     pub(crate) panes: Option<u32>,
+    pub(crate) rollups: Rollups,
+    pub(crate) groups: Option<u32>,
     pub(crate) arrivals: Option<u64>,
     pub(crate) redis: Option<RedisShape>,
     pub(crate) distinct: Option<bool>,
@@ -76,6 +101,8 @@ impl Default for Settings {
             tuning: Tuning::default(),
             window: None,
             panes: None,
+            rollups: Rollups::default(),
+            groups: None,
             arrivals: None,
             redis: None,
             distinct: None,
@@ -132,6 +159,23 @@ impl Settings {
     /// counted, and each has less memory. Unset, it is 30, 12 or 6 as memory allows.
     pub fn panes(self, panes: u32) -> Self {
         Self { panes: Some(panes), ..self }
+    }
+
+    /// Also keeps panes of this length for this long, within the same memory. A time window may have up to four roll-ups.
+    pub fn rollup(self, step: Duration, keep: Duration) -> Self {
+        Self { rollups: self.rollups.iter().chain([Rollup { step, keep }]).collect(), ..self }
+    }
+
+    /// Makes a `compact` sketch count pairs of group and key, with a top list for each of this many of the heaviest
+    /// groups, up to 100,000. The top-k is then that of each group: 10 unless set, and up to 1,000.
+    pub fn groups(self, groups: u32) -> Self {
+        Self { groups: Some(groups), ..self }
+    }
+
+    /// Whether release 0.1.0 would pass over some of them, and make a sketch that is of no use.
+    #[cfg(feature = "server")]
+    pub(crate) fn has_groups_or_rollups(&self) -> bool {
+        self.groups.is_some() || self.rollups != Rollups::default()
     }
 
     /// Sets how many of the latest arrivals `wcss` or `lwcss` counts. A weight is that many arrivals. The default is
@@ -220,7 +264,7 @@ impl Settings {
             (Size::Accuracy { epsilon, delta }, None) => {
                 within("epsilon", epsilon, 1e-8..=1.0)?;
                 within("delta", delta, 1e-13..=0.99)?;
-                let depth = ((-delta.ln()).ceil() as u32).max(blank.window.map_or(1, |_| MIN_WINDOW_DEPTH));
+                let depth = ((-delta.ln()).ceil() as u32).max(blank.finest().map_or(1, |_| MIN_WINDOW_DEPTH));
                 self.shaped((E / epsilon).ceil() as u32, depth, blank)
             }
         };
@@ -236,6 +280,16 @@ impl Settings {
 
     /// The spec with a size of zero, for the other methods to fill in.
     fn blank(&self) -> Result<Spec, Error> {
+        if let Some(groups) = self.groups {
+            if !self.is_revised() {
+                return Err(Error::Setting {
+                    setting: "groups",
+                    reason: format!("is only for compact, not {}", self.kind),
+                });
+            }
+            let (top_k, key_bytes) = self.group_list();
+            check_group_settings(groups, top_k, key_bytes)?;
+        }
         Ok(Spec {
             kind: self.kind,
             width: 0,
@@ -246,14 +300,20 @@ impl Settings {
             memory_bytes: 0,
             sized_by_memory: false,
             layout: None,
-            window: self.resolved_window()?,
+            windows: self.resolved_windows()?.map(Arc::new),
             arrivals: self.resolved_arrivals()?,
             model: None,
             redis: self.redis.map(Arc::new),
             is_revised: self.is_revised(),
             registers: 0,
-            archive_bytes: 0,
+            groups: self.groups.unwrap_or(0),
+            list_bytes: 0,
         })
+    }
+
+    /// The top-k and the key bytes of a sketch with groups.
+    fn group_list(&self) -> (u32, u32) {
+        (self.top_k.unwrap_or(DEFAULT_GROUP_TOP_K), self.key_bytes.unwrap_or(DEFAULT_GROUP_KEY_BYTES))
     }
 
     /// A sketch of Redis's commands keeps the first revision, whose lists admit keys as Redis's do.
@@ -297,18 +357,23 @@ impl Settings {
         Err(Error::Setting { setting: "memory", reason })
     }
 
-    fn resolved_window(&self) -> Result<Option<Window>, Error> {
-        if self.window.is_none() && self.panes.is_some() {
-            return Err(Error::Setting {
-                setting: "panes",
-                reason: "is only for a sketch with a time window".into(),
-            });
-        }
-        let by_memory = |bytes: u64| {
-            DEFAULT_PANES.into_iter().find(|&panes| bytes / u64::from(panes + 1) >= ENOUGH_FOR_A_PANE)
+    fn resolved_windows(&self) -> Result<Option<Vec<Window>>, Error> {
+        let rollups = Vec::from_iter(self.rollups.iter());
+        let Some(length) = self.window else {
+            let setting = self.panes.map(|_| "panes").or(rollups.first().map(|_| "rollup"));
+            let reason = "is only for a sketch with a time window".into();
+            return setting.map_or(Ok(None), |setting| Err(Error::Setting { setting, reason }));
         };
+        let enough = ENOUGH_FOR_A_PANE.max(ENOUGH_FOR_A_GROUP * u64::from(self.groups.unwrap_or(0)));
+        let by_memory =
+            |bytes: u64| DEFAULT_PANES.into_iter().find(|&panes| bytes / u64::from(panes + 1) >= enough);
         let default = if let Size::Memory(bytes) = self.size { by_memory(bytes) } else { None };
         let panes = self.panes.or(default).unwrap_or(DEFAULT_PANES[DEFAULT_PANES.len() - 1]);
-        self.window.map(|length| Window::new(self.kind, length, panes)).transpose()
+        let mut window = Window::new(self.kind, length, panes)?;
+        // Any other window must keep the default of release 0.1.0, since only equal panes merge.
+        if self.panes.is_none() && (self.groups.is_some() || !rollups.is_empty()) {
+            window.panes = window.round_panes().unwrap_or(panes);
+        }
+        window.with_rollups(rollups).map(Some)
     }
 }

@@ -15,13 +15,14 @@ use bytes::{Buf, BufMut};
 pub(crate) use pinned::Pinned;
 pub(crate) use redis::{Family, RedisShape};
 
+use super::groups::{Limits, MAX_GROUP_TOP_K, MAX_GROUPS, MAX_LIST_BYTES};
 use super::kinds::learned::Layout;
 use super::parts::distinct::{self, Distinct};
 use super::parts::error::within;
 use super::parts::key_table::Extra;
-use super::parts::time::Millis;
-use super::parts::{Batch, Contents, Dimensions, Error, KeyTable, Kind, ModelId, Route, rows};
-use super::window::{self, Window};
+use super::parts::time::{Millis, spell};
+use super::parts::{Batch, Contents, Dimensions, Error, KeyTable, Kind, ModelId, Route, pairs, rows};
+use super::window::{self, MAX_ROLLUPS, Rollup, Window};
 use crate::format::{self, Head};
 
 pub(crate) const MAX_MEMORY: u64 = 4 << 30;
@@ -29,7 +30,7 @@ pub(super) const MAX_ARRIVALS: u64 = i64::MAX as u64;
 const MAX_DEPTH: u32 = rows::MAX_DEPTH as u32;
 pub(crate) const MAX_TOP_K: u32 = 10_000;
 /// The limit on listed keys over all panes of a time window together.
-const MAX_LISTED_KEYS: u32 = 100_000;
+pub(super) const MAX_LISTED_KEYS: u32 = 100_000;
 /// With fewer rows, a sample of a pane's cells is too small for that pane's share of the risk.
 pub(super) const MIN_WINDOW_DEPTH: u32 = 3;
 /// Keeps a whole top-k reply under the 4 MiB that gRPC clients take by default.
@@ -54,8 +55,8 @@ pub struct Spec {
     pub(crate) sized_by_memory: bool,
     /// How a routed kind divides its one row.
     pub(crate) layout: Option<Arc<Layout>>,
-    /// With a time window, the fields above describe each pane, except for the memory.
-    pub(crate) window: Option<Window>,
+    /// The time window and then its roll-ups. With them the fields above describe each pane, except for the memory.
+    pub(crate) windows: Option<Arc<Vec<Window>>>,
     /// The window of `wcss` and `lwcss`.
     pub(crate) arrivals: Option<NonZeroU64>,
     /// The model of a kind without a layout.
@@ -65,8 +66,10 @@ pub struct Spec {
     pub(crate) is_revised: bool,
     /// Those of each pane that count distinct keys, or 0.
     pub(crate) registers: u16,
-    /// If this is not 0, the panes share one key table, and the lists of the closed ones have so many bytes.
-    pub(crate) archive_bytes: u32,
+    /// How many groups have top lists, or 0 if the sketch has no groups.
+    pub(crate) groups: u32,
+    /// The room for the lists that are in no key table: those of groups, or else of closed panes. Roll-ups have their own.
+    pub(crate) list_bytes: u32,
 }
 
 /// The parts of a spec that release 0.1.0 does not know. A spec without any is stored without this head.
@@ -79,7 +82,12 @@ struct SpecHead {
     #[prost(uint32, tag = "3")]
     registers: u32,
     #[prost(uint32, tag = "4")]
-    archive_bytes: u32,
+    list_bytes: u32,
+    #[prost(uint32, tag = "5")]
+    groups: u32,
+    /// Each roll-up's step and length, as 64-bit milliseconds.
+    #[prost(bytes, tag = "6")]
+    rollups: Vec<u8>,
 }
 
 impl Head for SpecHead {}
@@ -128,12 +136,60 @@ impl Spec {
 
     /// The length of its time window, if it has one.
     pub fn window(&self) -> Option<Duration> {
-        self.window.map(Window::length)
+        self.finest().map(Window::length)
     }
 
     /// The panes that its time window is cut into. The shape and the top list are those of each.
     pub fn panes(&self) -> Option<u32> {
-        self.window.map(|window| window.panes)
+        self.finest().map(|window| window.panes)
+    }
+
+    /// The coarser panes that it keeps beside its time window, the finest first.
+    pub fn rollups(&self) -> Vec<Rollup> {
+        self.windows().iter().skip(1).map(|window| window.as_rollup()).collect()
+    }
+
+    /// How many groups have top lists, if it counts pairs of group and key.
+    pub fn groups(&self) -> Option<u32> {
+        (self.groups > 0).then_some(self.groups)
+    }
+
+    pub(super) fn windows(&self) -> &[Window] {
+        self.windows.as_ref().map_or(&[], |windows| windows)
+    }
+
+    /// The time window itself.
+    pub(crate) fn finest(&self) -> Option<Window> {
+        self.windows().first().copied()
+    }
+
+    /// How far back it can be asked about, for a message.
+    pub(super) fn kept(&self) -> String {
+        spell(self.windows().last().map_or(0, |window| window.length().as_millis() as Millis))
+    }
+
+    /// The spec of the first roll-up, with the others as its own. Its lists get the same share of what they could use.
+    pub(super) fn coarser(&self) -> Option<Spec> {
+        let rollups = self.windows().get(1..).filter(|rollups| !rollups.is_empty())?;
+        let spec = Spec { windows: Some(Arc::new(rollups.into())), ..self.clone() };
+        let scaled = (u128::from(self.list_bytes) * u128::from(spec.full_list_bytes()))
+            .div_ceil(self.full_list_bytes().max(1).into());
+        Some(Spec { list_bytes: scaled.try_into().unwrap_or(u32::MAX), ..spec })
+    }
+
+    /// This spec and then that of each roll-up.
+    pub(super) fn tiers(&self) -> impl Iterator<Item = Spec> + use<> {
+        std::iter::successors(Some(self.clone()), Spec::coarser)
+    }
+
+    pub(super) fn group_limits(&self) -> Option<Limits> {
+        let (groups, top_k) = (self.groups()? as usize, self.top_k as usize);
+        Some(Limits { groups, top_k, panes: self.ring(), room: self.list_bytes.into() })
+    }
+
+    /// Whether the panes share one key table.
+    pub(super) fn has_archive(&self) -> bool {
+        self.list_bytes > 0 && self.groups == 0
     }
 
     /// How many of the latest arrivals it counts, if it is `wcss` or `lwcss`.
@@ -151,14 +207,39 @@ impl Spec {
         self.registers > 0
     }
 
-    /// The keys as the sketch knows them.
+    /// The keys as the sketch knows them, each with its group if it has one. Without keys it is that group alone.
     pub(crate) fn hashes(&self, keys: &Batch) -> Vec<u64> {
-        keys.iter().map(|(key, _)| rows::hash(key, self.seed)).collect()
+        let hash = |((key, _), group): ((&[u8], _), Option<&[u8]>)| match (group, rows::hash(key, self.seed))
+        {
+            (Some(group), hash) => pairs::pair_hash(pairs::group_id(group, self.seed), hash),
+            (None, hash) => hash,
+        };
+        let whole_group =
+            keys.shared_group().filter(|_| keys.is_empty()).map(|group| pairs::group_id(group, self.seed));
+        keys.iter().zip(keys.each_group()).map(hash).chain(whole_group).collect()
     }
 
-    /// Whether these Redis commands may use it. A sketch that no Redis command made serves both families.
+    /// Whether each key has a group if the sketch has groups, and none otherwise.
+    pub(crate) fn check_groups(&self, batch: &Batch) -> Result<(), Error> {
+        let (keys, groups) = (batch.len(), batch.group_count());
+        let reason = match (self.groups(), groups) {
+            (None, 0) | (Some(_), 1) => return Ok(()),
+            (Some(_), _) if groups == keys => return Ok(()),
+            (None, _) => {
+                "is given, but the sketch has no groups; `create --groups` makes one that has".into()
+            }
+            (Some(_), 0) => "is missing: the sketch has groups, so each key needs one".into(),
+            (Some(_), _) => {
+                format!("is given {groups} times for {keys} keys; give one for each key, or one for all")
+            }
+        };
+        Err(Error::Setting { setting: "group", reason })
+    }
+
+    /// Whether these Redis commands may use it. A sketch that no Redis command made serves both families, unless it has groups.
     pub(crate) fn serves(&self, family: Family) -> bool {
-        self.redis.as_ref().map_or(family == Family::Cms || self.top_k > 0, |shape| shape.family() == family)
+        let by_default = self.groups == 0 && (family == Family::Cms || self.top_k > 0);
+        self.redis.as_ref().map_or(by_default, |shape| shape.family() == family)
     }
 
     /// Whether its listed keys are kept in a heap, as Redis's TOPK keeps them.
@@ -172,7 +253,7 @@ impl Spec {
 
     /// Whether release 0.1.0 can read it.
     pub(crate) fn fits_format_1(&self) -> bool {
-        self.redis.is_none() && !self.is_revised && self.registers == 0
+        self.redis.is_none() && !self.is_revised && self.registers == 0 && self.windows().len() < 2
     }
 
     /// What a window of arrivals still holds of this weight.
@@ -187,9 +268,20 @@ impl Spec {
         (if is_signed { -(volume as i64) } else { 0 })..=volume as i64
     }
 
-    /// The number of panes that are held: 1 without a time window.
-    pub(crate) fn ring(&self) -> usize {
-        self.window.map_or(1, Window::ring)
+    /// The number of panes that the time window holds, or 1 without one.
+    pub(super) fn ring(&self) -> usize {
+        self.finest().map_or(1, Window::ring)
+    }
+
+    /// The same, with those of the roll-ups.
+    pub(crate) fn all_panes(&self) -> usize {
+        self.windows().iter().map(|window| window.ring()).sum::<usize>().max(1)
+    }
+
+    /// The most panes that one question reads.
+    #[cfg(feature = "server")]
+    pub(crate) fn largest_ring(&self) -> usize {
+        self.windows().iter().map(|window| window.ring()).max().unwrap_or(1)
     }
 
     pub(super) fn dimensions(&self) -> Dimensions {
@@ -206,19 +298,24 @@ impl Spec {
     }
 
     pub(super) fn key_table(&self) -> KeyTable {
-        KeyTable::new(self.top_k as usize, self.key_bytes as usize, self.extra())
+        KeyTable::new(self.table_keys() as usize, self.key_bytes as usize, self.extra())
+    }
+
+    /// The keys in a pane's key table. A sketch with groups keeps its lists elsewhere.
+    fn table_keys(&self) -> u32 {
+        if self.groups == 0 { self.top_k } else { 0 }
     }
 
     /// An empty pane whose words are still to be allocated or decoded. Of panes that share a key table, one is open.
     pub(super) fn pane_without_words(&self, is_open: bool) -> Contents {
-        let table = if is_open || self.archive_bytes == 0 { self.key_table() } else { KeyTable::closed() };
+        let table = if is_open || !self.has_archive() { self.key_table() } else { KeyTable::closed() };
         let noises =
             self.layout.as_ref().map_or(1 + usize::from(self.has_list_noise()), |layout| layout.partitions());
         Contents::without_words(self.width, table, Distinct::new(self.registers.into()), noises)
     }
 
     pub(crate) fn check_times(&self, batch: &Batch, now: Option<Millis>) -> Result<(), Error> {
-        window::check_times(self.window, batch, now)
+        window::check_times(self.finest(), batch, now)
     }
 
     /// The model that the sketch is pinned to, if it has one.
@@ -248,19 +345,29 @@ impl Spec {
 
     pub(super) fn bytes_needed(&self) -> u64 {
         let counters = (u64::from(self.width) * u64::from(self.depth) + self.heap_words()).saturating_mul(8);
-        counters.saturating_mul(self.ring() as u64).saturating_add(self.bytes_beside_words())
+        counters.saturating_mul(self.all_panes() as u64).saturating_add(self.bytes_beside_words())
     }
 
     /// What all panes together hold beside their words.
     pub(super) fn bytes_beside_words(&self) -> u64 {
         let each = self.kind.facts().fixed_bytes + u64::from(self.registers) * distinct::REGISTER_BYTES;
-        let tables = if self.archive_bytes > 0 { 1 } else { self.ring() as u64 };
-        each * self.ring() as u64 + tables * self.key_table_bytes() + u64::from(self.archive_bytes)
+        each * self.all_panes() as u64 + self.all_list_bytes()
+    }
+
+    /// What the top lists of the window and its roll-ups take, in key tables and elsewhere.
+    pub(crate) fn all_list_bytes(&self) -> u64 {
+        let of_tier = |tier: Spec| {
+            let tables = if tier.has_archive() { 1 } else { tier.ring() as u64 };
+            tables * tier.key_table_bytes()
+                + u64::from(tier.list_bytes)
+                + tier.group_limits().map_or(0, Limits::fixed_bytes)
+        };
+        self.tiers().map(of_tier).sum()
     }
 
     /// Whether a pane keeps the noise of listed keys beside that of all others.
     fn has_list_noise(&self) -> bool {
-        self.is_revised && self.top_k > 0
+        self.is_revised && self.table_keys() > 0
     }
 
     pub(super) fn key_table_bytes(&self) -> u64 {
@@ -269,12 +376,14 @@ impl Spec {
             true => u64::from(self.top_k) * Extra::Inherited.bytes() as u64 + LIST_NOISE_BYTES,
             false => 0,
         };
-        KeyTable::bytes(self.top_k, self.key_bytes) + for_bounds
+        KeyTable::bytes(self.table_keys(), self.key_bytes) + for_bounds
     }
 
-    /// The archive that holds every pane's list even if they have no key in common, unless the counts are huge.
-    pub(super) fn full_archive_bytes(&self) -> u64 {
-        self.ring() as u64 * u64::from(self.top_k) * (u64::from(self.key_bytes) + POSTING_BYTES)
+    /// The `list_bytes` that hold every list even if they have no key in common, unless the counts are huge.
+    pub(super) fn full_list_bytes(&self) -> u64 {
+        let of_archive =
+            || self.ring() as u64 * u64::from(self.top_k) * (u64::from(self.key_bytes) + POSTING_BYTES);
+        self.group_limits().map_or_else(of_archive, |limits| limits.full_room(self.key_bytes))
     }
 
     pub(super) fn check(&self) -> Result<(), Error> {
@@ -284,26 +393,25 @@ impl Spec {
     }
 
     pub(super) fn check_size(&self) -> Result<(), Error> {
-        let ring = self.ring() as u32;
-        within("depth", self.depth, self.window.map_or(1, |_| MIN_WINDOW_DEPTH)..=MAX_DEPTH)?;
+        let ring = self.all_panes() as u32;
+        within("depth", self.depth, self.finest().map_or(1, |_| MIN_WINDOW_DEPTH)..=MAX_DEPTH)?;
         within("width", self.width.into(), 1..=MAX_MEMORY / 8 / u64::from(self.depth * ring))?;
         self.check_rows()?;
-        if self.has_heap() && (self.kind != Kind::Compact || self.window.is_some() || self.top_k == 0) {
+        if self.has_heap() && (self.kind != Kind::Compact || self.windows.is_some() || self.top_k == 0) {
             return Err(Error::Unsupported(
                 "a TOPK key is a compact sketch with a list and no window".into(),
             ));
         }
+        self.check_lists()?;
         if !distinct::is_register_count(self.registers.into())
             || (self.is_revised && (self.kind != Kind::Compact || self.has_heap()))
-            || (self.archive_bytes > 0) != (self.is_revised && self.window.is_some() && self.top_k > 0)
-            || u64::from(self.archive_bytes) > self.full_archive_bytes()
+            || (self.groups > 0 && !self.is_revised)
+            || (self.list_bytes > 0)
+                != (self.is_revised && self.top_k > 0 && (self.windows.is_some() || self.groups > 0))
+            || u64::from(self.list_bytes) > self.full_list_bytes()
         {
             return Err(Error::unknown("its layout".into()));
         }
-        within("top_k", self.top_k, 0..=MAX_TOP_K.min(MAX_LISTED_KEYS / ring))?;
-        let most_key_bytes =
-            MAX_KEY_TEXT.checked_div((self.top_k * ring).into()).unwrap_or(0).min(u16::MAX.into());
-        within("key_bytes", self.key_bytes.into(), most_key_bytes.min(1)..=most_key_bytes)?;
         within("memory", self.memory_bytes, self.bytes_needed().min(MAX_MEMORY)..=MAX_MEMORY)?;
         // A cap far above the shape would let a few bytes of import claim a server's whole budget.
         let unused =
@@ -311,29 +419,47 @@ impl Spec {
         within("memory", self.memory_bytes, self.bytes_needed()..=self.bytes_needed() + unused)
     }
 
+    fn check_lists(&self) -> Result<(), Error> {
+        let ring = self.all_panes() as u32;
+        if self.groups == 0 {
+            within("top_k", self.top_k, 0..=MAX_TOP_K.min(MAX_LISTED_KEYS / ring))?;
+            let most_key_bytes =
+                MAX_KEY_TEXT.checked_div((self.top_k * ring).into()).unwrap_or(0).min(u16::MAX.into());
+            return within("key_bytes", self.key_bytes.into(), most_key_bytes.min(1)..=most_key_bytes);
+        }
+        check_group_settings(self.groups, self.top_k, self.key_bytes)?;
+        if self.tiers().map(|tier| u64::from(tier.list_bytes)).sum::<u64>() > MAX_LIST_BYTES {
+            let reason = format!(
+                "would need more than the limit of {} MiB for their lists; lower groups, top_k or key_bytes",
+                MAX_LIST_BYTES >> 20
+            );
+            return Err(Error::Setting { setting: "groups", reason });
+        }
+        Ok(())
+    }
+
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         out.put_u8(self.kind.code());
         let flag = |bit: u8, is_set: bool| if is_set { bit } else { 0 };
         out.put_u8(
             flag(SIZED_BY_MEMORY, self.sized_by_memory)
-                | flag(HAS_WINDOW, self.window.is_some())
+                | flag(HAS_WINDOW, self.windows.is_some())
                 | flag(HAS_MODEL, self.model.is_some())
                 | flag(HAS_HEAD, !self.fits_format_1()),
         );
         if !self.fits_format_1() {
-            let Self { is_revised, archive_bytes, .. } = *self;
-            let redis = self.redis.as_deref().copied();
-            format::write(
-                SpecHead { redis, is_revised, registers: self.registers.into(), archive_bytes },
-                out,
-            );
+            let Self { is_revised, list_bytes, groups, .. } = *self;
+            let times = self.rollups().into_iter().flat_map(|Rollup { step, keep }| [step, keep]);
+            let rollups = times.flat_map(|time| (time.as_millis() as Millis).to_le_bytes()).collect();
+            let (redis, registers) = (self.redis.as_deref().copied(), self.registers.into());
+            format::write(SpecHead { redis, is_revised, registers, list_bytes, groups, rollups }, out);
         }
         for field in [self.width, self.depth, self.top_k, self.key_bytes] {
             out.put_u32_le(field);
         }
         out.put_u64_le(self.seed);
         out.put_u64_le(self.memory_bytes);
-        self.window.iter().for_each(|window| window.encode(out));
+        self.finest().iter().for_each(|window| window.encode(out));
         self.layout.iter().for_each(|layout| layout.encode(out));
         self.window_arrivals().into_iter().for_each(|arrivals| out.put_u64_le(arrivals));
         self.model.iter().for_each(|model| model.encode(out));
@@ -347,7 +473,7 @@ impl Spec {
             return Err(Error::unknown(format!("flag byte {flags}")));
         }
         let head = has(HAS_HEAD).then(|| format::read(input)).transpose();
-        let SpecHead { redis, is_revised, registers, archive_bytes } =
+        let SpecHead { redis, is_revised, registers, list_bytes, groups, rollups } =
             head.map_err(|error| Error::Encoding(error.to_string()))?.unwrap_or_default();
         let spec = Spec {
             kind,
@@ -358,7 +484,10 @@ impl Spec {
             key_bytes: input.try_get_u32_le()?,
             seed: input.try_get_u64_le()?,
             memory_bytes: input.try_get_u64_le()?,
-            window: has(HAS_WINDOW).then(|| Window::decode(input, kind)).transpose()?,
+            windows: decode_windows(
+                has(HAS_WINDOW).then(|| Window::decode(input, kind)).transpose()?,
+                &rollups,
+            )?,
             layout: kind.is_routed().then(|| Layout::decode(input).map(Arc::new)).transpose()?,
             arrivals: kind
                 .counts_arrivals()
@@ -369,9 +498,28 @@ impl Spec {
             redis: redis.map(Arc::new),
             is_revised,
             registers: registers.try_into().unwrap_or(u16::MAX),
-            archive_bytes,
+            groups,
+            list_bytes,
         };
         spec.check().map_err(|error| Error::Encoding(error.to_string()))?;
         Ok(spec)
     }
+}
+
+pub(super) fn check_group_settings(groups: u32, top_k: u32, key_bytes: u32) -> Result<(), Error> {
+    within("groups", groups, 1..=MAX_GROUPS)?;
+    within("top_k", top_k, 1..=MAX_GROUP_TOP_K)?;
+    within("key_bytes", key_bytes, 1..=u16::MAX.into())
+}
+
+fn decode_windows(window: Option<Window>, rollups: &[u8]) -> Result<Option<Arc<Vec<Window>>>, Error> {
+    if !rollups.len().is_multiple_of(16) || (window.is_none() && !rollups.is_empty()) {
+        return Err(Error::unknown("its roll-ups".into()));
+    }
+    let rollups = rollups.chunks(16).take(MAX_ROLLUPS + 1).map(|mut times| {
+        let [step, keep] = [times.get_u64_le(), times.get_u64_le()].map(Duration::from_millis);
+        Rollup { step, keep }
+    });
+    let windows = window.map(|window| window.with_rollups(rollups.collect())).transpose();
+    Ok(windows.map_err(|error| Error::Encoding(error.to_string()))?.map(Arc::new))
 }

@@ -1,129 +1,150 @@
-//! Top lists, over all of a sketch or over the panes of a period.
-
-use std::cmp::Reverse;
-use std::collections::HashMap;
+//! Top lists: of a sketch or of its groups, by count or by change.
 
 use super::Sketch;
-use super::kinds::compact;
-use super::parts::answer::{Threshold, Top, TopKey, TopQuery};
-use super::parts::key_table::Entry;
-use super::parts::time::Overlap;
-use super::parts::{Contents, Error, Estimate, chunk};
+use super::group_ranking::{GroupRanker, Tracked};
+use super::parts::answer::{
+    Group, GroupChoice, GroupPage, Threshold, Top, TopKey, TopQuery, TopRequest, Trend,
+};
+use super::parts::time::Millis;
+use super::parts::{Batch, Error};
+use super::ranking::{Ranked, Ranking};
 use super::reading::View;
+use super::trend::Comparison;
 
-/// So many keys lie near a list's cutoff in any stream. If more are within the noise of it, the noise has chosen them.
-const KEYS_AT_THE_EDGE: usize = 2;
-/// A list's own bounds assume the worst about how many keys there are. They are not worth their width for so few rows.
-const FEW_DOUBTFUL_ROWS: usize = 8;
+const DEFAULT_PAGE_GROUPS: usize = 1000;
+const MAX_PAGE_GROUPS: usize = 10_000;
+/// A page ends once it has this many rows, or this much text. With one more list it is still within a reply's limit.
+const PAGE_ROWS: usize = 9000;
+const PAGE_TEXT: usize = 1 << 20;
 
-/// The counts of the keys that closed panes list, and how much of each is certain, by pane and hash.
-type Archived = HashMap<(usize, u64), (i64, i64)>;
+/// The periods that one list is about.
+struct Lister<'a> {
+    query: &'a TopQuery,
+    view: View<'a>,
+    comparison: Option<Comparison<'a>>,
+}
 
-impl View<'_> {
-    /// The period is this view's, whatever the query says.
-    pub fn top(&self, query: &TopQuery) -> Result<Top, Error> {
-        let Sketch { spec, counting, panes, archive } = self.sketch;
-        if spec.top_k == 0 {
-            return Err(Error::Unsupported("the sketch has a top_k of 0, so it keeps no keys".into()));
+impl Sketch {
+    /// `now` is where a period without an end ends.
+    pub(crate) fn top_at(&self, request: &TopRequest, now: Option<Millis>) -> Result<Top, Error> {
+        let query = &request.query;
+        if self.groups.is_none() && (request.omits_keys || request.groups != GroupChoice::All) {
+            return Err(Error::Unsupported(
+                "the sketch has no groups; `create --groups` makes one that has".into(),
+            ));
         }
-        let total_weight = self.total_weight();
-        let threshold = query.above.map_or(Ok(0), |above| above.count_of(total_weight))?;
-
-        let lists = archive.as_ref().map(|archive| archive.unpack()).unwrap_or_default();
-        let archived =
-            Vec::from_iter(lists.entries(spec.seed, |index| self.overlap(&panes[index]).is_some()));
-        let in_tables = self.panes().flat_map(|(pane, _)| pane.table.entries());
-        let mut ranked = self.rank(in_tables.chain(archived.iter().map(|&(_, entry)| entry)).collect());
-
-        let sum = |of: &dyn Fn(&Contents, Overlap) -> i64| {
-            self.panes().map(|(pane, overlap)| of(pane, overlap)).fold(0, i64::saturating_add)
-        };
-        // A key that no pane lists may be just under the cutoff of each.
-        let unlisted = sum(&|pane, _| counting.cutoff(pane));
-        let too_low = sum(&|pane, overlap| {
-            counting.too_low(pane).saturating_add(if overlap == Overlap::Part {
-                pane.totals.removed as i64
-            } else {
-                0
-            })
-        });
-        let len = ranked.len().min(spec.top_k as usize);
-        let left_out = |ranked: &[(Entry<'_>, Estimate)], listed| {
-            ranked.get(listed).map_or(0, |(_, count): &(_, Estimate)| count.estimate).max(unlisted)
-        };
-        let listed = ranked[..len]
-            .iter()
-            .take(query.k.unwrap_or(len))
-            .take_while(|(_, count)| count.estimate > threshold)
-            .count();
-        let (edge, cutoff) = (left_out(&ranked, len), left_out(&ranked, listed));
-        let archived =
-            archived.iter().map(|&(pane, entry)| ((pane, entry.hash), (entry.count, entry.certain)));
-        self.bound_for_list(&mut ranked[..len], edge, &archived.collect());
-        Ok(Top {
-            keys: ranked[..listed]
-                .iter()
-                .map(|&(entry, count)| TopKey { key: entry.key.to_vec(), count })
-                .collect(),
-            cutoff: cutoff.saturating_add(too_low).min(sum(&|pane, _| pane.totals.added as i64)),
-            total_weight,
-        })
-    }
-
-    /// Each key once, with what a query for it gives, the heaviest first.
-    fn rank<'k>(&self, mut candidates: Vec<Entry<'k>>) -> Vec<(Entry<'k>, Estimate)> {
-        let Sketch { spec, counting, panes, .. } = self.sketch;
-        candidates.sort_unstable_by_key(|entry| entry.hash);
-        candidates.dedup_by_key(|entry| entry.hash);
-        let order_of_ties = counting.order_of_ties(&panes[0]);
-        if let Some(hashes) = order_of_ties {
-            let find = |hash| candidates.binary_search_by_key(hash, |entry| entry.hash).ok();
-            candidates = hashes.iter().filter_map(find).map(|index| candidates[index]).collect();
+        if let GroupChoice::One(name) = &request.groups {
+            Batch::group_length(0, name.len() as u64)?;
         }
-        let mut estimates = Vec::with_capacity(candidates.len());
-        for entries in candidates.chunks(chunk::chunk_len(spec.depth)) {
-            let (hashes, routes): (Vec<_>, Vec<_>) =
-                entries.iter().map(|entry| (entry.hash, entry.route)).unzip();
-            self.answer(&hashes, &routes, &mut estimates);
-        }
-        let mut ranked: Vec<_> = candidates.into_iter().zip(estimates).collect();
-        ranked.retain(|(_, found)| counting.may_list(found));
-        match order_of_ties {
-            Some(_) => ranked.sort_by_key(|(_, found)| Reverse(found.estimate)),
-            None => ranked.sort_unstable_by_key(|&(entry, found)| (Reverse(found.estimate), entry.key)),
-        }
-        ranked
-    }
-
-    /// A query's bounds are for a key that was chosen without a look at the counters. This gives the rows of a list
-    /// lower bounds that hold although they were chosen for reading more than `edge`.
-    fn bound_for_list(&self, rows: &mut [(Entry<'_>, Estimate)], edge: i64, archived: &Archived) {
-        let Sketch { spec, counting, .. } = self.sketch;
-        let mut strict = Vec::with_capacity(rows.len());
-        for rows in rows.chunks(chunk::chunk_len(spec.depth)) {
-            let (hashes, routes): (Vec<_>, Vec<_>) =
-                rows.iter().map(|(entry, _)| (entry.hash, entry.route)).unzip();
-            self.sum_panes(hashes.len(), &mut strict, |index, pane, out| {
-                let first = out.len();
-                counting.answer_listed(pane, &hashes, &routes, out);
-                for (found, &hash) in out[first..].iter_mut().zip(&hashes) {
-                    if let Some(&(count, certain)) = archived.get(&(index, hash)) {
-                        found.lower = Some(compact::listed_lower(spec.dimensions(), pane, count, certain));
-                    }
-                }
+        if query.against.is_some() && query.trend.is_none() {
+            return Err(Error::Setting {
+                setting: "against",
+                reason: "is only for rising or falling keys".into(),
             });
         }
-        // A key that would be listed even without its noise was not chosen for it, and keeps the bound of a query.
-        let may_be_noise = |found: &Estimate| found.lower.is_some_and(|lower| lower <= edge);
-        let is_suspect = rows.iter().filter(|(_, found)| may_be_noise(found)).count() > KEYS_AT_THE_EDGE
-            || strict.iter().filter(|strict| may_be_noise(strict)).count() > FEW_DOUBTFUL_ROWS;
-        for ((_, found), strict) in rows.iter_mut().zip(strict) {
-            if spec.is_revised {
-                found.lower = strict.lower;
-            } else if is_suspect && may_be_noise(&strict) {
-                found.lower = found.lower.min(strict.lower);
-            }
+        let comparison = query.trend.map(|trend| self.compare(trend, query, now)).transpose()?;
+        let view =
+            comparison.map_or_else(|| self.view(query.period, now), |comparison| Ok(comparison.now))?;
+        if self.spec.top_k == 0 {
+            return Err(Error::Unsupported("the sketch has a top_k of 0, so it keeps no keys".into()));
         }
+        let lister = Lister { query, view, comparison };
+        let mut top = Top {
+            total_weight: view.total_weight(),
+            interval: view.interval(),
+            before_interval: comparison.and_then(|comparison| comparison.before.interval()),
+            ..Top::default()
+        };
+        let threshold = lister.threshold(top.total_weight)?;
+        match self.groups {
+            None => {
+                (top.keys, top.cutoff) = lister.cut(lister.source().ranking(lister.candidates()), threshold)
+            }
+            Some(_) => lister.add_groups(request, &mut top)?,
+        }
+        Ok(top)
+    }
+}
+
+impl<'a> Lister<'a> {
+    /// The panes whose lists the keys come from. A key that has vanished is only on the earlier ones.
+    fn source(&self) -> View<'a> {
+        let falling = self.comparison.filter(|comparison| comparison.trend == Trend::Falling);
+        falling.map_or(self.view, |comparison| comparison.before)
+    }
+
+    /// How many of the heaviest keys need a look. The lightest listed one may have changed most.
+    fn candidates(&self) -> usize {
+        if self.comparison.is_some() { usize::MAX } else { self.view.spec().top_k as usize }
+    }
+
+    fn threshold(&self, total_weight: i64) -> Result<i64, Error> {
+        self.query.above.map_or(Ok(0), |above| above.count_of(total_weight))
+    }
+
+    /// The rows that the query asks for, and their cutoff.
+    fn cut(&self, mut ranking: Ranking, threshold: i64) -> (Vec<TopKey>, i64) {
+        let k = self.query.k.unwrap_or(usize::MAX).min(self.view.spec().top_k as usize);
+        if let Some(comparison) = &self.comparison {
+            return comparison.list(ranking, k, threshold);
+        }
+        let listed = ranking.rows.iter().take(k).take_while(|row| row.count.estimate > threshold).count();
+        let cutoff = ranking.cutoff(listed);
+        let row = |Ranked { key, count, .. }| TopKey { key, count, group: None, change: None };
+        (ranking.rows.drain(..listed).map(row).collect(), cutoff)
+    }
+
+    fn add_groups(&self, request: &TopRequest, top: &mut Top) -> Result<(), Error> {
+        let mut ranker = GroupRanker::new(self.source());
+        let mut lists = Vec::new();
+        if let GroupChoice::One(name) = &request.groups {
+            lists.push(self.list_of(name, ranker.find(name), &mut ranker)?);
+            top.total_weight = lists[0].0.total_weight;
+        } else {
+            let most = if let GroupChoice::Heaviest(most) = request.groups { most } else { usize::MAX };
+            let (mut chosen, cutoff) = ranker.heaviest(most);
+            let after = request.page.as_ref().and_then(|page| page.after.as_deref());
+            chosen.retain(|tracked| after.is_none_or(|after| tracked.name() > after));
+            chosen.sort_unstable_by_key(|tracked| tracked.name());
+            let (mut rows, mut text) = (0, 0);
+            for (index, tracked) in chosen.iter().enumerate() {
+                if request.page.as_ref().is_some_and(|page| page.is_full(index, rows, text)) {
+                    top.page_end = Some(chosen[index - 1].name().into());
+                    break;
+                }
+                let (name, total_weight) = (tracked.name(), tracked.total_weight);
+                let (group, keys) = match request.omits_keys {
+                    true => (Group { name: name.into(), total_weight, is_tracked: true, cutoff }, Vec::new()),
+                    false => self.list_of(name, Some(*tracked), &mut ranker)?,
+                };
+                rows += keys.len();
+                text += name.len() + keys.iter().map(|row| name.len() + row.key.len()).sum::<usize>();
+                lists.push((group, keys));
+            }
+            top.cutoff = if request.omits_keys { cutoff } else { 0 };
+        }
+        top.set_lists(lists);
+        Ok(())
+    }
+
+    fn list_of(
+        &self,
+        name: &[u8],
+        tracked: Option<Tracked<'a>>,
+        ranker: &mut GroupRanker<'a>,
+    ) -> Result<(Group, Vec<TopKey>), Error> {
+        let total_weight = GroupRanker::new(self.view).total_of(name);
+        let ranking = ranker.ranking(name, tracked, self.candidates());
+        let (mut keys, cutoff) = self.cut(ranking, self.threshold(total_weight)?);
+        keys.iter_mut().for_each(|row| row.group = Some(name.into()));
+        Ok((Group { name: name.into(), total_weight, is_tracked: tracked.is_some(), cutoff }, keys))
+    }
+}
+
+impl GroupPage {
+    fn is_full(&self, groups: usize, rows: usize, text: usize) -> bool {
+        let size = if self.size == 0 { DEFAULT_PAGE_GROUPS } else { self.size.min(MAX_PAGE_GROUPS) };
+        groups == size || rows >= PAGE_ROWS || text >= PAGE_TEXT
     }
 }
 

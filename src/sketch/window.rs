@@ -11,15 +11,36 @@ use std::time::Duration;
 use bytes::{Buf, BufMut};
 
 use super::parts::error::within;
-use super::parts::time::{Millis, Period, Stretch, Times, millis};
+use super::parts::time::{Millis, Times, spell};
 use super::parts::{Batch, Error, Kind};
 
 const MIN_LENGTH: Duration = Duration::from_secs(1);
 const MAX_LENGTH: Duration = Duration::from_secs(3660 * 24 * 3600);
 const MAX_PANES: u32 = 120;
+pub(crate) const MAX_ROLLUPS: usize = 4;
+/// The limit on the panes of a window and its roll-ups together.
+const MAX_ALL_PANES: usize = 2000;
 /// An event may be this far ahead of the clock, and then counts as happening now.
 pub(crate) const MAX_SKEW: Millis = 60_000;
 
+/// Coarser panes that are kept for longer than the window.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Rollup {
+    /// The length of each pane.
+    pub step: Duration,
+    /// How far back they reach.
+    pub keep: Duration,
+}
+
+impl std::fmt::Display for Rollup {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let [step, keep] = [self.step, self.keep].map(|length| spell(length.as_millis() as Millis));
+        write!(f, "{step}:{keep}")
+    }
+}
+
+/// The panes of a time window, or of one of its roll-ups.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Window {
     /// The window's length in milliseconds.
@@ -52,6 +73,66 @@ impl Window {
         })
     }
 
+    /// This window and after it those of the roll-ups, from the finest to the coarsest.
+    pub(super) fn with_rollups(self, mut rollups: Vec<Rollup>) -> Result<Vec<Self>, Error> {
+        let refuse = |reason| Err(Error::Setting { setting: "rollup", reason });
+        if rollups.len() > MAX_ROLLUPS {
+            return refuse(format!("may be given up to {MAX_ROLLUPS} times"));
+        }
+        rollups.sort_by_key(|rollup| rollup.step);
+        let mut windows = vec![self];
+        for rollup @ Rollup { step, keep } in rollups {
+            let finer = windows[windows.len() - 1];
+            if step > keep || keep > MAX_LENGTH {
+                return refuse(
+                    "must be a step and then a longer time to keep it, of up to 3660 days, such as 1h:2d"
+                        .into(),
+                );
+            }
+            let (step, keep) = (step.as_millis() as Millis, keep.as_millis() as Millis);
+            if step <= finer.pane_length() || keep <= finer.length.get() {
+                let (step, keep) = (spell(finer.pane_length()), spell(finer.length.get()));
+                return refuse(format!(
+                    "{rollup} adds nothing to panes of {step} that are kept for {keep}; both of its times must be longer"
+                ));
+            }
+            let panes = keep.div_ceil(step);
+            let all_panes = windows.iter().map(|window| window.ring() as u64).sum::<u64>() + panes + 1;
+            if all_panes > MAX_ALL_PANES as u64 {
+                return refuse(format!(
+                    "{rollup} makes {all_panes} panes in all, and the limit is {MAX_ALL_PANES}; give it a longer step"
+                ));
+            }
+            let length = NonZeroU64::new(panes * step).expect("it is longer than the window");
+            if length.get() > MAX_LENGTH.as_millis() as Millis {
+                return refuse(format!(
+                    "{rollup} is longer than 3660 days once it is rounded up to whole steps"
+                ));
+            }
+            windows.push(Self { length, panes: panes as u32 });
+        }
+        Ok(windows)
+    }
+
+    pub(super) fn as_rollup(self) -> Rollup {
+        Rollup { step: Duration::from_millis(self.pane_length()), keep: self.length() }
+    }
+
+    /// The number of panes nearest to this window's with which they all begin at round times, such as whole hours.
+    pub fn round_panes(self) -> Option<u32> {
+        let is_round = |panes: &u32| {
+            let pane = self.length.get() / u64::from(*panes);
+            let units: [(Millis, Millis); 4] =
+                [(1, 1000), (1000, 60_000), (60_000, 3_600_000), (3_600_000, 86_400_000)];
+            let divides_a_unit =
+                units.iter().any(|&(small, large)| pane.is_multiple_of(small) && large.is_multiple_of(pane));
+            pane * u64::from(*panes) == self.length.get()
+                && (divides_a_unit || pane.is_multiple_of(86_400_000))
+        };
+        let near = self.panes.div_ceil(2)..=MAX_PANES.min(2 * self.panes);
+        near.filter(is_round).min_by_key(|panes| panes.abs_diff(self.panes))
+    }
+
     pub fn length(self) -> Duration {
         Duration::from_millis(self.length.get())
     }
@@ -60,13 +141,23 @@ impl Window {
         self.panes as usize + 1
     }
 
-    fn pane_length(self) -> Millis {
+    pub fn pane_length(self) -> Millis {
         self.length.get().div_ceil(self.panes.into())
     }
 
     /// The number of the pane that this time falls in, counted from 1970.
     pub(super) fn number(self, time: Millis) -> u64 {
         time / self.pane_length()
+    }
+
+    /// The edge of a pane at or before this time.
+    pub(super) fn floor(self, time: Millis) -> Millis {
+        self.number(time) * self.pane_length()
+    }
+
+    /// The edge of a pane at or after this time.
+    pub(super) fn ceil(self, time: Millis) -> Millis {
+        time.next_multiple_of(self.pane_length())
     }
 
     pub(super) fn slot(self, times: Times) -> usize {
@@ -76,32 +167,6 @@ impl Window {
     /// The ring has no place for what happened before this.
     pub(super) fn horizon(self, latest: Millis) -> Millis {
         self.number(latest).saturating_sub(self.panes.into()) * self.pane_length()
-    }
-
-    /// `now` stands in for a missing end. Events that a clock saw before it stepped back are then still included.
-    pub(super) fn stretch(
-        self,
-        period: Period,
-        now: Option<Millis>,
-        latest: Millis,
-    ) -> Result<Stretch, Error> {
-        let span = period.span.unwrap_or(self.length());
-        if !(Duration::from_millis(1)..=self.length()).contains(&span) {
-            let reason = format!("must be from 1 ms to the window's {:?}, not {span:?}", self.length());
-            return Err(Error::Setting { setting: "span", reason });
-        }
-        let end = period.end_time.map(millis);
-        let first = (end.or(now).unwrap_or(latest) + 1).saturating_sub(span.as_millis() as Millis);
-        match self.horizon(latest).checked_sub(first) {
-            Some(early @ 1..) if end.is_some() => Err(Error::Setting {
-                setting: "end_time",
-                reason: format!(
-                    "is {:?} too early for this span: the sketch has since taken later events, and dropped those",
-                    Duration::from_millis(early)
-                ),
-            }),
-            _ => Ok(Stretch { first, last: end.unwrap_or(Millis::MAX) }),
-        }
     }
 
     pub(super) fn encode(self, out: &mut Vec<u8>) {

@@ -53,7 +53,7 @@ impl Capture {
 
     fn heads_len(&self) -> u64 {
         self.head.as_ref().map_or(0, |head| head.len() as u64)
-            + self.body.as_ref().map_or(0, |(_, encoder)| encoder.header_len())
+            + self.body.as_ref().map_or(0, |(_, encoder)| encoder.copied_len())
     }
 }
 

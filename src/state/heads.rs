@@ -120,8 +120,8 @@ pub enum Action {
     Forget(ForgottenKeys),
 }
 
-/// It is followed by the keys' 16-bit lengths, their 64-bit weights and event times if they have any, their text, and
-/// a byte for each key's route if they have any. So a replay needs neither the oracle nor a clock.
+/// It is followed by the keys' 16-bit lengths, their 64-bit weights and event times if they have any, their text, the
+/// groups' 16-bit lengths and text, and a byte for each key's route if they have any. So a replay needs neither the oracle nor a clock.
 #[derive(Clone, PartialEq, Message)]
 pub struct InsertHead {
     #[prost(uint32, tag = "1")]
@@ -138,6 +138,9 @@ pub struct InsertHead {
     /// Format 1 cannot hold a cursor's move.
     #[prost(message, optional, boxed, tag = "6")]
     pub cursor: Option<Box<StoredMove>>,
+    /// How many names of groups there are: none, one for all keys, or one for each. Format 1 cannot hold any.
+    #[prost(uint32, tag = "7")]
+    pub groups: u32,
 }
 
 /// A cursor's move. The expected position is logged too, because a replica checks it again.

@@ -30,6 +30,7 @@ pub fn write_insert(
         is_routed: !routes.is_empty(),
         now,
         cursor: cursor.cloned().map(Box::new),
+        groups: batch.group_count() as u32,
     };
     format::write_as(format, RecordHead { action: Some(Action::Insert(head)), idempotency }, out);
     batch_bytes(batch).iter().for_each(|bytes| out.extend_from_slice(bytes));
@@ -51,9 +52,18 @@ pub fn read(payload: &mut &[u8]) -> io::Result<(Action, Option<IdempotencyRecord
     }
 }
 
-pub fn batch_bytes(batch: &Batch) -> [&[u8]; 4] {
+pub fn batch_bytes(batch: &Batch) -> [&[u8]; 6] {
     use bytemuck::cast_slice;
-    [cast_slice(&batch.lengths), cast_slice(&batch.weights), cast_slice(&batch.times), &batch.text]
+    let [group_lengths, groups] =
+        batch.groups.as_ref().map_or([&[][..]; 2], |groups| [cast_slice(&groups.lengths), &groups.text]);
+    [
+        cast_slice(&batch.lengths),
+        cast_slice(&batch.weights),
+        cast_slice(&batch.times),
+        &batch.text,
+        group_lengths,
+        groups,
+    ]
 }
 
 pub fn read_batch(head: &InsertHead, mut bulk: &[u8]) -> io::Result<(Batch, Vec<Route>)> {
@@ -63,11 +73,22 @@ pub fn read_batch(head: &InsertHead, mut bulk: &[u8]) -> io::Result<(Batch, Vec<
     let each = |bytes: usize, is_there: bool| bytes * head.keys as usize * usize::from(is_there);
     let lengths: Vec<u16> = pod_collect_to_vec(take(each(2, true))?);
     let (weights, times) = (take(each(8, head.is_weighted))?, take(each(8, head.is_timed))?);
-    let text = take(lengths.iter().map(|&length| usize::from(length)).sum())?.to_vec();
+    let text_len = |lengths: &[u16]| lengths.iter().map(|&length| usize::from(length)).sum();
+    let text = take(text_len(&lengths))?.to_vec();
+    let group_lengths: Vec<u16> = pod_collect_to_vec(take(2 * head.groups as usize)?);
+    let groups =
+        Batch { text: take(text_len(&group_lengths))?.to_vec(), lengths: group_lengths, ..Batch::new() };
     let routes = take(each(1, head.is_routed))?.iter().copied().map(Route).collect();
-    let batch =
-        Batch { lengths, weights: pod_collect_to_vec(weights), times: pod_collect_to_vec(times), text };
-    if bulk.is_empty() && head.now.is_none_or(|now| now < YEAR_10_000) {
+    let groups_fit = groups.iter().all(|(name, _)| name.len() <= Batch::MAX_GROUP_BYTES);
+    let groups = (!groups.is_empty()).then(|| Box::new(groups));
+    let batch = Batch {
+        lengths,
+        weights: pod_collect_to_vec(weights),
+        times: pod_collect_to_vec(times),
+        text,
+        groups,
+    };
+    if bulk.is_empty() && groups_fit && head.now.is_none_or(|now| now < YEAR_10_000) {
         Ok((batch, routes))
     } else {
         Err(misfit())

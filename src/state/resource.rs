@@ -3,7 +3,6 @@
 use std::io;
 use std::ops::Deref;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use parking_lot::{Mutex, ReentrantMutex, ReentrantMutexGuard, RwLock, RwLockReadGuard};
 
@@ -14,7 +13,7 @@ use crate::format::invalid_data;
 use crate::oracle::Model;
 use crate::resource::{Durability, ModelInfo, Name, SketchInfo};
 use crate::sketch::{
-    self, Copying, Gauges, Millis, ModelId, Pause, Period, Sketch, Spec, Totals, YEAR_10_000,
+    self, Copying, Gauges, Millis, ModelId, Pause, Period, Sketch, Spec, Totals, YEAR_10_000, system_time,
 };
 use crate::text::crowding_warning;
 
@@ -38,10 +37,6 @@ impl Resource {
             Resource::Tenant(_) => None,
         }
     }
-}
-
-pub(super) fn system_time(time: Millis) -> SystemTime {
-    UNIX_EPOCH + Duration::from_millis(time)
 }
 
 /// A sketch that readers share with its writer. Its memory stays counted until the last reader lets go of it.
@@ -180,6 +175,7 @@ impl StoredSketch {
         SketchInfo {
             distinct_keys,
             crowding,
+            interval: None,
             tenant: name.tenant().into(),
             name: name.id().into(),
             spec: self.spec().clone(),

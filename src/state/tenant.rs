@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::heads::{StoredToken, TenantRecord};
-use super::resource::system_time;
 use crate::error::Error;
 use crate::format::invalid_data;
 use crate::resource::{Quota, Quotas, Role, TokenInfo};
+use crate::sketch::system_time;
 use crate::sketch::{Millis, YEAR_10_000};
 
 const MAX_TOKENS: usize = 100;

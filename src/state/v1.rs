@@ -193,6 +193,7 @@ impl From<Record> for heads::RecordHead {
                     is_routed,
                     now,
                     cursor: None,
+                    groups: 0,
                 })
             }
             Action::PutEmpty(attributes) => heads::Action::Create(attributes.into()),
@@ -216,9 +217,12 @@ impl From<heads::RecordHead> for Record {
             is_routed,
             now,
             cursor: None,
+            groups: 0,
         })) = action
         else {
-            unreachable!("only a cluster still writes format 1, and its records are inserts without cursors");
+            unreachable!(
+                "only a cluster still writes format 1, and its records are inserts without cursors or groups"
+            );
         };
         let action = Action::Insert { keys, is_weighted, is_timed, is_routed, now };
         Self { action, receipt: idempotency.map(Into::into) }

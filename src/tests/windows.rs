@@ -3,19 +3,19 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::*;
-use crate::sketch::{Period, TopQuery};
+use crate::sketch::{Period, TopRequest};
 
 const START: u64 = 1_800_000_000;
 
 async fn total(engine: &Node) -> i64 {
     let weight = reads::describe(engine, &proof(engine, "w")).unwrap().total_weight;
     assert_eq!(
-        reads::top(engine, &proof(engine, "w"), TopQuery::default()).await.unwrap().total_weight,
+        reads::top(engine, &proof(engine, "w"), TopRequest::default()).await.unwrap().total_weight,
         weight
     );
     let keys = Batch::from_keys((0..300).map(|key| format!("k{key}"))).unwrap();
     let estimates: Vec<_> =
-        reads::query(engine, &proof(engine, "w"), keys, Period::default(), Urgency::Call).await.unwrap();
+        reads::query(engine, &proof(engine, "w"), keys, Period::default(), Urgency::Call).await.unwrap().0;
     assert_eq!(estimates.iter().map(|found| found.estimate).sum::<i64>(), weight);
     weight
 }

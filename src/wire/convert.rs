@@ -1,16 +1,15 @@
 //! Each message beside the type that it stands for, in both directions.
 
-use std::time::Duration;
-
 use super::Invalid;
 use super::learned::{queries, queries_number};
 use super::names::{model_name, model_resource, sketch_name, tenant_name};
 use super::pb::{self, import_sketch_request::Mode, settings};
-use super::values::{kind, time, unknown};
+use super::times::interval;
+use super::values::{duration, duration_message, kind, time, unknown};
 use crate::resource::{
     DamagedSketch, Durability, ImportMode, Inserted, Listing, Name, NewSketch, SketchInfo, Update,
 };
-use crate::sketch::{CONFIDENCE, Crowding, Settings, Size, Spec, Top, TopKey, Tuning};
+use crate::sketch::{CONFIDENCE, Crowding, Rollup, Settings, Size, Spec, Tuning};
 
 const MEMORY_PATH: &str = "settings.memory_bytes";
 const TOP_K_PATH: &str = "settings.top_k";
@@ -28,6 +27,8 @@ impl From<Settings> for pb::Settings {
             panes,
             arrivals,
             distinct,
+            rollups,
+            groups,
             redis: _,
             is_first_revision: _,
         }: Settings,
@@ -47,6 +48,14 @@ impl From<Settings> for pb::Settings {
             panes,
             window_arrivals: arrivals,
             distinct,
+            groups,
+            rollups: rollups
+                .iter()
+                .map(|Rollup { step, keep }| pb::Rollup {
+                    step: Some(duration_message(step)),
+                    keep: Some(duration_message(keep)),
+                })
+                .collect(),
             model: String::new(),
             counters: tuning.counters.map_or(0, |counters| counters.code().into()),
             queries: tuning.queries.map_or(0, queries_number),
@@ -75,7 +84,14 @@ impl TryFrom<pb::Settings> for Settings {
                 Size::Accuracy { epsilon, delta }
             }
         };
+        let rollup = |pb::Rollup { step, keep }| {
+            let [step, keep] =
+                [step, keep].map(|length| duration("rollup", length).map(Option::unwrap_or_default));
+            Ok(Rollup { step: step?, keep: keep? })
+        };
         Ok(Self {
+            rollups: settings.rollups.into_iter().map(rollup).collect::<Result<_, Invalid>>()?,
+            groups: settings.groups,
             redis: None,
             distinct: settings.distinct,
             is_first_revision: false,
@@ -104,24 +120,6 @@ fn durability(number: i32) -> Result<Durability, Invalid> {
         pb::Durability::Unspecified | pb::Durability::Sync => Ok(Durability::Sync),
         pb::Durability::Async => Ok(Durability::Async),
     }
-}
-
-/// One too long for the wire becomes one that the server refuses.
-pub fn duration_message(length: Duration) -> prost_types::Duration {
-    length.try_into().unwrap_or(prost_types::Duration { seconds: i64::MAX, nanos: 0 })
-}
-
-pub fn duration(
-    field: &'static str,
-    message: Option<prost_types::Duration>,
-) -> Result<Option<Duration>, Invalid> {
-    let checked = |message: prost_types::Duration| {
-        let nanos = u32::try_from(message.nanos).ok().filter(|&nanos| nanos < 1_000_000_000)?;
-        Some(Duration::new(message.seconds.try_into().ok()?, nanos))
-    };
-    message
-        .map(|message| checked(message).ok_or(Invalid::new(field, "it must be a positive duration")))
-        .transpose()
 }
 
 pub fn create_request(name: &Name, new: NewSketch, request_id: String) -> pb::CreateSketchRequest {
@@ -228,6 +226,8 @@ impl From<SketchInfo> for pb::Sketch {
             window: info.spec.window(),
             panes: info.spec.panes(),
             arrivals: info.spec.window_arrivals(),
+            rollups: info.spec.rollups().into_iter().collect(),
+            groups: info.spec.groups(),
             redis: None,
             distinct: Some(info.spec.counts_distinct_keys()),
             is_first_revision: false,
@@ -242,6 +242,7 @@ impl From<SketchInfo> for pb::Sketch {
         }
         Self {
             exact_spec: exact_spec.into(),
+            interval: info.interval.map(Into::into),
             distinct_keys: info.distinct_keys,
             crowding: info.crowding.map(|Crowding { unseen_estimate, advised_memory_bytes }| pb::Crowding {
                 unseen_estimate,
@@ -275,6 +276,7 @@ impl TryFrom<pb::Sketch> for SketchInfo {
         let spec = Spec::decode(&mut &spec[..]).map_err(|error| Invalid::new("spec", error.to_string()))?;
         Ok(Self {
             distinct_keys: sketch.distinct_keys,
+            interval: interval(sketch.interval),
             crowding: sketch.crowding.map(|pb::Crowding { unseen_estimate, advised_memory_bytes }| {
                 Crowding { unseen_estimate, advised_memory_bytes }
             }),
@@ -324,30 +326,6 @@ impl From<pb::InsertResponse> for Inserted {
             late_keys: response.late_keys,
             estimates: response.estimates.unwrap_or_default().into(),
             ..Self::default()
-        }
-    }
-}
-
-impl From<Top> for pb::TopKResponse {
-    fn from(top: Top) -> Self {
-        let (keys, estimates): (_, Vec<_>) =
-            top.keys.into_iter().map(|row| (bytes::Bytes::from(row.key), row.count)).unzip();
-        Self {
-            keys,
-            estimates: Some(estimates.as_slice().into()),
-            cutoff: top.cutoff,
-            total_weight: top.total_weight,
-        }
-    }
-}
-
-impl From<pb::TopKResponse> for Top {
-    fn from(response: pb::TopKResponse) -> Self {
-        let rows = response.keys.into_iter().zip(Vec::from(response.estimates.unwrap_or_default()));
-        Self {
-            keys: rows.map(|(key, count)| TopKey { key: key.into(), count }).collect(),
-            cutoff: response.cutoff,
-            total_weight: response.total_weight,
         }
     }
 }

@@ -6,13 +6,17 @@ use prost::encoding::{self, DecodeContext, WireType};
 
 use super::Invalid;
 use crate::resource::MAX_BATCH_KEYS;
-use crate::sketch::Batch;
+use crate::sketch::{self, Batch};
 
 const KEYS: u32 = 1;
 const PACKED_KEYS: u32 = 2;
 const PACKED_LENGTHS: u32 = 3;
 const WEIGHTS: u32 = 4;
 const EVENT_TIMES: u32 = 5;
+/// The groups' three fields are like those of the keys, and their tags are so much higher.
+const GROUPS_OFFSET: u32 = 5;
+const GROUPS: u32 = KEYS + GROUPS_OFFSET;
+const PACKED_GROUP_LENGTHS: u32 = PACKED_LENGTHS + GROUPS_OFFSET;
 
 /// While it is decoded the batch may be inconsistent, so it leaves only through [`KeyBatch::into_batch`].
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -20,6 +24,8 @@ pub struct KeyBatch {
     batch: Batch,
     has_listed_keys: bool,
     has_packed_keys: bool,
+    /// The groups that have been decoded.
+    groups: Option<Box<KeyBatch>>,
     /// The first fault and its entry. It is kept for later, because an error in decoding would reach the
     /// caller as INTERNAL.
     fault: Option<(String, Option<usize>)>,
@@ -32,8 +38,39 @@ impl From<Batch> for KeyBatch {
 }
 
 impl KeyBatch {
-    pub fn into_batch(self) -> Result<Batch, Invalid> {
-        let Batch { text, lengths, weights, times } = &self.batch;
+    pub fn into_batch(mut self) -> Result<Batch, Invalid> {
+        let Some(groups) = self.groups.take() else { return self.into_keys() };
+        let (batch, groups) = (self.into_keys()?, groups.into_groups()?);
+        if groups.len() > 1 && groups.len() != batch.len() {
+            let reason = format!(
+                "it has {} keys and {} groups; give one for each key, or one for all",
+                batch.len(),
+                groups.len()
+            );
+            return Err(Invalid::new("batch", reason));
+        }
+        Ok(Batch { groups: (!groups.is_empty()).then(|| Box::new(groups)), ..batch })
+    }
+
+    fn into_groups(self) -> Result<Batch, Invalid> {
+        let about_groups =
+            |reason: String| reason.replace("packed_lengths", "packed_group_lengths").replace("key", "group");
+        let groups = self
+            .into_keys()
+            .map_err(|invalid| Invalid { reason: about_groups(invalid.reason), ..invalid })?;
+        for (entry, &length) in groups.lengths.iter().enumerate() {
+            let too_long = |error: sketch::Error| Invalid {
+                field: "batch",
+                reason: error.to_string(),
+                entry: Some(entry),
+            };
+            Batch::group_length(entry, length.into()).map_err(too_long)?;
+        }
+        Ok(groups)
+    }
+
+    fn into_keys(self) -> Result<Batch, Invalid> {
+        let Batch { text, lengths, weights, times, .. } = &self.batch;
         // Lengths are added in 32 bits, which is faster, over stretches that are too short to overflow.
         let sum = |lengths: &[u16]| lengths.iter().map(|&length| u32::from(length)).sum::<u32>() as usize;
         let text_len: usize = lengths.chunks(1 << 16).map(sum).sum();
@@ -98,14 +135,33 @@ impl KeyBatch {
         }
         Ok(())
     }
+}
 
-    fn lengths_len(&self) -> usize {
-        let lengths = &self.batch.lengths;
-        if lengths.iter().fold(0, |all, length| all | length) < 1 << 7 {
-            return lengths.len();
-        }
-        lengths.iter().map(|&length| encoding::encoded_len_varint(length.into())).sum()
+fn lengths_len(lengths: &[u16]) -> usize {
+    if lengths.iter().fold(0, |all, length| all | length) < 1 << 7 {
+        return lengths.len();
     }
+    lengths.iter().map(|&length| encoding::encoded_len_varint(length.into())).sum()
+}
+
+/// Writes keys, or with an offset to the tags, the names of groups.
+fn encode_packed(Batch { text, lengths, .. }: &Batch, offset: u32, out: &mut impl BufMut) {
+    encoding::bytes::encode(PACKED_KEYS + offset, text, out);
+    encoding::encode_key(PACKED_LENGTHS + offset, WireType::LengthDelimited, out);
+    let lengths_len = lengths_len(lengths);
+    encoding::encode_varint(lengths_len as u64, out);
+    if lengths_len == lengths.len() {
+        out.put_slice(&lengths.iter().map(|&length| length as u8).collect::<Vec<_>>());
+    } else {
+        lengths.iter().for_each(|&length| encoding::encode_varint(length.into(), out));
+    }
+}
+
+/// It is the same for keys and groups, since each tag takes one byte.
+fn packed_len(Batch { text, lengths, .. }: &Batch) -> usize {
+    let lengths_len = lengths_len(lengths);
+    encoding::bytes::encoded_len(PACKED_KEYS, text)
+        + (encoding::key_len(PACKED_LENGTHS) + encoding::encoded_len_varint(lengths_len as u64) + lengths_len)
 }
 
 /// Gives `visit` the contents of a length-delimited field, without copying them.
@@ -152,26 +208,16 @@ fn numbers(
 
 impl prost::Message for KeyBatch {
     fn encode_raw(&self, out: &mut impl BufMut) {
-        let Batch { text, lengths, weights, times } = &self.batch;
-        encoding::bytes::encode(PACKED_KEYS, text, out);
-        encoding::encode_key(PACKED_LENGTHS, WireType::LengthDelimited, out);
-        let lengths_len = self.lengths_len();
-        encoding::encode_varint(lengths_len as u64, out);
-        if lengths_len == lengths.len() {
-            out.put_slice(&lengths.iter().map(|&length| length as u8).collect::<Vec<_>>());
-        } else {
-            lengths.iter().for_each(|&length| encoding::encode_varint(length.into(), out));
-        }
+        let Batch { weights, times, groups, .. } = &self.batch;
+        encode_packed(&self.batch, 0, out);
         encoding::sint64::encode_packed(WEIGHTS, weights, out);
         encoding::uint64::encode_packed(EVENT_TIMES, times, out);
+        groups.iter().for_each(|groups| encode_packed(groups, GROUPS_OFFSET, out));
     }
 
     fn encoded_len(&self) -> usize {
-        let lengths_len = self.lengths_len();
-        encoding::bytes::encoded_len(PACKED_KEYS, &self.batch.text)
-            + (encoding::key_len(PACKED_LENGTHS)
-                + encoding::encoded_len_varint(lengths_len as u64)
-                + lengths_len)
+        packed_len(&self.batch)
+            + self.batch.groups.as_deref().map_or(0, packed_len)
             + encoding::sint64::encoded_len_packed(WEIGHTS, &self.batch.weights)
             + encoding::uint64::encoded_len_packed(EVENT_TIMES, &self.batch.times)
     }
@@ -208,6 +254,12 @@ impl prost::Message for KeyBatch {
             }),
             (WEIGHTS, _) => numbers(wire_type, input, context, |weight| self.push_weight(weight)),
             (EVENT_TIMES, _) => numbers(wire_type, input, context, |time| self.push_time(time)),
+            (GROUPS..=PACKED_GROUP_LENGTHS, _) => self.groups.get_or_insert_default().merge_field(
+                tag - GROUPS_OFFSET,
+                wire_type,
+                input,
+                context,
+            ),
             _ => encoding::skip_field(wire_type, tag, input, context),
         }
     }

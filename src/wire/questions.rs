@@ -1,43 +1,64 @@
-//! The messages that ask about a period or for a top list, beside the types that they stand for.
+//! The messages that ask about keys and answer for them, beside the types that they stand for.
 
-use super::convert::{duration, duration_message};
-use super::names::sketch_name;
-use super::pb::top_k_request::Above;
-use super::values::time;
-use super::{Invalid, pb};
-use crate::resource::Name;
-use crate::sketch::{Period, Threshold, TopQuery};
+use std::time::Duration;
 
-pub fn period_message(period: Period) -> Option<pb::Period> {
-    let message =
-        pb::Period { span: period.span.map(duration_message), end_time: period.end_time.map(Into::into) };
-    (period != Period::default()).then_some(message)
+use super::pb::query_series_response;
+use super::times::{interval, period_message};
+use super::values::duration_message;
+use super::{Estimates, Invalid, pb};
+use crate::sketch::{Batch, Interval, Period, Point};
+
+/// The estimates of a query, and the time that they cover.
+pub type Answered<A> = (A, Option<Interval>);
+
+pub fn query_request(name: String, keys: Batch, period: Period) -> pb::QueryRequest {
+    pb::QueryRequest { name, batch: Some(keys.into()), period: period_message(period) }
 }
 
-pub fn period(message: Option<pb::Period>) -> Result<Period, Invalid> {
-    let pb::Period { span, end_time } = message.unwrap_or_default();
-    Ok(Period { span: duration("span", span)?, end_time: end_time.map(time).transpose()? })
+pub fn query_response((estimates, interval): Answered<Estimates>) -> pb::QueryResponse {
+    pb::QueryResponse { estimates: Some(estimates), interval: interval.map(Into::into) }
 }
 
-pub fn top_request(name: String, TopQuery { k, above, period }: TopQuery) -> pb::TopKRequest {
-    let above = above.map(|above| match above {
-        Threshold::Count(count) => Above::AboveCount(count),
-        Threshold::Share(share) => Above::AboveShare(share),
-    });
-    pb::TopKRequest {
+pub fn answered(response: pb::QueryResponse) -> Answered<Estimates> {
+    (response.estimates.unwrap_or_default(), interval(response.interval))
+}
+
+pub fn series_request(
+    name: String,
+    keys: Batch,
+    period: Period,
+    step: Option<Duration>,
+) -> pb::QuerySeriesRequest {
+    pb::QuerySeriesRequest {
         name,
-        k: k.map_or(0, |k| k.try_into().unwrap_or(u32::MAX)),
-        above,
+        batch: Some(keys.into()),
         period: period_message(period),
+        step: step.map(duration_message),
     }
 }
 
-pub fn top_query(request: pb::TopKRequest) -> Result<(Name, TopQuery), Invalid> {
-    let above = request.above.map(|above| match above {
-        Above::AboveCount(count) => Threshold::Count(count),
-        Above::AboveShare(share) => Threshold::Share(share),
-    });
-    let query =
-        TopQuery { k: (request.k > 0).then_some(request.k as usize), above, period: period(request.period)? };
-    Ok((sketch_name("name", &request.name)?, query))
+pub fn series_response((points, estimates): (Vec<Point>, Estimates)) -> pb::QuerySeriesResponse {
+    let message = |Point { interval, total_weight, distinct_keys }| query_series_response::Point {
+        interval: Some(interval.into()),
+        total_weight,
+        distinct_keys,
+    };
+    pb::QuerySeriesResponse { points: points.into_iter().map(message).collect(), estimates: Some(estimates) }
+}
+
+pub fn series(response: pb::QuerySeriesResponse) -> Result<(Vec<Point>, Estimates), Invalid> {
+    let point = |query_series_response::Point { interval: message, total_weight, distinct_keys }| {
+        let interval = interval(message).ok_or_else(|| Invalid::new("interval", "a point has none"))?;
+        Ok(Point { interval, total_weight, distinct_keys })
+    };
+    Ok((
+        response.points.into_iter().map(point).collect::<Result<_, Invalid>>()?,
+        response.estimates.unwrap_or_default(),
+    ))
+}
+
+/// An empty batch in a group stands for that whole group.
+pub fn forget_request(name: String, keys: Batch, request_id: String) -> pb::ForgetKeysRequest {
+    let group = keys.shared_group().filter(|_| keys.is_empty()).map(bytes::Bytes::copy_from_slice);
+    pb::ForgetKeysRequest { name, batch: group.is_none().then(|| keys.into()), request_id, group }
 }

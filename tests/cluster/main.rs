@@ -3,8 +3,11 @@
 #[path = "../support/tls.rs"]
 mod certificates;
 mod cursors;
+#[path = "../support/events.rs"]
+mod events;
 mod faults;
 mod golden;
+mod groups;
 mod http_api;
 mod joining;
 mod load;

@@ -2,8 +2,12 @@
 
 mod arrivals;
 mod bubble;
+#[path = "../support/events.rs"]
+mod events;
+mod groups;
 mod learned;
 mod meta;
+mod series;
 mod signed;
 mod sizes;
 #[path = "../support/stream.rs"]

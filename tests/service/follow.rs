@@ -173,6 +173,22 @@ fn from_the_end_it_still_knows_the_headings_and_the_numbers_of_lines() {
 }
 
 #[test]
+fn it_takes_each_keys_group_from_a_field() {
+    let (server, logs) = start();
+    server.ok("create grouped --groups 5", "");
+    logs.append("user=ann path=/a\nuser=bob path=/a\npath=/nobody\nuser=ann path=/a\n");
+    let follower = Follower::start(
+        &server,
+        "grouped logs/a.log --format logfmt --field path --group-field user --also s=user",
+    );
+    wait_until("the lines are counted", || {
+        server.ok("top grouped", "") == "ann\t/a\t2\t2\t2\nbob\t/a\t1\t1\t1\n"
+    });
+    await_counts(&server, &follower, "ann=2 bob=1");
+    assert!(follower.stop().contains("line 3"));
+}
+
+#[test]
 fn rotations_lose_no_late_line_and_split_none() {
     let (server, logs) = start();
     logs.append("a\n");

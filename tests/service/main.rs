@@ -10,11 +10,14 @@ mod commands;
 mod counting;
 mod cursors;
 mod eval;
+#[path = "../support/events.rs"]
+mod events;
 mod faults;
 mod files;
 mod follow;
 mod forget;
 mod golden;
+mod groups;
 mod http_api;
 mod learned;
 mod lifecycle;
@@ -32,6 +35,7 @@ mod redis;
 #[path = "../support/resp.rs"]
 mod resp;
 mod retries;
+mod series;
 #[path = "../support/server.rs"]
 mod server;
 mod settings;

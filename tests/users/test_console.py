@@ -52,6 +52,15 @@ def cells(page, text):
     return page.locator("tbody tr").filter(has=page.get_by_text(text, exact=True)).locator("td")
 
 
+def test_a_sketch_with_groups_shows_the_top_keys_of_its_heaviest(serve, page):
+    server = serve()
+    server.run("create", "usage", "--groups", "10")
+    server.run("insert", "usage", "--column", "2", "--group-column", "1", "--no-header", input="<b>,/a\n<b>,/a\nc,/d\n")
+    page.goto(f"{server.console}#/default/usage")
+    expect(page.locator("tbody td:nth-child(-n+2)")).to_have_text(["<b>", "/a", "c", "/d"])
+    expect(page.get_by_label("Key", exact=True)).to_be_hidden()
+
+
 def test_sketches_are_listed_with_memory_rate_and_error(serve, page):
     server = serve()
     page.goto(server.console)
@@ -67,10 +76,10 @@ def test_sketches_are_listed_with_memory_rate_and_error(serve, page):
         server.run("create", *line.split())
     expect(cells(page, "pages")).to_have_text(["pages", "compact", "all time", "16 KiB", "0", "0", "0"])
     server.run("insert", "pages", input=pages(100_000))
-    key = server.run("top", "pages", "-k", "1").split("\t")
+    key = server.run("query", "pages", "/page/150").split("\t")
     expect(cells(page, "pages")).to_have_text(
         [
-            "pages",
+            "pages ⚠",
             "compact",
             "all time",
             "16 KiB",
@@ -163,7 +172,7 @@ def test_the_chart_draws_the_bounds_and_a_learned_sketch_its_partitions(serve, p
     expect(page.locator(".partitions tbody tr")).to_have_count(
         len(re.findall(r"words  |unique buckets", server.run("describe", "learned")))
     )
-    expect(page.locator("dd").nth(5)).to_have_text(re.compile(r"^≤ [1-9]"))
+    expect(page.locator("dd").nth(6)).to_have_text(re.compile(r"^≤ [1-9]"))
     shoot(page, "learned")
     page.emulate_media(color_scheme="dark")
     page.set_viewport_size({"width": 420, "height": 760})

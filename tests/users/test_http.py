@@ -60,8 +60,8 @@ def test_schemathesis_finds_no_server_error_and_no_reply_outside_the_document(se
     common += ("--seed", "1", "--max-examples", "25", "--phases", "examples,coverage,fuzzing")
     common += ("--generation-database", "none", "--request-timeout", "20")
     # Deleting comes last, so that the other routes find the sketches.
-    assert "Tested: 28" in run(*common, "--exclude-method", "DELETE", cwd=tmp_path, timeout=600)
-    assert "Tested: 2" in run(*common, "--include-method", "DELETE", cwd=tmp_path, timeout=600)
+    assert "Tested: 38" in run(*common, "--exclude-method", "DELETE", cwd=tmp_path, timeout=600)
+    assert "Tested: 4" in run(*common, "--include-method", "DELETE", cwd=tmp_path, timeout=600)
     metrics = get(server.admin_port, "/metrics")
     for route in ("PUT /v1/sketches/{name}", "POST /v1/sketches/{name}/insert", "GET /v1/sketches/{name}/top"):
         assert f'count{{code="OK",method="{route}"}}' in metrics

@@ -9,6 +9,7 @@ import re
 import shutil
 import sys
 import threading
+import typing
 from collections import Counter
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -80,6 +81,51 @@ def counts(sketch):
     return {row.key: row.estimate for row in sketch.top()}
 
 
+def test_groups_are_counted_listed_in_pages_and_forgotten(connect, serve):
+    sketch = connect(serve().address).create("s", groups=2000, top_k=5, memory="8MiB")
+    table = pandas.DataFrame([(group, f"/{key}", group + key) for group in range(1, 2001) for key in range(5)])
+    sketch.insert(table[1], groups=table[0], weights=table[2])
+    sketch.insert(["/é"], group="x" * 1024)
+    with sketch.writer() as writer:
+        writer.add("/4", 10, group=2000)
+    top = sketch.top()
+    assert len(top) == 10_000 and top[0] == oftener.Row("/4", 2014, 2014, 2014, group="2000")
+    assert [group.name for group in top.groups] == [group.name for group in sketch.groups()]
+    assert sketch.groups(1) == [oftener.Group("2000", 10_020)]
+    assert [(row.group, row.estimate) for row in sketch.query(["/0", "/1"], groups=[7, "8"])] == [(7, 7), ("8", 9)]
+    assert not sketch.top(group="x" * 1024).groups[0].tracked
+    sketch.forget(["/4"], group=1999)
+    sketch.forget_group(2000)
+    assert [(row.group, row.key) for row in sketch.top(1, groups=1)] == [("1999", "/3")]
+    for options in [{}, {"groups": ["a", "b"]}, {"group": "a", "groups": ["a"]}, {"group": "x" * 1025}]:
+        with pytest.raises(oftener.InvalidArgumentError, match="group"):
+            sketch.insert(["a"], **options)
+    with pytest.raises(TypeError, match="'weight' is not an option"):
+        sketch.insert(["a"], weight=[1])
+
+
+def test_series_periods_and_trends(connect, serve):
+    sketch = connect(serve().address).create("s", window="10m", panes=10, rollups=["1h:1d"])
+    hour, minute = timedelta(hours=1), timedelta(minutes=1)
+    now = datetime.now(UTC).replace(second=0, microsecond=0) - minute
+    sketch.insert(
+        ["a", "a", "b", "a"], weights=[7, 20, 300, 100], times=[now - 3 * hour, now - minute, now - minute, now]
+    )
+    assert sketch.describe().rollups == ((hour, 24 * hour),)
+    assert [sketch.query(["a"], start=start)[0].estimate for start in ("-5m", -5 * hour)] == [120, 127]
+    points = sketch.series(["a", "b"], start=now - minute, end=now + minute)
+    assert [(point.start, [row.estimate for row in point.keys]) for point in points] == [
+        (now - minute, [20, 300]),
+        (now, [100, 0]),
+    ]
+    assert [point.distinct_keys for point in sketch.series(start=now - minute, span="2m", step="2m")] == [2]
+    rising, falling = (sketch.top(start=now, span="1m", **{trend: True}) for trend in ("rising", "falling"))
+    assert [(row.key, row.before, row.change) for row in rising + falling] == [("a", 20, 80), ("b", 300, -300)]
+    assert (rising.before_interval, rising.interval) == ((now - minute, now), (now, now + minute))
+    with pytest.raises(oftener.InvalidArgumentError, match="before now"):
+        sketch.top(start="1h")
+
+
 def test_the_descriptors_are_those_of_the_proto_files(tmp_path):
     (command,) = re.findall(r"`(buf build [^`]*api\.binpb)`.*Python", (ROOT / "docs/development.md").read_text())
     run(*command.split()[:-1], tmp_path / "api.binpb", cwd=ROOT)
@@ -96,6 +142,16 @@ def test_both_clients_have_the_same_methods_and_arguments():
         assert methods(getattr(oftener, name)) == methods(getattr(oftener, f"Async{name}")) != {}
 
 
+def keywords(method):
+    """Its parameters, and the options that one with two stars stands for."""
+    names = []
+    for parameter in list(inspect.signature(method).parameters.values())[1:]:
+        names.append(parameter.name)
+        if parameter.kind is parameter.VAR_KEYWORD:
+            names.extend(typing.get_args(parameter.annotation)[0].__annotations__)
+    return names
+
+
 def test_public_items_are_those_that_were_promised():
     found = set()
     for name in oftener.__all__:
@@ -104,10 +160,9 @@ def test_public_items_are_those_that_were_promised():
         for member in {*vars(kind), *getattr(kind, "__annotations__", ())}:
             if member[0] != "_":
                 method = vars(kind).get(member)
-                parameters = list(inspect.signature(method).parameters)[1:] if inspect.isfunction(method) else []
+                parameters = keywords(method) if inspect.isfunction(method) else []
                 found.update(f"{name}.{member} {parameter}".strip() for parameter in ["", *parameters])
     found.update(f"Client {option}" for option in oftener._connection.Options.__annotations__)
-    found.update(f"Client.create {setting}" for setting in oftener._requests.Settings.__annotations__)
     path = ROOT / "tests/surface/python.txt"
     promised = set(path.read_text().splitlines())
     assert not promised - found, "programs may rely on these"

@@ -54,3 +54,13 @@ def test_a_table_of_keys_sends_no_control_codes(serve):
     status, shown = on_terminal(server, "top", "a")
     assert status == 0 and "ESTIMATE" in shown and r"\x1b]0;title\x07" in shown
     assert all(line.isprintable() for line in shown.split("\r\n"))
+
+
+def test_a_series_is_drawn_as_a_chart(serve):
+    server = serve()
+    server.run("create", "a", "--window", "10m", "--panes", "10")
+    rows = "".join(f"x,{weight},2026-01-31T12:0{minute}:00Z\n" for minute, weight in enumerate([1000, 0, 250]))
+    server.run("insert", "a", "--no-header", "--column", "1", "--weight-column", "2", "--time-column", "3", input=rows)
+    for keys in [(), ("x",)]:
+        status, shown = on_terminal(server, "series", "a", *keys, "--span", "3m", "--to", "2026-01-31T12:03:00Z")
+        assert status == 0 and [line.count("█") for line in shown.splitlines() if "T12:0" in line] == [40, 0, 10]

@@ -46,6 +46,7 @@ pub async fn run(
     let Some((described, client)) = stopping.run_until_cancelled(connecting).await.transpose()? else {
         return Ok(());
     };
+    described.iter().try_for_each(Target::check_groups)?;
     if !path.exists() {
         note(format!("{} does not exist yet; waiting for it", path.display()));
     }

@@ -33,6 +33,7 @@ pub async fn run(
     let input = Input::open(files, targets.format.clone())?;
     let (mut senders, mut readings) = (Vec::new(), Vec::new());
     for target in targets.describe(&client).await? {
+        target.check_groups()?;
         let sender = Sender::new(&client, target, cursor.clone(), skip).await?;
         let Target { format, label, .. } = sender.target.clone();
         readings.push(Reading { format, label, start: sender.start });

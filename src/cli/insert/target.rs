@@ -1,6 +1,6 @@
 //! The sketches that one `insert` feeds, and the field that each takes its keys from.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use serde_json::json;
 
 use crate::cli::output::print_json;
@@ -25,6 +25,7 @@ pub struct Target {
     pub format: Format,
     /// What notes about this sketch begin with. It is empty if there is no other.
     pub label: String,
+    has_groups: bool,
 }
 
 impl Targets {
@@ -44,18 +45,39 @@ impl Targets {
             described.push((name, format, client.describe(name).await?.spec));
         }
         let has_any_window = described.iter().any(|(.., spec)| spec.window().is_some());
+        let has_any_groups = described.iter().any(|(.., spec)| spec.groups().is_some());
         let targets = described.into_iter().map(|(name, format, spec)| {
             // Times are for the sketches that have a window. If none has, the server says that they are a mistake.
             let format =
                 if has_any_window && spec.window().is_none() { format.without_times() } else { format };
+            // The same goes for groups.
+            let format =
+                if has_any_groups && spec.groups().is_none() { format.without_groups() } else { format };
             let label = if self.others.is_empty() { String::new() } else { format!("{name}: ") };
-            Target { name: name.clone(), format: format.for_sketch(&spec), label }
+            Target {
+                name: name.clone(),
+                format: format.for_sketch(&spec),
+                label,
+                has_groups: spec.groups().is_some(),
+            }
         });
         Ok(targets.collect())
     }
 }
 
 impl Target {
+    /// The server would refuse the first batch too, but cannot name the flag.
+    pub fn check_groups(&self) -> Result<()> {
+        let Self { name, has_groups, .. } = self;
+        match (has_groups, self.format.has_groups()) {
+            (true, false) => bail!(
+                "{name} has groups; say where each key's group is, with --group-column or --group-field"
+            ),
+            (false, true) => bail!("{name} has no groups; `create --groups` makes a sketch that has"),
+            _ => Ok(()),
+        }
+    }
+
     /// Says how many keys this run has counted.
     pub fn report(&self, keys: u64, late_keys: u64, seconds: f64, is_json: bool) -> Result<()> {
         if is_json {

@@ -1,7 +1,7 @@
 // What the server answers, and the token that it is asked with.
 
 /** @typedef {number | bigint} Whole */
-/** @typedef {{ key: string, estimate: Whole, lower?: Whole, upper?: Whole, degraded?: boolean }} Count */
+/** @typedef {{ key: string, group?: string, estimate: Whole, lower?: Whole, upper?: Whole, degraded?: boolean }} Count */
 /** @typedef {{ keys: Count[], cutoff: Whole }} Top */
 /** @typedef {{ threshold: number | null, weight: Whole, expected_share: number }} Place */
 /**
@@ -21,6 +21,8 @@
  * @property {Whole} [distinct_keys]
  * @property {number} confidence
  * @property {number} top_k
+ * @property {number | null} groups
+ * @property {string[]} rollups
  * @property {number | null} window_seconds
  * @property {Whole | null} window_arrivals
  * @property {string} durability

@@ -50,7 +50,7 @@ function rate({ tenant, name, inserted_keys }) {
   return now - time < REFRESH_MS / 2 ? null : (1000 * (inserted_keys - keys)) / (now - time);
 }
 
-/** @returns {Promise<{ tenant: string, names: string[], above: Node[], below: Node[] }>} */
+/** @returns {Promise<{ tenant: string, names: string[], above: Node[], below: Node[], takesKeys: boolean }>} */
 async function load() {
   const names = tenants ?? /** @type {{ tenants: string[] }} */ (await ask(["tenants"])).tenants;
   const [named, name, after] = address();
@@ -58,11 +58,13 @@ async function load() {
   const path = ["tenants", tenant, "sketches"];
   if (!name) {
     const listing = /** @type {Listing} */ (await ask(path, { after }));
-    return { tenant, names, above: views.listing(tenant, listing, rate, !after), below: [] };
+    return { tenant, names, above: views.listing(tenant, listing, rate, !after), below: [], takesKeys: false };
   }
   const sketch = /** @type {Sketch} */ (await ask([...path, name]));
   const top = sketch.top_k === 0 ? null : /** @type {Top} */ (await ask([...path, name, "top"]));
-  return { tenant, names, above: views.summary(sketch, rate), below: views.details(sketch, top) };
+  // The form has no field for a group.
+  const takesKeys = sketch.groups === null;
+  return { tenant, names, above: views.summary(sketch, rate), below: views.details(sketch, top), takesKeys };
 }
 
 /** @type {(failure: unknown) => string} */
@@ -90,11 +92,7 @@ async function refresh(ours) {
   if (!("failure" in outcome)) {
     if (tenants === null) tenantField.replaceChildren(...outcome.names.map((name) => new Option(name)));
     if (tenantField.value !== outcome.tenant) tenantField.value = outcome.tenant;
-    [tenants, tenantLabel.hidden, lookUp.hidden] = [
-      outcome.names,
-      outcome.names.length < 2,
-      outcome.below.length === 0,
-    ];
+    [tenants, tenantLabel.hidden, lookUp.hidden] = [outcome.names, outcome.names.length < 2, !outcome.takesKeys];
     update(summary, outcome.above);
     update(details, outcome.below);
     complain("");

@@ -153,6 +153,8 @@ export function summary(sketch, rates) {
   const facts = [
     ["Kind", sketch.kind],
     ["Window", span(sketch)],
+    ...(sketch.rollups.length ? [["Roll-ups", sketch.rollups.join(", ")]] : []),
+    ...(sketch.groups === null ? [] : [["Groups with lists", whole(sketch.groups)]]),
     ["Memory", memory(sketch.memory_bytes)],
     ["Total weight", whole(sketch.total_weight)],
     ["Distinct keys", sketch.distinct_keys === undefined ? "Not tracked" : `About ${whole(sketch.distinct_keys)}`],
@@ -177,7 +179,7 @@ export function details(sketch, top) {
 }
 
 /** @type {(sketch: Sketch, top: Top | null) => HTMLElement[]} */
-function topKeys({ confidence, total_weight }, top) {
+function topKeys({ confidence, total_weight, groups }, top) {
   if (top === null)
     return [element("p", "This sketch lists no keys, as it was made with ", element("code", "--top-k 0"), ".")];
   if (top.keys.length === 0)
@@ -188,7 +190,8 @@ function topKeys({ confidence, total_weight }, top) {
       ),
     ];
   const most = Math.max(1, ...top.keys.map(({ estimate, upper }) => Number(upper ?? estimate)));
-  const rows = top.keys.map(({ key, estimate, lower, upper }) => [
+  const rows = top.keys.map(({ group, key, estimate, lower, upper }) => [
+    ...(group === undefined ? [] : [keyText(group)]),
     keyText(key),
     bar(Number(lower ?? estimate) / most, Number(upper ?? estimate) / most, Number(estimate) / most),
     ...[estimate, lower, upper].map((count) => (count === undefined ? NONE : whole(count))),
@@ -203,7 +206,10 @@ function topKeys({ confidence, total_weight }, top) {
           `Between the bounds, which hold for ${100 * confidence}% of all keys. `,
         ];
   return [
-    table(["Key", ".chart", "Estimate.number", "Lower.number", "Upper.number"], rows),
+    table(
+      [...(groups === null ? [] : ["Group"]), "Key", ".chart", "Estimate.number", "Lower.number", "Upper.number"],
+      rows,
+    ),
     element("p.quiet", ...legend, top.cutoff === 0 ? null : `Keys up to ${whole(top.cutoff)} may be missing.`),
   ];
 }

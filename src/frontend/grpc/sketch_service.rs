@@ -4,12 +4,12 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::exchange::{Exchange, Exchanging, Reply, Streamed};
 use super::messages::Messages;
-use crate::error::Refusal;
+use crate::error::{Error, Refusal};
 use crate::resource::{Inserted, Listing, MergeMode, Name, Source};
 use crate::service::cursors::{DeleteCursor, ListCursors};
 use crate::service::inserts::{Insert, InsertBatch, InsertStream};
 use crate::service::listing::ListSketches;
-use crate::service::queries::{Query, QueryStream};
+use crate::service::queries::{Query, QuerySeries, QueryStream};
 use crate::service::sketches::{
     CreateSketch, DeleteSketch, DescribePeriod, ForgetKeys, GetInnerProduct, MergeSketches, ResetSketch,
     UpdateSketch,
@@ -18,7 +18,7 @@ use crate::service::top::{GetTop, WatchTop};
 use crate::service::transfer::{ExportSketch, ImportSketch, IncomingExport, Piece};
 use crate::service::{Call, Incoming, Opening};
 use crate::sketch::{Batch, CONFIDENCE, InnerProduct, Millis, Period, Top};
-use crate::wire::{self, Estimates, Invalid, page, pb, sketch_name};
+use crate::wire::{self, Answered, Estimates, Invalid, page, pb, sketch_name};
 
 /// `None` for an unknown method.
 pub fn serve(method: &str, exchange: Exchange) -> Option<Exchanging> {
@@ -36,7 +36,9 @@ pub fn serve(method: &str, exchange: Exchange) -> Option<Exchanging> {
         "DeleteCursor" => exchange.single(delete_cursor),
         "Query" => exchange.bulk().single(query),
         "StreamQuery" => exchange.bulk().streaming(stream_query),
+        "QuerySeries" => exchange.bulk().single(query_series),
         "TopK" => exchange.single(top_k),
+        "ListGroups" => exchange.single(list_groups),
         "WatchTopK" => exchange.single(watch_top_k),
         "MergeSketches" => exchange.single(merge_sketches),
         "InnerProduct" => exchange.single(inner_product),
@@ -143,8 +145,15 @@ async fn reset_sketch(call: Call, request: pb::ResetSketchRequest) -> Reply<pb::
 }
 
 async fn forget_keys(call: Call, request: pb::ForgetKeysRequest) -> Reply<pb::ForgetKeysResponse> {
-    let pb::ForgetKeysRequest { name, batch, request_id } = request;
+    let pb::ForgetKeysRequest { name, batch, request_id, group } = request;
     let (name, keys) = (sketch_name("name", &name)?, batch.unwrap_or_default().into_batch()?);
+    let keys = match group {
+        // A list of keys that happens to be empty must not stand for its whole group.
+        None if keys.is_empty() => Batch::new(),
+        None => keys,
+        Some(group) if keys == Batch::new() => keys.in_group(group).map_err(Error::from)?,
+        Some(_) => return Err(Invalid::new("group", "it stands in place of batch; give one of them").into()),
+    };
     call.execute(ForgetKeys { name, keys, request_id }).await?;
     Ok(pb::ForgetKeysResponse {})
 }
@@ -179,22 +188,38 @@ async fn delete_cursor(call: Call, request: pb::DeleteCursorRequest) -> Reply<pb
 async fn query(call: Call, request: pb::QueryRequest) -> Reply<pb::QueryResponse> {
     let (name, query) = decode_query(request);
     let (name, (batch, period)) = (sketch_name("name", &name)?, query?);
-    Ok(pb::QueryResponse { estimates: Some(call.execute(Query::new(name, batch, period)).await?) })
+    Ok(wire::query_response(call.execute(Query::new(name, batch, period)).await?))
 }
 
-async fn stream_query(call: Call, messages: Messages) -> Reply<Streamed<Estimates, pb::StreamQueryResponse>> {
+async fn stream_query(
+    call: Call,
+    messages: Messages,
+) -> Reply<Streamed<Answered<Estimates>, pb::StreamQueryResponse>> {
     let opening = open_stream(messages, |message: pb::StreamQueryRequest| {
         decode_query(message.query.unwrap_or_default())
     });
     let replies = call.execute(QueryStream(opening)).await?;
-    Ok(Streamed(replies, |estimates| pb::StreamQueryResponse {
-        query: Some(pb::QueryResponse { estimates: Some(estimates) }),
-    }))
+    Ok(Streamed(replies, |answered| pb::StreamQueryResponse { query: Some(wire::query_response(answered)) }))
+}
+
+async fn query_series(call: Call, request: pb::QuerySeriesRequest) -> Reply<pb::QuerySeriesResponse> {
+    let pb::QuerySeriesRequest { name, batch, period, step } = request;
+    let query = Query::new(
+        sketch_name("name", &name)?,
+        batch.unwrap_or_default().into_batch()?,
+        wire::period(period)?,
+    );
+    Ok(wire::series_response(call.execute(QuerySeries { query, step: wire::duration("step", step)? }).await?))
 }
 
 async fn top_k(call: Call, request: pb::TopKRequest) -> Reply<pb::TopKResponse> {
-    let (name, query) = wire::top_query(request)?;
-    Ok(call.execute(GetTop { name, query }).await?.into())
+    let (name, request) = wire::top_query(request)?;
+    Ok(call.execute(GetTop { name, request }).await?.into())
+}
+
+async fn list_groups(call: Call, request: pb::ListGroupsRequest) -> Reply<pb::ListGroupsResponse> {
+    let (name, request) = wire::groups_query(request)?;
+    Ok(call.execute(GetTop { name, request }).await?.into())
 }
 
 async fn watch_top_k(
@@ -202,10 +227,10 @@ async fn watch_top_k(
     request: pb::WatchTopKRequest,
 ) -> Reply<Streamed<Option<Top>, pb::WatchTopKResponse>> {
     let pb::WatchTopKRequest { top, interval, heartbeat } = request;
-    let (name, query) = wire::top_query(top.unwrap_or_default())?;
+    let (name, request) = wire::top_query(top.unwrap_or_default())?;
     let (interval, heartbeat) =
         (wire::duration("interval", interval)?, wire::duration("heartbeat", heartbeat)?);
-    let lists = call.execute(WatchTop { name, query, interval, heartbeat }).await?;
+    let lists = call.execute(WatchTop { name, request, interval, heartbeat }).await?;
     Ok(Streamed(lists, |top| pb::WatchTopKResponse { top: top.map(Into::into) }))
 }
 

@@ -1,149 +1,38 @@
-//! Inserting keys, and asking how often they occurred.
-
-use std::time::{Duration, SystemTime};
+//! Inserting keys, asking how often they occurred, and forgetting them.
 
 use axum::response::Response;
-use serde::de::IgnoredAny;
-use serde::{Deserialize, Serialize};
-use utoipa::{IntoParams, ToSchema};
+use serde::Serialize;
+use utoipa::ToSchema;
 
+use super::batches::{
+    InsertBody, QueryBody, decode_forget, decode_insert, decode_query, in_group, read_batch,
+};
 use super::failure::{Failure, Outcome};
-use super::reply::{self, Deleted, MAX_GROWTH, ROW_BYTES, work_on_text};
-use super::request::{PeriodParams, Target};
-use super::upload::{Media, Upload, begins_object, parse_json};
-use crate::error::Error;
-use crate::json::{Base64Keys, EventTimes, Row, TextKeys, Weights};
-use crate::options::fields::{self, NumberOrText};
-use crate::resource::{CursorMove, Inserted, MAX_BATCH_KEYS, Name};
+use super::params::params;
+use super::reply::{self, Deleted, MAX_GROWTH, NUMBERS_GROWTH, ROW_BYTES, work_on_text};
+use super::request::Target;
+use super::upload::Upload;
+use crate::json::{Interval, Row};
+use crate::resource::{CursorMove, Inserted, Name};
+use crate::service::Call;
 use crate::service::inserts::{Insert, InsertBatch};
 use crate::service::queries::Query;
 use crate::service::sketches::ForgetKeys;
-use crate::service::{Call, MessageClass};
 use crate::sketch::{Batch, Estimate, Period};
 
-/// How many times longer the numbers of a row are in JSON than the service reckons.
-const NUMBERS_GROWTH: u64 = 4;
-const SAY_MEDIA: &str = "send JSON such as {\"keys\": [\"a\", \"b\"]}; or for a key on each line, add the header \
-    `Content-Type: text/plain`, and with curl use --data-binary, since -d drops line breaks";
-
-/// Up to 100,000 keys. They are counted whole or not at all.
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-struct InsertBody {
-    #[schema(value_type = Option<Vec<String>>, max_items = 100_000, examples(json!(["/home", "/pay"])))]
-    keys: Option<TextKeys>,
-    /// In place of `keys`, for keys of any bytes.
-    #[schema(value_type = Option<Vec<String>>, max_items = 100_000)]
-    keys_base64: Option<Base64Keys>,
-    /// One for each key. Without them, each is 1.
-    #[schema(value_type = Option<Vec<i64>>, max_items = 100_000)]
-    weights: Option<Weights>,
-    /// For a time window, when each key occurred: as in RFC 3339, or in seconds or milliseconds since 1970.
-    #[schema(value_type = Option<Vec<NumberOrText>>, max_items = 100_000)]
-    times: Option<EventTimes>,
-}
-
-/// Up to 100,000 keys.
-#[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-struct QueryBody {
-    #[schema(value_type = Option<Vec<String>>, max_items = 100_000, examples(json!(["/home", "/pay"])))]
-    keys: Option<TextKeys>,
-    /// In place of `keys`, for keys of any bytes.
-    #[schema(value_type = Option<Vec<String>>, max_items = 100_000)]
-    keys_base64: Option<Base64Keys>,
-}
-
-fn either_keys(text: Option<TextKeys>, base64: Option<Base64Keys>) -> Option<Batch> {
-    text.map(|keys| keys.0).xor(base64.map(|keys| keys.0))
-}
-
-fn needs_keys() -> Failure {
-    Failure::invalid("the body", "it must have either keys or keys_base64")
-}
-
-fn decode_insert(text: &[u8]) -> Outcome<Batch> {
-    let InsertBody { keys, keys_base64, weights, times } = parse_json(text)?;
-    let batch = either_keys(keys, keys_base64).ok_or_else(needs_keys)?;
-    let weights = one_for_each("weights", weights.map(|list| list.0), &batch)?;
-    let times = one_for_each("times", times.map(|list| list.0), &batch)?;
-    Ok(Batch { weights, times, ..batch })
-}
-
-fn one_for_each<T>(field: &'static str, list: Option<Vec<T>>, keys: &Batch) -> Outcome<Vec<T>> {
-    match list {
-        Some(list) if list.len() != keys.len() => {
-            let (keys, given) = (keys.len(), list.len());
-            Err(Failure::invalid(
-                field,
-                format!("there are {keys} keys and {given} {field}; give one for each key"),
-            ))
-        }
-        list => Ok(list.unwrap_or_default()),
-    }
-}
-
-fn decode_query(text: &[u8]) -> Outcome<Batch> {
-    let QueryBody { keys, keys_base64 } = parse_json(text)?;
-    either_keys(keys, keys_base64).ok_or_else(needs_keys)
-}
-
-/// As on the command line, a line ends with LF, CRLF or CR, and empty lines are passed over.
-fn decode_lines(text: &[u8]) -> Outcome<Batch> {
-    let invalid = |reason| Failure::invalid("the body", reason);
-    let lines = str::from_utf8(text).map_err(|error| {
-        let line = 1 + text[..error.valid_up_to()].iter().filter(|&&byte| byte == b'\n').count();
-        invalid(format!("line {line} is not UTF-8; convert it, or give other bytes in JSON as keys_base64"))
-    })?;
-    // UTF-16 of ASCII passes for UTF-8, but has a zero byte beside each character.
-    if text.contains(&0) {
-        return Err(invalid(
-            "it has zero bytes, as UTF-16 does; convert it to UTF-8, or give such keys in JSON".into(),
-        ));
-    }
-    let mut batch = Batch::new();
-    for key in lines.split(['\n', '\r']).filter(|line| !line.is_empty()) {
-        if batch.len() == MAX_BATCH_KEYS {
-            return Err(invalid(format!("it has more than {MAX_BATCH_KEYS} keys; split it")));
-        }
-        batch.push(key, 1).map_err(Error::from)?;
-    }
-    Ok(batch)
-}
-
-/// Whether plain text is really this route's JSON, as a browser's `fetch` labels it unless told otherwise.
-fn is_mislabelled_json(text: &[u8]) -> bool {
-    #[derive(Deserialize)]
-    struct Probe {
-        keys: Option<IgnoredAny>,
-        keys_base64: Option<IgnoredAny>,
-    }
-    begins_object(text)
-        && serde_json::from_slice(text).is_ok_and(|probe: Probe| probe.keys.or(probe.keys_base64).is_some())
-}
-
-async fn read_batch(body: Upload, decode_json: fn(&[u8]) -> Outcome<Batch>) -> Outcome<Batch> {
-    let media = body.media;
-    let decode = move |text: &[u8]| match media {
-        Media::Json => decode_json(text),
-        Media::Unstated if begins_object(text) => decode_json(text),
-        Media::Text if is_mislabelled_json(text) => Err(Failure::unsupported(
-            "Content-Type",
-            "it is text/plain, but the body is JSON; say application/json",
-        )),
-        Media::Text => decode_lines(text),
-        Media::Unstated | Media::Other => Err(Failure::unsupported("Content-Type", SAY_MEDIA)),
-    };
-    body.decode(MessageClass::Bulk, decode).await
-}
-
 /// The keys of a request, kept to be repeated in its reply.
-struct Echo(Batch);
+struct Echo {
+    keys: Batch,
+    text_bytes: usize,
+}
 
 impl Echo {
-    fn of(call: &Call, batch: &Batch) -> Self {
-        call.admission().widen_replies(NUMBERS_GROWTH, MAX_GROWTH * batch.text.len() as u64);
-        Self(Batch { text: batch.text.clone(), lengths: batch.lengths.clone(), ..Batch::new() })
+    fn of(call: &Call, batch: &Batch) -> Outcome<Self> {
+        let (Batch { text, lengths, groups, .. }, text_bytes) = (batch, reply::repeated_bytes(batch, 1)?);
+        call.admission().widen_replies(NUMBERS_GROWTH, MAX_GROWTH * text_bytes as u64);
+        let keys =
+            Batch { text: text.clone(), lengths: lengths.clone(), groups: groups.clone(), ..Batch::new() };
+        Ok(Self { keys, text_bytes })
     }
 
     async fn reply(
@@ -152,8 +41,8 @@ impl Echo {
         estimates: Vec<Estimate>,
         encode: impl FnOnce(Rows<'_>) -> Response + Send + 'static,
     ) -> Response {
-        let bytes = self.0.text.len() + self.0.len() * ROW_BYTES;
-        work_on_text(call, bytes, move || encode(Rows(&self.0, &estimates))).await
+        let bytes = self.text_bytes + self.keys.len() * ROW_BYTES;
+        work_on_text(call, bytes, move || encode(Rows(&self.keys, &estimates))).await
     }
 }
 
@@ -162,16 +51,14 @@ struct Rows<'a>(&'a Batch, &'a [Estimate]);
 
 impl Serialize for Rows<'_> {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_seq(self.0.iter().zip(self.1).map(|((key, _), &count)| Row::new(key, count)))
+        let rows = self.0.iter().zip(self.0.each_group()).zip(self.1);
+        serializer.collect_seq(rows.map(|(((key, _), group), &count)| Row::new(key, group, count)))
     }
 }
 
-#[derive(Deserialize, IntoParams)]
-#[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
-pub struct InsertParams {
+params!(InsertParams [group] {
     /// Also reply with what a query for the keys gives straight afterwards
-    #[serde(default, deserialize_with = "fields::switch")]
+    #[serde(default, deserialize_with = "crate::options::fields::switch")]
     estimates: bool,
     /// Lets one Idempotency-Key serve any number of batches, numbered from 1
     sequence: Option<u64>,
@@ -181,7 +68,7 @@ pub struct InsertParams {
     expected: Option<String>,
     /// That cursor's new position
     position: Option<String>,
-}
+});
 
 impl InsertParams {
     fn cursor_move(&self) -> Outcome<Option<CursorMove>> {
@@ -218,8 +105,8 @@ pub async fn insert(
     Target { call, name, params, request_id }: Target<InsertParams>,
     body: Upload,
 ) -> Outcome {
-    let batch = read_batch(body, decode_insert).await?;
-    let echo = params.estimates.then(|| Echo::of(&call, &batch));
+    let batch = in_group(read_batch(body, decode_insert).await?, params.group()?)?;
+    let echo = params.estimates.then(|| Echo::of(&call, &batch)).transpose()?;
     let batch = InsertBatch {
         batch,
         cursor: params.cursor_move()?.map(Box::new),
@@ -235,65 +122,56 @@ pub async fn insert(
     })
 }
 
-#[derive(Deserialize, IntoParams)]
-#[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
-pub struct QueryParams {
-    /// A key. Give it again for each further one
-    #[param(value_type = Option<Vec<String>>)]
-    key: Option<TextKeys>,
-    /// In place of `key`, for a key of any bytes
-    #[param(value_type = Option<Vec<String>>)]
-    key_base64: Option<Base64Keys>,
-    /// Only this much of a time window, such as 30s [default: all of it]
-    #[serde(default, deserialize_with = "fields::duration")]
-    #[param(value_type = Option<String>)]
-    span: Option<Duration>,
-    /// When the span ends, such as 2026-01-31T12:00:00Z [default: now]
-    #[serde(default, deserialize_with = "fields::time")]
-    #[param(value_type = Option<String>)]
-    at: Option<SystemTime>,
-}
+params!(QueryParams [keys group period] {});
+params!(QueryBatchParams [group period] {});
 
 #[derive(Serialize, ToSchema)]
 struct QueryReply<'a> {
     /// In the order in which they were asked for.
     #[schema(value_type = Vec<Row>)]
     keys: Rows<'a>,
+    /// For a sketch with a time window.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    interval: Option<Interval>,
 }
 
 async fn answer(call: Call, name: Name, batch: Batch, period: Period) -> Outcome {
-    let echo = Echo::of(&call, &batch);
-    let estimates = call.execute(Query::new(name, batch, period)).await?;
-    Ok(echo.reply(&call, estimates, |keys| reply::json(&QueryReply { keys })).await)
+    let echo = Echo::of(&call, &batch)?;
+    let (estimates, interval) = call.execute(Query::new(name, batch, period)).await?;
+    let encode = move |keys: Rows<'_>| reply::json(&QueryReply { keys, interval: interval.map(Into::into) });
+    Ok(echo.reply(&call, estimates, encode).await)
 }
 
 /// Estimate how often a few keys occurred
 #[utoipa::path(get, path = "/{name}/query", params(QueryParams),
     responses((status = 200, description = "A row for each key", body = QueryReply)))]
-pub async fn query(Target { call, name, params, .. }: Target<QueryParams>) -> Outcome {
-    let QueryParams { key, key_base64, span, at } = params;
+pub async fn query(Target { call, name, mut params, .. }: Target<QueryParams>) -> Outcome {
     let needs_key =
         || Failure::invalid("the query string", "it must have either key or key_base64, as in ?key=a&key=b");
-    answer(call, name, either_keys(key, key_base64).ok_or_else(needs_key)?, Period { span, end_time: at })
-        .await
+    let keys = params.take_keys()?.ok_or_else(needs_key)?;
+    answer(call, name, in_group(keys, params.group()?)?, params.period()).await
 }
 
 /// Estimate how often the keys of a batch occurred
-#[utoipa::path(post, path = "/{name}/query", params(PeriodParams),
+#[utoipa::path(post, path = "/{name}/query", params(QueryBatchParams),
     request_body(description = "JSON, or text with a key on each line",
         content((QueryBody = "application/json"), (String = "text/plain"))),
     responses((status = 200, description = "A row for each key", body = QueryReply)))]
-pub async fn query_batch(Target { call, name, params, .. }: Target<PeriodParams>, body: Upload) -> Outcome {
-    answer(call, name, read_batch(body, decode_query).await?, params.period()).await
+pub async fn query_batch(
+    Target { call, name, params, .. }: Target<QueryBatchParams>,
+    body: Upload,
+) -> Outcome {
+    answer(call, name, in_group(read_batch(body, decode_query).await?, params.group()?)?, params.period())
+        .await
 }
 
 /// Take keys off the top lists, and erase their text from stored data. Their weight stays in the counters
 #[utoipa::path(post, path = "/{name}/forget",
-    request_body(description = "Up to 10,000 keys, in JSON or as text with a key on each line",
+    request_body(description = "Up to 10,000 keys, in JSON or as text with a key on each line. A group without keys is forgotten whole",
         content((QueryBody = "application/json"), (String = "text/plain"))),
     responses((status = 200, description = "The keys are off the lists", body = Deleted)))]
 pub async fn forget(Target { call, name, request_id, .. }: Target, body: Upload) -> Outcome {
-    call.execute(ForgetKeys { name, keys: read_batch(body, decode_query).await?, request_id }).await?;
+    call.execute(ForgetKeys { name, keys: read_batch(body, decode_forget).await?, request_id }).await?;
     Ok(reply::json(&Deleted {}))
 }

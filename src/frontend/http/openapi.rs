@@ -66,7 +66,11 @@ impl Api {
             let methods = [Method::GET, Method::PUT, Method::POST, Method::PATCH, Method::DELETE];
             for (method, operation) in methods.into_iter().zip([get, put, post, patch, delete]) {
                 let Some(operation) = operation else { continue };
-                add_common_parts(operation, path, method == Method::GET || path.ends_with("/query"));
+                add_common_parts(
+                    operation,
+                    path,
+                    method == Method::GET || path.ends_with("/query") || path.ends_with("/series"),
+                );
                 let name = format!("{method} {path}");
                 operations.entry(path.clone()).or_default().push((method, name));
             }

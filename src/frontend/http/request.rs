@@ -1,20 +1,15 @@
 //! What a request's path, query string and headers say.
 
-use std::time::{Duration, SystemTime};
-
 use axum::extract::{FromRequestParts, RawPathParams};
 use http::request::Parts;
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use utoipa::IntoParams;
 
 use super::failure::{Failure, Outcome};
 use crate::error::{Code, Refusal};
-use crate::options::fields;
 use crate::resource::{DEFAULT_TENANT, Name};
 use crate::service::Call;
-use crate::sketch::Period;
 
 pub const IDEMPOTENCY_KEY: &str = "Idempotency-Key";
 
@@ -31,26 +26,6 @@ pub struct Target<P = NoParams> {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct NoParams {}
-
-#[derive(Deserialize, IntoParams)]
-#[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
-pub struct PeriodParams {
-    /// Only this much of a time window, such as 30s [default: all of it]
-    #[serde(default, deserialize_with = "fields::duration")]
-    #[param(value_type = Option<String>)]
-    span: Option<Duration>,
-    /// When the span ends, such as 2026-01-31T12:00:00Z [default: now]
-    #[serde(default, deserialize_with = "fields::time")]
-    #[param(value_type = Option<String>)]
-    at: Option<SystemTime>,
-}
-
-impl PeriodParams {
-    pub fn period(&self) -> Period {
-        Period { span: self.span, end_time: self.at }
-    }
-}
 
 impl<P: DeserializeOwned> FromRequestParts<()> for Target<P> {
     type Rejection = Failure;

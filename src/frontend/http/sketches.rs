@@ -6,8 +6,9 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::failure::{Failure, Outcome};
+use super::params::PeriodParams;
 use super::reply::{self, Deleted, work_on_text};
-use super::request::{NoParams, PeriodParams, Target, sibling};
+use super::request::{NoParams, Target, sibling};
 use super::upload::Upload;
 use crate::json::{Sketch, TextKeys};
 use crate::options::{self, CreateOptions, UpdateOptions};

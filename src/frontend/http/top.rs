@@ -1,34 +1,30 @@
-//! The heaviest keys, once as JSON, or as server-sent events whenever they change.
+//! The heaviest keys and groups, once as JSON, or as server-sent events whenever they change.
 
 use std::convert::Infallible;
 use std::num::NonZeroU32;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures_util::StreamExt;
 use http::{HeaderName, header};
-use serde::Deserialize;
-use utoipa::IntoParams;
 
 use super::failure::{ErrorReply, Failure, Outcome};
+use super::params::params;
 use super::reply::{self, MAX_GROWTH, encode_top, json_line};
 use super::request::Target;
 use crate::error::Refusal;
-use crate::json::TopList;
+use crate::json::{GroupList, TopList};
 use crate::options::fields;
 use crate::service::top::{GetTop, WatchTop};
 use crate::service::{Call, Group, Replies};
-use crate::sketch::{Period, Threshold, Top, TopQuery};
+use crate::sketch::{GroupChoice, Threshold, Top, TopQuery, TopRequest, Trend};
 
 /// The default heartbeat is well within the minute after which proxies commonly end a quiet stream.
 const DEFAULT_HEARTBEAT: Duration = Duration::from_secs(15);
 
-#[derive(Deserialize, IntoParams)]
-#[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
-pub struct TopParams {
+params!(TopParams [group period page] {
     /// How many keys at most [default: all that the sketch lists]
     #[param(value_type = Option<u32>, minimum = 1)]
     k: Option<NonZeroU32>,
@@ -36,14 +32,19 @@ pub struct TopParams {
     #[serde(default, deserialize_with = "fields::threshold")]
     #[param(value_type = Option<String>)]
     above: Option<Threshold>,
-    /// Only this much of a time window, such as 30s [default: all of it]
+    /// Rank keys by how much they have risen from the period before
+    #[serde(default, deserialize_with = "fields::switch")]
+    rising: bool,
+    /// Rank keys by how much they have fallen from the period before
+    #[serde(default, deserialize_with = "fields::switch")]
+    falling: bool,
+    /// How long the period before is, such as 1h [default: as long as the one that is asked about]
     #[serde(default, deserialize_with = "fields::duration")]
     #[param(value_type = Option<String>)]
-    span: Option<Duration>,
-    /// When the span ends, such as 2026-01-31T12:00:00Z [default: now]
-    #[serde(default, deserialize_with = "fields::time")]
-    #[param(value_type = Option<String>)]
-    at: Option<SystemTime>,
+    against: Option<Duration>,
+    /// Only the lists of this many of the heaviest groups [default: all tracked groups]
+    #[param(value_type = Option<u32>, minimum = 1)]
+    groups: Option<NonZeroU32>,
     /// Reply with server-sent events: the list at once, and again whenever it changes
     #[serde(default, deserialize_with = "fields::switch")]
     watch: bool,
@@ -55,6 +56,22 @@ pub struct TopParams {
     #[serde(default, deserialize_with = "fields::duration")]
     #[param(value_type = Option<String>)]
     heartbeat: Option<Duration>,
+});
+
+params!(GroupsParams [period page] {
+    /// How many groups at most [default: all that are tracked]
+    #[param(value_type = Option<u32>, minimum = 1)]
+    k: Option<NonZeroU32>,
+});
+
+pub fn group_choice(one: Option<Vec<u8>>, heaviest: Option<NonZeroU32>) -> Outcome<GroupChoice> {
+    match (one, heaviest) {
+        (Some(_), Some(_)) => {
+            Err(Failure::invalid("the query string", "it must have either group or groups"))
+        }
+        (Some(name), None) => Ok(GroupChoice::One(name)),
+        (None, most) => Ok(most.map_or(GroupChoice::All, |most| GroupChoice::Heaviest(most.get() as usize))),
+    }
 }
 
 /// List the heaviest keys
@@ -63,19 +80,38 @@ pub struct TopParams {
         description = "The list. With `watch`, the data of each event is one, and an event `error` ends the stream",
         content((TopList = "application/json"), (String = "text/event-stream")))))]
 pub async fn top(Target { call, name, params, .. }: Target<TopParams>) -> Outcome {
-    let TopParams { k, above, span, at, watch, interval, heartbeat } = params;
-    let query = TopQuery { k: k.map(|k| k.get() as usize), above, period: Period { span, end_time: at } };
+    let TopParams { k, above, against, watch, interval, heartbeat, .. } = params;
+    let trend = match (params.rising, params.falling) {
+        (true, true) => {
+            return Err(Failure::invalid("the query string", "it must have either rising or falling"));
+        }
+        (rising, falling) => rising.then_some(Trend::Rising).or(falling.then_some(Trend::Falling)),
+    };
+    let query = TopQuery { k: k.map(|k| k.get() as usize), above, period: params.period(), trend, against };
+    let groups = group_choice(params.group()?, params.groups)?;
+    let request = TopRequest { query, groups, page: Some(params.page()?), omits_keys: false };
     call.admission().widen_replies(MAX_GROWTH, 0);
     if watch {
         let heartbeat = heartbeat.or(Some(DEFAULT_HEARTBEAT));
-        let lists = call.execute(WatchTop { name, query, interval, heartbeat }).await?;
+        let lists = call.execute(WatchTop { name, request, interval, heartbeat }).await?;
         return Ok(events(call, lists));
     }
     if interval.or(heartbeat).is_some() {
         return Err(Failure::invalid("the query string", "interval and heartbeat are only for watch=true"));
     }
-    let top = call.execute(GetTop { name, query }).await?;
+    let top = call.execute(GetTop { name, request }).await?;
     Ok(encode_top(&call, top, |top| reply::json(&TopList::from(top))).await)
+}
+
+/// List the heaviest groups with their total weights
+#[utoipa::path(get, path = "/{name}/groups", params(GroupsParams),
+    responses((status = 200, description = "A page of groups", body = GroupList)))]
+pub async fn groups(Target { call, name, params, .. }: Target<GroupsParams>) -> Outcome {
+    let request =
+        TopRequest::for_groups(params.k.map_or(0, NonZeroU32::get), params.period(), params.page()?);
+    call.admission().widen_replies(MAX_GROWTH, 0);
+    let top = call.execute(GetTop { name, request }).await?;
+    Ok(encode_top(&call, top, |top| reply::json(&GroupList::from(top))).await)
 }
 
 fn events(call: Call, lists: Replies<Option<Top>>) -> Response {

@@ -9,7 +9,7 @@ use crate::resource::{Durability, MAX_BATCH_KEYS, NewSketch};
 use crate::service::queries::Query;
 use crate::service::sketches::{CreateSketch, DescribeSketch};
 use crate::service::top::GetTop;
-use crate::sketch::{Batch, Estimate, Period, TopQuery};
+use crate::sketch::{Batch, Estimate, GroupPage, Period, Rollup, TopQuery, TopRequest};
 use crate::text;
 
 /// One option of a command, with its value.
@@ -25,6 +25,18 @@ impl Setting<'_> {
 
     fn number<T: std::str::FromStr>(&self) -> Outcome<T> {
         self.read(|value| value.parse().map_err(|_| "expected a whole number from 0".into()))
+    }
+
+    /// Takes it into the period, and returns false if it is no part of one.
+    fn apply_to(&self, period: &mut Period) -> Outcome<bool> {
+        let moment = || self.read(|value| text::moment(value, text::time)).map(Some);
+        match &self.name[..] {
+            "SPAN" => period.span = Some(self.read(text::duration)?),
+            "FROM" => period.from = moment()?,
+            "TO" => period.to = moment()?,
+            _ => return Ok(false),
+        }
+        Ok(true)
     }
 
     fn unknown<T>(&self, known: &str) -> Outcome<T> {
@@ -53,9 +65,13 @@ pub async fn create(session: &Session, args: Args<'_>, out: &mut Writer) -> Outc
             "TOPK" => new.settings = settings.top_k(setting.number()?),
             "WINDOW" => new.settings = settings.window(setting.read(text::duration)?),
             "PANES" => new.settings = settings.panes(setting.number()?),
+            "ROLLUP" => {
+                let Rollup { step, keep } = setting.read(text::rollup)?;
+                new.settings = settings.rollup(step, keep);
+            }
             "TTL" => new.ttl = Some(setting.read(text::duration)?),
             "DURABILITY" => new.durability = setting.read(durability)?,
-            _ => return setting.unknown("KIND, MEMORY, TOPK, WINDOW, PANES, TTL and DURABILITY"),
+            _ => return setting.unknown("KIND, MEMORY, TOPK, WINDOW, PANES, ROLLUP, TTL and DURABILITY"),
         }
     }
     call.execute(CreateSketch { name: session.name(&args[1])?, new, request_id: String::new() }).await?;
@@ -80,16 +96,16 @@ pub async fn query(session: &Session, args: Args<'_>, out: &mut Writer) -> Outco
     let (end, mut period) = (end.ok_or("ERR the items must follow the word ITEMS")?, Period::default());
     for setting in settings(args, end) {
         let setting = setting?;
-        match &setting.name[..] {
-            "SPAN" => period.span = Some(setting.read(text::duration)?),
-            _ => return setting.unknown("SPAN and ITEMS"),
+        if !setting.apply_to(&mut period)? {
+            return setting.unknown("SPAN, FROM, TO and ITEMS");
         }
     }
     if args.from(end + 1).len() > MAX_BATCH_KEYS {
         return Err(format!("ERR a command may have up to {MAX_BATCH_KEYS} items").into());
     }
     let batch = Batch::from_keys(args.from(end + 1).iter()).map_err(Error::Sketch)?;
-    let estimates: Vec<Estimate> = call.execute(Query::new(session.name(&args[1])?, batch, period)).await?;
+    let (estimates, _): (Vec<Estimate>, _) =
+        call.execute(Query::new(session.name(&args[1])?, batch, period)).await?;
     out.array(estimates.len());
     for estimate in estimates {
         out.array(3);
@@ -104,11 +120,15 @@ pub async fn top(session: &Session, args: Args<'_>, out: &mut Writer) -> Outcome
         let setting = setting?;
         match &setting.name[..] {
             "K" => query.k = Some(setting.number()?).filter(|&k| k > 0),
-            "SPAN" => query.period.span = Some(setting.read(text::duration)?),
-            _ => return setting.unknown("K and SPAN"),
+            _ if setting.apply_to(&mut query.period)? => {}
+            _ => return setting.unknown("K, SPAN, FROM and TO"),
         }
     }
-    let top = call.execute(GetTop { name: session.name(&args[1])?, query }).await?;
+    let request = TopRequest { page: Some(GroupPage { after: None, size: 1 }), ..query.into() };
+    let top = call.execute(GetTop { name: session.name(&args[1])?, request }).await?;
+    if !top.groups.is_empty() {
+        return Err("ERR the sketch has groups, which only gRPC and HTTP can list".into());
+    }
     out.map(3);
     out.field("keys").array(top.keys.len());
     for row in top.keys {

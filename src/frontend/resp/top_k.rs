@@ -6,7 +6,7 @@ use super::failure::{Failure, Outcome};
 use super::session::Session;
 use super::writer::Writer;
 use crate::service::top::GetTop;
-use crate::sketch::{Family, Kind, RedisShape, Settings, Size, TopQuery};
+use crate::sketch::{Family, Kind, RedisShape, Settings, Size, TopRequest};
 
 const DEFAULT_SHAPE: ([u64; 2], f64) = ([8, 7], 0.9);
 /// What each of Redis's `width * depth` buckets takes.
@@ -65,7 +65,7 @@ pub async fn list(session: &Session, args: Args<'_>, out: &mut Writer) -> Outcom
     };
     let call = session.begin().await?;
     session.describe(&call, &args[1], Family::TopK).await?;
-    let top = call.execute(GetTop { name: session.name(&args[1])?, query: TopQuery::default() }).await?;
+    let top = call.execute(GetTop { name: session.name(&args[1])?, request: TopRequest::default() }).await?;
     out.array(top.keys.len() << u8::from(has_counts));
     for row in top.keys {
         out.bulk(row.key);

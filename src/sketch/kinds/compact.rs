@@ -14,7 +14,10 @@
 //! what each key has gathered since it was listed, which is certain. That bounds its count from below, and a newcomer
 //! must [make up for](Compact::doubt) what it only inherits.
 
+mod counters;
 mod heap;
+
+pub use counters::Counters;
 
 use crate::sketch::parts::chunk::{self, Chunk, MAX_CHUNK};
 use crate::sketch::parts::kernel::{Cpu, prefetch_all};
@@ -53,6 +56,7 @@ pub fn with_heap(dimensions: Dimensions) -> Box<dyn Counting> {
     Box::new(heap::WithHeap(Compact::new(dimensions)))
 }
 
+#[derive(Clone)]
 struct Compact {
     seed: u64,
     rows: Rows,
@@ -241,8 +245,9 @@ impl Compact {
             .of(0, || Noise { too_high: self.tail.level(&mut self.sample(contents, 0)), too_low: 0 })
     }
 
-    fn list_noise(&self, contents: &Contents, most_samples: usize) -> Noise {
-        let (cells_in_row, volume) = (f64::from(self.rows.columns) * SLOTS as f64, contents.totals.volume());
+    /// For a list that was picked from at most `volume` keys.
+    fn list_noise(&self, contents: &Contents, volume: u64, most_samples: usize) -> Noise {
+        let cells_in_row = f64::from(self.rows.columns) * SLOTS as f64;
         let list = ListNoise { failures: self.failures_in_list.into(), cells_in_row, volume, most_samples };
         let failure = |share| noise::power(share, self.rows.depth as u32);
         Noise { too_high: list.level(failure, |number| self.sample(contents, number)), too_low: 0 }
@@ -251,7 +256,9 @@ impl Compact {
     /// One sample is enough here, since what is certain is a good bound where that sample can tell nothing.
     #[inline(always)]
     fn listed_lower(&self, contents: &Contents, count: i64, certain: i64) -> i64 {
-        certain.max(count.saturating_sub(contents.noise.of(1, || self.list_noise(contents, 1)).too_high))
+        certain.max(count.saturating_sub(
+            contents.noise.of(1, || self.list_noise(contents, contents.totals.volume(), 1)).too_high,
+        ))
     }
 
     /// Like [`Compact::estimate`], in a pane of any width.
@@ -342,7 +349,12 @@ impl Counting for Compact {
             return self.answer(contents, hashes, routes, out);
         }
         let read = |readings: &mut [i64]| self.read_chunk(contents, hashes, readings);
-        self.list_noise(contents, ListNoise::MANY_SAMPLES).answer(contents.totals, hashes.len(), read, out);
+        self.list_noise(contents, contents.totals.volume(), ListNoise::MANY_SAMPLES).answer(
+            contents.totals,
+            hashes.len(),
+            read,
+            out,
+        );
     }
 
     fn counts_distinct_keys(&self) -> bool {

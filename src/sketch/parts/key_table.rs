@@ -3,13 +3,12 @@
 //! The table knows a `cutoff` that no unlisted key's count has passed. What it does next depends only on
 //! which entries it holds, never on their order, so a decoded table behaves like the original.
 
-use std::ops::RangeInclusive;
-
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use bytes::{Buf, BufMut};
 use hashbrown::HashTable;
 
+use super::rounded::Rounded;
 use super::{Error, Route, rows};
 
 /// Entries that share one floor.
@@ -55,7 +54,7 @@ pub(crate) struct KeyTable {
     hashes: Vec<u64>,
     counts: Vec<i64>,
     extra: Extra,
-    /// For each key, its text's start as a u32 and length as a u16, and then one byte of route or two of [`rounded_up`]
+    /// For each key, its text's start as a u32 and length as a u16, and then one byte of route or two of [`Rounded`]
     /// weight. Three vectors would make the table too large for a tiny sketch.
     records: Vec<u8>,
     /// Evicted keys leave gaps, which are closed when the end is reached.
@@ -166,8 +165,8 @@ impl KeyTable {
         if self.extra != Extra::Inherited {
             return 0;
         }
-        let inherited = self.extra_of(slot).get_u16_le();
-        (self.counts[slot] as u64).saturating_sub(weight_of(inherited)) as i64
+        let inherited = Rounded(self.extra_of(slot).get_u16_le());
+        (self.counts[slot] - inherited.weight()).max(0)
     }
 
     #[inline(always)]
@@ -388,7 +387,7 @@ impl KeyTable {
         match self.extra {
             Extra::Nothing => {}
             Extra::Route => self.records.put_u8(entry.route.0),
-            Extra::Inherited => self.records.put_u16_le(rounded_up((entry.count - entry.certain) as u64)),
+            Extra::Inherited => self.records.put_u16_le(Rounded::up(entry.count - entry.certain).0),
         }
         self.text.extend_from_slice(entry.key);
         self.live_text += entry.key.len() as u32;
@@ -501,19 +500,6 @@ impl Extra {
             Extra::Inherited => 2,
         }
     }
-}
-
-const MANTISSA_BITS: u32 = 10;
-
-/// A weight as a 16-bit float, which is exact up to 2,048 and otherwise at most a thousandth too high.
-fn rounded_up(weight: u64) -> u16 {
-    let shift = (weight | 1).ilog2().saturating_sub(MANTISSA_BITS);
-    ((shift << MANTISSA_BITS) as u64 + weight.div_ceil(1 << shift)) as u16
-}
-
-fn weight_of(rounded: u16) -> u64 {
-    let shift = u32::from(rounded >> MANTISSA_BITS).saturating_sub(1);
-    (u64::from(rounded) - u64::from(shift << MANTISSA_BITS)) << shift
 }
 
 /// An eighth more, so that tidying up is rare even when the table is full.

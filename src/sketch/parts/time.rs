@@ -1,5 +1,6 @@
 //! Times and periods, as sketches with a time window use them.
 
+use std::ops::Range;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::{Buf, BufMut};
@@ -17,14 +18,63 @@ pub(crate) fn millis(time: SystemTime) -> Millis {
         .map_or(0, |since| since.as_millis().min(u128::from(YEAR_10_000 - 1)) as Millis)
 }
 
-/// The stretch of a time window that a question is about. The default is all of it.
+pub(crate) fn system_time(time: Millis) -> SystemTime {
+    UNIX_EPOCH + Duration::from_millis(time)
+}
+
+/// A length of time in its largest whole unit, as it can be typed: `90s`, `48m` or `2d`.
+pub(crate) fn spell(length: Millis) -> String {
+    let units = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1000, "s")];
+    let (unit, name) = units.into_iter().find(|&(unit, _)| length.is_multiple_of(unit)).unwrap_or((1, "ms"));
+    format!("{}{name}", length / unit)
+}
+
+/// The time that a question is about, given by any two of its start, its length and its end. The default is the window.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Period {
-    /// How long it is, up to the window's length.
+    /// How long it is, up to the length of the window or of the longest roll-up.
     pub span: Option<Duration>,
-    /// When it ends. Unset, that is now on a server, and in this process the time of the latest event.
+    /// Its last millisecond. Unset, that is now on a server, and in this process the time of the latest event.
     pub end_time: Option<SystemTime>,
+    /// Its start, which is included.
+    pub from: Option<Moment>,
+    /// In place of `end_time`: its end, which is not included.
+    pub to: Option<Moment>,
+}
+
+impl Period {
+    /// Whether it has a `from` or a `to`, which release 0.1.0 does not know.
+    pub(crate) fn has_edges(self) -> bool {
+        self.from.or(self.to).is_some()
+    }
+}
+
+/// One end of a [`Period`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Moment {
+    /// A date and time.
+    At(SystemTime),
+    /// So long before now, by the server's clock. In this process, so long before the latest event.
+    Ago(Duration),
+}
+
+/// The time that an answer covers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Interval {
+    /// It is included.
+    pub start: SystemTime,
+    /// It is not included. It lies in the future if the last pane is still filling.
+    pub end: SystemTime,
+}
+
+impl Interval {
+    pub(crate) fn new(times: Range<Millis>) -> Self {
+        let [start, end] = [times.start, times.end].map(|time| system_time(time.min(YEAR_10_000 - 1)));
+        Self { start, end }
+    }
 }
 
 /// The times of a pane's earliest and latest events.
@@ -41,7 +91,7 @@ pub(crate) enum Overlap {
     Part,
 }
 
-/// A period as its first and last millisecond.
+/// A period as its first and last millisecond. The last is `Millis::MAX` if the period goes up to now.
 #[derive(Clone, Copy)]
 pub(crate) struct Stretch {
     pub first: Millis,
@@ -49,6 +99,11 @@ pub(crate) struct Stretch {
 }
 
 impl Stretch {
+    /// The range must not be empty.
+    pub fn new(times: Range<Millis>) -> Self {
+        Self { first: times.start, last: times.end - 1 }
+    }
+
     pub fn overlap(self, pane: Option<Times>) -> Option<Overlap> {
         let pane = pane.filter(|pane| pane.last >= self.first && pane.first <= self.last)?;
         Some(if pane.first >= self.first && pane.last <= self.last { Overlap::Whole } else { Overlap::Part })

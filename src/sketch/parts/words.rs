@@ -42,7 +42,7 @@ pub(crate) fn in_blocks(
 }
 
 pub(crate) struct Words {
-    words: Vec<u64>,
+    words: Box<[u64]>,
     views: Mutex<Box<[Weak<Mutex<Undo>>]>>,
 }
 
@@ -102,13 +102,13 @@ impl Words {
 
 impl From<Vec<u64>> for Words {
     fn from(words: Vec<u64>) -> Self {
-        Self { words, views: Mutex::default() }
+        Self { words: words.into(), views: Mutex::default() }
     }
 }
 
 impl Clone for Words {
     fn clone(&self) -> Self {
-        self.words.clone().into()
+        self.words.to_vec().into()
     }
 }
 

@@ -1,6 +1,8 @@
 //! Specs that are derived from another: one of a new size, and the nearest that release 0.1.0 can read.
 
-use super::{Settings, Size};
+use std::sync::Arc;
+
+use super::{Rollups, Settings, Size};
 use crate::sketch::parts::error::within;
 use crate::sketch::parts::{Error, Kind};
 use crate::sketch::spec::{MAX_TOP_K, Spec};
@@ -43,8 +45,19 @@ impl Spec {
 
     /// A spec that release 0.1.0 can read, and that merges with this one if any does.
     pub(crate) fn for_first_release(&self) -> Spec {
-        let plain = Spec { redis: None, is_revised: false, registers: 0, archive_bytes: 0, ..self.clone() };
-        let by_same_settings = Settings { is_first_revision: true, distinct: None, ..self.chosen_settings() };
+        let windows = self.finest().map(|window| Arc::new(vec![window]));
+        let plain = Spec {
+            windows,
+            redis: None,
+            is_revised: false,
+            registers: 0,
+            groups: 0,
+            list_bytes: 0,
+            ..self.clone()
+        };
+        let (rollups, chosen) = (Rollups::default(), self.chosen_settings());
+        let by_same_settings =
+            Settings { is_first_revision: true, distinct: None, groups: None, rollups, ..chosen };
         match self.is_revised.then(|| by_same_settings.with_depth(self.depth)) {
             Some(Ok(spec)) if spec.check_size().is_ok() => spec,
             _ => Spec { memory_bytes: plain.bytes_needed(), ..plain },
@@ -64,17 +77,20 @@ impl Spec {
             seed,
             window,
             panes,
+            rollups: self.rollups().into_iter().collect(),
+            groups: self.groups(),
             is_first_revision: !self.is_revised,
             ..Settings::default()
         };
         let differs = |settings: &Settings, field: fn(&Spec) -> u32| {
             settings.with_depth(self.depth).map_or(true, |default| field(&default) != field(self))
         };
-        settings.distinct = (self.is_revised && differs(&settings.top_k(0), |spec| spec.registers.into()))
-            .then_some(self.registers > 0);
+        settings.distinct = (self.is_revised
+            && differs(&settings.top_k(self.groups.min(1)), |spec| spec.registers.into()))
+        .then_some(self.registers > 0);
         settings.top_k = differs(&settings, |spec| spec.top_k).then_some(self.top_k);
         let has_own_room =
-            differs(&settings, |spec| spec.key_bytes) || differs(&settings, |spec| spec.archive_bytes);
+            differs(&settings, |spec| spec.key_bytes) || differs(&settings, |spec| spec.list_bytes);
         settings.key_bytes = (has_own_room && self.top_k > 0).then_some(self.key_bytes);
         settings
     }

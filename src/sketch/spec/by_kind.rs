@@ -16,7 +16,7 @@ impl Spec {
         let dimensions = self.dimensions();
         match self.kind {
             Kind::Compact if self.has_heap() => compact::with_heap(dimensions),
-            Kind::Compact => compact::counting(dimensions, self.is_revised),
+            Kind::Compact => compact::counting(dimensions, self.is_revised && self.groups == 0),
             Kind::Cms => cms::counting(dimensions),
             Kind::CountSketch => count_sketch::counting(dimensions),
             Kind::Lcms | Kind::OptLcms => {

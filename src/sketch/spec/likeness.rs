@@ -58,6 +58,12 @@ impl Spec {
         let length = |spec: &Spec| spec.window().map_or("none".into(), |length| format!("{length:?}"));
         same("window", length(self), length(other))?;
         same("panes", self.panes().unwrap_or(0), other.panes().unwrap_or(0))?;
+        let rollups = |spec: &Spec| {
+            spec.rollups().iter().map(ToString::to_string).reduce(|all, next| all + " " + &next)
+        };
+        same("roll-ups", rollups(self).unwrap_or("none".into()), rollups(other).unwrap_or("none".into()))?;
+        let groups = |spec: &Spec| if spec.groups > 0 { "some" } else { "none" };
+        same("groups", groups(self), groups(other))?;
         self.check_same_network(other)?;
         same("seed", self.seed, other.seed)
     }

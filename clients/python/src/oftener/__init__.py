@@ -24,7 +24,7 @@ from ._errors import (
     UnauthenticatedError,
     UnavailableError,
 )
-from ._results import InnerProduct, Inserted, Listing, Row, SketchInfo, Top
+from ._results import Counts, Group, Groups, InnerProduct, Inserted, Interval, Listing, Point, Row, SketchInfo, Top
 from ._writer import AsyncWriter, Writer
 
 __all__ = [
@@ -33,16 +33,21 @@ __all__ = [
     "AsyncSketch",
     "AsyncWriter",
     "Client",
+    "Counts",
     "CursorMismatchError",
     "DataLossError",
     "Error",
     "FailedPreconditionError",
+    "Group",
+    "Groups",
     "InnerProduct",
     "Inserted",
+    "Interval",
     "InvalidArgumentError",
     "Listing",
     "NotFoundError",
     "PermissionDeniedError",
+    "Point",
     "ResourceExhaustedError",
     "Row",
     "Sketch",

@@ -9,14 +9,14 @@ from typing import Any, Self, Unpack
 import grpc
 
 from . import _files
-from ._batches import Encoder, Key, async_chunks, one_batch
+from ._batches import Columns, Encoder, Key, async_chunks, one_batch
 from ._connection import Connection, Options
 from ._errors import AlreadyExistsError, NotFoundError, from_rpc, ignored, of_code
 from ._files import File
 from ._insertion import Insertion
-from ._requests import Call, Durability, ImportMode, Settings, Sources, T
-from ._results import InnerProduct, Inserted, Listing, Row, SketchInfo, Top
-from ._values import Duration, Size, Time
+from ._requests import Call, Durability, ImportMode, QueryOptions, Settings, Sources, T, TopOptions
+from ._results import Counts, Groups, InnerProduct, Inserted, Listing, Point, SketchInfo, Top, joined
+from ._values import Duration, Size, When
 from ._writer import AsyncWriter
 
 
@@ -30,7 +30,10 @@ async def _send(connection: Connection, call: Call[T], upload: _files.Upload | N
     backoff = connection.backoff(call)
     while True:
         try:
-            return call.read(await connection.start(call.method, _read_aside(upload) if upload else call.request))
+            reply = await connection.start(call.method, _read_aside(upload) if upload else call.request)
+            if not call.turn_page(reply):
+                return call.read(reply)
+            backoff.restart()
         except grpc.RpcError as failure:
             if upload:
                 upload.raise_own_failure()
@@ -64,15 +67,9 @@ class AsyncSketch:
     def __repr__(self) -> str:
         return f"<oftener.AsyncSketch {self.name!r} of {self._connection.tenant!r}>"
 
-    async def insert(
-        self,
-        keys: Iterable[Key] | AsyncIterable[Key],
-        *,
-        weights: Iterable[int] | None = None,
-        times: Iterable[Time] | None = None,
-    ) -> Inserted:
+    async def insert(self, keys: Iterable[Key] | AsyncIterable[Key], **columns: Unpack[Columns]) -> Inserted:
         """Counts any number of keys, each exactly once. They may also come from an asynchronous iterable."""
-        encoder = Encoder(keys, weights, times)
+        encoder = Encoder(keys, columns)
         with self._connection.insertion(self.name) as insertion:
             async for chunk in async_chunks(keys):
                 if insertion.add(encoder.encode(chunk)):
@@ -84,17 +81,10 @@ class AsyncSketch:
         return insertion.result()
 
     async def insert_with_cursor(
-        self,
-        keys: Iterable[Key],
-        *,
-        cursor: str,
-        expected: str | None,
-        position: str,
-        weights: Iterable[int] | None = None,
-        times: Iterable[Time] | None = None,
+        self, keys: Iterable[Key], *, cursor: str, expected: str | None, position: str, **columns: Unpack[Columns]
     ) -> Inserted:
         """Counts up to 100,000 keys and 4 MiB, and in the same step moves a cursor from `expected` to `position`."""
-        call = self._requests.insert_with_cursor(self.name, one_batch(keys, weights, times), cursor, expected, position)
+        call = self._requests.insert_with_cursor(self.name, one_batch(keys, columns), cursor, expected, position)
         return await _send(self._connection, call)
 
     async def cursors(self) -> dict[str, str]:
@@ -109,32 +99,30 @@ class AsyncSketch:
         """For keys that come one at a time. What has gathered is sent every `interval` seconds."""
         return AsyncWriter(self.insert, interval, self._writers)
 
-    async def query(self, keys: Iterable[Key], *, span: Duration | None = None, at: Time | None = None) -> list[Row]:
+    async def query(self, keys: Iterable[Key], **options: Unpack[QueryOptions]) -> Counts:
         """How often each key occurred."""
-        calls = self._requests.queries(self.name, keys, span, at)
-        return [row for call in calls for row in await _send(self._connection, call)]
+        calls = self._requests.queries(self.name, keys, options)
+        return joined([await _send(self._connection, call) for call in calls])
 
-    async def top(
-        self,
-        k: int | None = None,
-        *,
-        above: int | str | None = None,
-        span: Duration | None = None,
-        at: Time | None = None,
-    ) -> Top:
+    async def series(
+        self, keys: Iterable[Key] = (), *, step: Duration | None = None, group: Key | None = None, **when: Unpack[When]
+    ) -> list[Point]:
+        """The total weight and the keys' counts in each step of a period. The step is a whole number of panes."""
+        return await _send(self._connection, self._requests.series(self.name, keys, step, group, when))
+
+    async def top(self, k: int | None = None, **options: Unpack[TopOptions]) -> Top:
         """The `k` heaviest keys, or all that the sketch lists."""
-        return await _send(self._connection, self._requests.top(self.name, k, above, span, at))
+        return await _send(self._connection, self._requests.top(self.name, k, options))
+
+    async def groups(self, k: int | None = None, **when: Unpack[When]) -> Groups:
+        """The `k` heaviest groups, or all that are tracked."""
+        return await _send(self._connection, self._requests.groups(self.name, k, when))
 
     async def watch(
-        self,
-        k: int | None = None,
-        *,
-        above: int | str | None = None,
-        span: Duration | None = None,
-        interval: Duration = 1,
+        self, k: int | None = None, *, interval: Duration = 1, **options: Unpack[TopOptions]
     ) -> AsyncGenerator[Top, None]:
         """Yields the top list at once, and again whenever it changes."""
-        call = self._requests.watch(self._requests.top(self.name, k, above, span, None), interval)
+        call = self._requests.watch(self._requests.top(self.name, k, options), interval)
         backoff = self._connection.backoff(call)
         while True:
             try:
@@ -148,9 +136,9 @@ class AsyncSketch:
                 error = from_rpc(failure)
             await asyncio.sleep(backoff.delay_after(error))
 
-    async def describe(self, *, span: Duration | None = None, at: Time | None = None) -> SketchInfo:
-        """Its settings, total weight and distinct keys. In a time window, `span` and `at` choose a period."""
-        return await _send(self._connection, self._requests.describe(self.name, span, at))
+    async def describe(self, **when: Unpack[When]) -> SketchInfo:
+        """Its settings, total weight and distinct keys. In a time window they can be those of a period."""
+        return await _send(self._connection, self._requests.describe(self.name, when))
 
     async def update(
         self,
@@ -164,9 +152,13 @@ class AsyncSketch:
         """Changes its size or durability, or has it deleted after `ttl` from now, or with `no_ttl` keeps it for good."""
         return await _send(self._connection, self._requests.update(self.name, durability, ttl, no_ttl, memory, top_k))
 
-    async def forget(self, keys: Iterable[Key]) -> None:
+    async def forget(self, keys: Iterable[Key], *, group: Key | None = None) -> None:
         """Takes up to 10,000 keys off its lists, and has their text erased from stored data. Their weight stays."""
-        await _send(self._connection, self._requests.forget(self.name, keys))
+        await _send(self._connection, self._requests.forget(self.name, keys, group))
+
+    async def forget_group(self, group: Key) -> None:
+        """Like `forget`, for a whole group with its name."""
+        await _send(self._connection, self._requests.forget_group(self.name, group))
 
     async def merge(self, sources: Sources, *, replace: bool = False) -> SketchInfo:
         """Adds the named sketches into this one, or with `replace` overwrites it with their sum."""
@@ -239,10 +231,7 @@ class AsyncClient:
 
     async def list(self, prefix: str = "") -> Listing:
         """The tenant's sketches whose names begin with the prefix."""
-        listing, token = Listing(), ""
-        while token := await _send(self._connection, self._connection.requests.page(listing, prefix, token)):
-            pass
-        return listing
+        return await _send(self._connection, self._connection.requests.listing(prefix))
 
     async def close(self) -> None:
         """Closes its writers, which sends what they hold, and then the connection."""

@@ -9,14 +9,14 @@ from typing import Self, Unpack
 import grpc
 
 from . import _files
-from ._batches import Encoder, Key, chunks, one_batch
+from ._batches import Columns, Encoder, Key, chunks, one_batch
 from ._connection import Connection, Options
 from ._errors import AlreadyExistsError, NotFoundError, from_rpc, ignored, of_code
 from ._files import File
 from ._insertion import Insertion
-from ._requests import Call, Durability, ImportMode, Settings, Sources, T
-from ._results import InnerProduct, Inserted, Listing, Row, SketchInfo, Top
-from ._values import Duration, Size, Time
+from ._requests import Call, Durability, ImportMode, QueryOptions, Settings, Sources, T, TopOptions
+from ._results import Counts, Groups, InnerProduct, Inserted, Listing, Point, SketchInfo, Top, joined
+from ._values import Duration, Size, When
 from ._writer import Writer
 
 
@@ -24,7 +24,10 @@ def _send(connection: Connection, call: Call[T], upload: _files.Upload | None = 
     backoff = connection.backoff(call)
     while True:
         try:
-            return call.read(connection.start(call.method, upload.messages() if upload else call.request))
+            reply = connection.start(call.method, upload.messages() if upload else call.request)
+            if not call.turn_page(reply):
+                return call.read(reply)
+            backoff.restart()
         except grpc.RpcError as failure:
             if upload:
                 upload.raise_own_failure()
@@ -59,17 +62,16 @@ class Sketch:
     def __repr__(self) -> str:
         return f"<oftener.Sketch {self.name!r} of {self._connection.tenant!r}>"
 
-    def insert(
-        self, keys: Iterable[Key], *, weights: Iterable[int] | None = None, times: Iterable[Time] | None = None
-    ) -> Inserted:
+    def insert(self, keys: Iterable[Key], **columns: Unpack[Columns]) -> Inserted:
         """Counts any number of keys, each exactly once, and returns when all are acknowledged.
 
         `keys` may be a generator, a numpy array or a pandas Series. A mapping, such as a Counter, has the weights as
-        its values. `times` says when each key occurred, for a sketch with a time window.
+        its values, and other keys may have `weights`. `times` says when each key occurred, for a sketch with a time
+        window. A sketch with groups needs `groups`, with one for each key, or one `group` for all.
 
         Keys are counted in order, a batch at a time. After an error, its `acknowledged` says how many were.
         """
-        encoder = Encoder(keys, weights, times)
+        encoder = Encoder(keys, columns)
         with self._connection.insertion(self.name) as insertion:
             for chunk in chunks(keys):
                 if insertion.add(encoder.encode(chunk)):
@@ -79,20 +81,13 @@ class Sketch:
         return insertion.result()
 
     def insert_with_cursor(
-        self,
-        keys: Iterable[Key],
-        *,
-        cursor: str,
-        expected: str | None,
-        position: str,
-        weights: Iterable[int] | None = None,
-        times: Iterable[Time] | None = None,
+        self, keys: Iterable[Key], *, cursor: str, expected: str | None, position: str, **columns: Unpack[Columns]
     ) -> Inserted:
         """Counts up to 100,000 keys and 4 MiB, and in the same step moves a cursor from `expected` to `position`.
 
         `expected` is None for a new cursor. If the cursor stands elsewhere, it raises `CursorMismatchError`.
         """
-        call = self._requests.insert_with_cursor(self.name, one_batch(keys, weights, times), cursor, expected, position)
+        call = self._requests.insert_with_cursor(self.name, one_batch(keys, columns), cursor, expected, position)
         return _send(self._connection, call)
 
     def cursors(self) -> dict[str, str]:
@@ -107,32 +102,36 @@ class Sketch:
         """For keys that come one at a time. What has gathered is sent every `interval` seconds."""
         return Writer(self.insert, interval, self._writers)
 
-    def query(self, keys: Iterable[Key], *, span: Duration | None = None, at: Time | None = None) -> list[Row]:
-        """How often each key occurred. In a time window, `span` and `at` choose a period and its end."""
-        calls = self._requests.queries(self.name, keys, span, at)
-        return [row for call in calls for row in _send(self._connection, call)]
+    def query(self, keys: Iterable[Key], **options: Unpack[QueryOptions]) -> Counts:
+        """How often each key occurred.
 
-    def top(
-        self,
-        k: int | None = None,
-        *,
-        above: int | str | None = None,
-        span: Duration | None = None,
-        at: Time | None = None,
-    ) -> Top:
-        """The `k` heaviest keys, or all that the sketch lists. `above` is a count, or a share such as `"1%"`."""
-        return _send(self._connection, self._requests.top(self.name, k, above, span, at))
+        In a time window, `span`, `at`, `start` and `end` choose a period. `group` and `groups` are as for `insert`.
+        """
+        calls = self._requests.queries(self.name, keys, options)
+        return joined([_send(self._connection, call) for call in calls])
+
+    def series(
+        self, keys: Iterable[Key] = (), *, step: Duration | None = None, group: Key | None = None, **when: Unpack[When]
+    ) -> list[Point]:
+        """The total weight and the keys' counts in each step of a period. The step is a whole number of panes."""
+        return _send(self._connection, self._requests.series(self.name, keys, step, group, when))
+
+    def top(self, k: int | None = None, **options: Unpack[TopOptions]) -> Top:
+        """The `k` heaviest keys, or all that the sketch lists.
+
+        The options are the flags of `oftener top`, with `start` and `end` for `--from` and `--to`.
+        """
+        return _send(self._connection, self._requests.top(self.name, k, options))
+
+    def groups(self, k: int | None = None, **when: Unpack[When]) -> Groups:
+        """The `k` heaviest groups, or all that are tracked."""
+        return _send(self._connection, self._requests.groups(self.name, k, when))
 
     def watch(
-        self,
-        k: int | None = None,
-        *,
-        above: int | str | None = None,
-        span: Duration | None = None,
-        interval: Duration = 1,
+        self, k: int | None = None, *, interval: Duration = 1, **options: Unpack[TopOptions]
     ) -> Generator[Top, None, None]:
         """Yields the top list at once, and again whenever it changes. It goes on after a lost connection."""
-        call = self._requests.watch(self._requests.top(self.name, k, above, span, None), interval)
+        call = self._requests.watch(self._requests.top(self.name, k, options), interval)
         backoff = self._connection.backoff(call)
         while True:
             try:
@@ -146,9 +145,9 @@ class Sketch:
                 error = from_rpc(failure)
             time.sleep(backoff.delay_after(error))
 
-    def describe(self, *, span: Duration | None = None, at: Time | None = None) -> SketchInfo:
-        """Its settings, total weight and distinct keys. In a time window, `span` and `at` choose a period."""
-        return _send(self._connection, self._requests.describe(self.name, span, at))
+    def describe(self, **when: Unpack[When]) -> SketchInfo:
+        """Its settings, total weight and distinct keys. In a time window they can be those of a period."""
+        return _send(self._connection, self._requests.describe(self.name, when))
 
     def update(
         self,
@@ -162,9 +161,13 @@ class Sketch:
         """Changes its size or durability, or has it deleted after `ttl` from now, or with `no_ttl` keeps it for good."""
         return _send(self._connection, self._requests.update(self.name, durability, ttl, no_ttl, memory, top_k))
 
-    def forget(self, keys: Iterable[Key]) -> None:
+    def forget(self, keys: Iterable[Key], *, group: Key | None = None) -> None:
         """Takes up to 10,000 keys off its lists, and has their text erased from stored data. Their weight stays."""
-        _send(self._connection, self._requests.forget(self.name, keys))
+        _send(self._connection, self._requests.forget(self.name, keys, group))
+
+    def forget_group(self, group: Key) -> None:
+        """Like `forget`, for a whole group with its name."""
+        _send(self._connection, self._requests.forget_group(self.name, group))
 
     def merge(self, sources: Sources, *, replace: bool = False) -> SketchInfo:
         """Adds the named sketches into this one, which is created like the first if it is missing.
@@ -252,10 +255,7 @@ class Client:
 
     def list(self, prefix: str = "") -> Listing:
         """The tenant's sketches whose names begin with the prefix."""
-        listing, token = Listing(), ""
-        while token := _send(self._connection, self._connection.requests.page(listing, prefix, token)):
-            pass
-        return listing
+        return _send(self._connection, self._connection.requests.listing(prefix))
 
     def close(self) -> None:
         """Closes its writers, which sends what they hold, and then the connection."""

@@ -2,14 +2,27 @@
 
 import uuid
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Generic, Literal, TypedDict, TypeVar
 
 from . import _proto, _results, _values
-from ._batches import Encoder, Key, chunks, one_batch
+from ._batches import Encoder, Grouping, Key, chunks, group_bytes, one_batch
 from ._errors import InvalidArgumentError
-from ._results import DURABILITIES, KINDS, InnerProduct, Inserted, Row, SketchInfo, Top
-from ._values import Duration, Size, Time
+from ._results import (
+    DURABILITIES,
+    KINDS,
+    Groups,
+    InnerProduct,
+    Inserted,
+    Interval,
+    Listing,
+    Point,
+    Row,
+    SketchInfo,
+    Top,
+)
+from ._values import Duration, Size, When
 
 T = TypeVar("T")
 Durability = Literal["sync", "async"]
@@ -17,6 +30,7 @@ ImportMode = Literal["create", "replace", "merge"]
 Sources = Iterable[str] | Mapping[str, int]
 
 _QUERIES = _proto.choices("Queries")
+_TRENDS = _proto.choices("Trend")
 _IMPORT_MODES = _proto.choices("ImportSketchRequest.Mode")
 _HEARTBEAT = _values.duration("15s")
 """Well within the minute after which proxies commonly end a quiet stream."""
@@ -35,6 +49,8 @@ class Settings(TypedDict, total=False):
     key_bytes: int | None
     window: Duration | None
     panes: int | None
+    rollups: Iterable[str | tuple[Duration, Duration]] | None
+    groups: int | None
     distinct: bool | None
     seed: int
     durability: Durability
@@ -47,12 +63,37 @@ class Settings(TypedDict, total=False):
     partitions: int | None
 
 
+class QueryOptions(When, Grouping, total=False):
+    """What a query may have beside its keys."""
+
+
+class TopOptions(When, total=False):
+    """The flags of `oftener top`."""
+
+    above: int | str | None
+    """A count, or a share such as `"1%"`."""
+    group: Key | None
+    groups: int | None
+    """Only the lists of this many of the heaviest groups."""
+    rising: bool
+    falling: bool
+    against: Duration | None
+
+
 @dataclass(frozen=True, slots=True)
 class Call(Generic[T]):
     method: str
     request: Any
     read: Callable[[Any], T]
     is_write: bool
+    earlier_pages: list[Any] = field(default_factory=list)
+
+    def turn_page(self, reply: Any) -> bool:
+        """Whether another page follows. The request then asks for it."""
+        if token := getattr(reply, "next_page_token", ""):
+            self.earlier_pages.append(reply)
+            self.request.page_token = token
+        return bool(token)
 
 
 def _call(method: str, read: Callable[[Any], T], **fields: Any) -> Call[T]:
@@ -63,6 +104,17 @@ def _call(method: str, read: Callable[[Any], T], **fields: Any) -> Call[T]:
         return Call(method, request(**fields), read, is_write)
     except (TypeError, ValueError) as error:
         raise InvalidArgumentError(f"an argument of {method} is not valid: {error}") from None
+
+
+def _paged(method: str, read: Callable[[list[Any]], T], **fields: Any) -> Call[T]:
+    call: Call[T] = _call(method, lambda last: read([*call.earlier_pages, last]), page_size=10_000, **fields)
+    return call
+
+
+def _limit(k: int | None, what: str = "k") -> int | None:
+    if k is not None and k < 1:
+        raise InvalidArgumentError(f"{what} must be at least 1, or None for all that the sketch lists")
+    return k
 
 
 def _choose(what: str, choices: dict[str, int], name: str | None) -> int | None:
@@ -96,12 +148,14 @@ class Requests:
         return f"{self._parent}/sketches/{name}"
 
     def create(self, name: str, given: Settings) -> Call[SketchInfo]:
-        if unknown := given.keys() - Settings.__annotations__:
-            raise TypeError(f"{min(unknown)!r} is not a setting; they are {', '.join(Settings.__annotations__)}")
+        _values.check_names(given, Settings)
+        rollups = given.get("rollups") or []
         window, model = given.get("window"), given.get("model")
         counts_arrivals = given.get("kind") in ("wcss", "lwcss") and isinstance(window, int)
         settings = {
-            **{field: given.get(field) for field in ("top_k", "key_bytes", "panes", "distinct", "seed", "partitions")},
+            **{name: given.get(name) for name in ("top_k", "key_bytes", "panes", "distinct", "seed", "partitions")},
+            "groups": given.get("groups"),
+            "rollups": list(map(_values.rollup, [rollups] if isinstance(rollups, str) else rollups)),
             **_size(given),
             **({"window_arrivals": window} if counts_arrivals else {"window": _values.duration(window)}),
             "kind": _choose("kind", KINDS, given.get("kind")),
@@ -115,21 +169,15 @@ class Requests:
             "ttl": _values.duration(given.get("ttl")),
             "shard": given.get("shard"),
         }
-        sample = None if (keys := given.get("sample")) is None else {"batch": one_batch(keys)}
+        sample = None if (keys := given.get("sample")) is None else {"batch": one_batch(keys, {})}
         fields = {"parent": self._parent, "sketch_id": name, "sketch": sketch, "sample": sample}
         return _call("CreateSketch", _results.described, **fields)
 
-    def describe(self, name: str, span: Duration | None, at: Time | None) -> Call[SketchInfo]:
-        return _call("GetSketch", _results.described, name=self.resource(name), period=_values.period(span, at))
+    def describe(self, name: str, when: When) -> Call[SketchInfo]:
+        return _call("GetSketch", _results.described, name=self.resource(name), period=_values.period(when))
 
-    def page(self, listing: _results.Listing, prefix: str, token: str) -> Call[str]:
-        """Adds to the listing, and gives the next page's token."""
-
-        def read(page: Any) -> str:
-            _results.add_page(listing, page, prefix)
-            return str(page.next_page_token)
-
-        return _call("ListSketches", read, parent=self._parent, page_size=1000, page_token=token, prefix=prefix)
+    def listing(self, prefix: str) -> Call[Listing]:
+        return _paged("ListSketches", partial(_results.listing, prefix), parent=self._parent, prefix=prefix)
 
     def update(
         self,
@@ -152,8 +200,11 @@ class Requests:
         }
         return _call("UpdateSketch", _results.described, sketch=sketch, update_mask={"paths": paths})
 
-    def forget(self, name: str, keys: Iterable[Key]) -> Call[None]:
-        return _call("ForgetKeys", lambda _: None, name=self.resource(name), batch=one_batch(keys))
+    def forget(self, name: str, keys: Iterable[Key], group: Key | None) -> Call[None]:
+        return _call("ForgetKeys", lambda _: None, name=self.resource(name), batch=one_batch(keys, {"group": group}))
+
+    def forget_group(self, name: str, group: Key) -> Call[None]:
+        return _call("ForgetKeys", lambda _: None, name=self.resource(name), group=group_bytes(group))
 
     def reset(self, name: str) -> Call[SketchInfo]:
         return _call("ResetSketch", _results.described, name=self.resource(name))
@@ -179,26 +230,47 @@ class Requests:
         return _call("DeleteCursor", lambda _: None, name=self.resource(name), cursor=cursor)
 
     def queries(
-        self, name: str, keys: Iterable[Key], span: Duration | None, at: Time | None
-    ) -> Iterable[Call[list[Row]]]:
+        self, name: str, keys: Iterable[Key], given: QueryOptions
+    ) -> Iterable[Call[tuple[list[Row], Interval | None]]]:
         """One for each batch."""
-        encoder, period = Encoder(None), _values.period(span, at)
+        period = _values.period(given, QueryOptions)
+        encoder = Encoder(None, {"group": given.get("group"), "groups": given.get("groups")})
         for chunk in chunks(keys):
             for batch in encoder.encode(chunk):
                 asked, chunk = chunk[: batch.length], chunk[batch.length :]
 
-                def read(reply: Any, asked: list[Any] = asked) -> list[Row]:
-                    return _results.rows(asked, reply.estimates)
+                def read(asked: list[Any], groups: list[Any], reply: Any) -> tuple[list[Row], Interval | None]:
+                    return _results.rows(asked, groups, reply.estimates), _results.interval(reply)
 
-                yield _call("Query", read, name=self.resource(name), batch=batch.message, period=period)
+                fields = {"name": self.resource(name), "batch": batch.message, "period": period}
+                yield _call("Query", partial(read, asked, batch.groups), **fields)
+        encoder.finish()
 
-    def top(
-        self, name: str, k: int | None, above: int | str | None, span: Duration | None, at: Time | None
-    ) -> Call[Top]:
-        if k is not None and k < 1:
-            raise InvalidArgumentError("k must be at least 1, or None for all that the sketch lists")
-        fields = {"name": self.resource(name), "k": k, "period": _values.period(span, at), **_values.threshold(above)}
-        return _call("TopK", _results.top, **fields)
+    def series(
+        self, name: str, keys: Iterable[Key], step: Duration | None, group: Key | None, when: When
+    ) -> Call[list[Point]]:
+        asked = [key for chunk in chunks(keys) for key in chunk]
+        batch = {**one_batch(asked, {}), "groups": [] if group is None else [group_bytes(group)]}
+        fields = {"batch": batch, "period": _values.period(when), "step": _values.duration(step)}
+        return _call("QuerySeries", partial(_results.series, asked, group), name=self.resource(name), **fields)
+
+    def top(self, name: str, k: int | None, given: TopOptions) -> Call[Top]:
+        trends, group = [trend for trend in _TRENDS if given.get(trend)], given.get("group")
+        if len(trends) > 1 or (group is not None and given.get("groups") is not None):
+            raise InvalidArgumentError("give only one of rising and falling, and only one of group and groups")
+        fields = {
+            "k": _limit(k),
+            "period": _values.period(given, TopOptions),
+            "trend": _TRENDS[trends[0]] if trends else None,
+            "against": _values.duration(given.get("against")),
+            "group": None if group is None else group_bytes(group),
+            "heaviest_groups": _limit(given.get("groups"), "groups"),
+            **_values.threshold(given.get("above")),
+        }
+        return _paged("TopK", _results.top, name=self.resource(name), **fields)
+
+    def groups(self, name: str, k: int | None, when: When) -> Call[Groups]:
+        return _paged("ListGroups", _results.groups, name=self.resource(name), k=_limit(k), period=_values.period(when))
 
     def watch(self, top: Call[Top], interval: Duration) -> Call[Top | None]:
         """A heartbeat reads as None."""

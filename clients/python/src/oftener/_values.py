@@ -1,9 +1,10 @@
 """Sizes, durations and times as people give them."""
 
 import re
+from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
 from numbers import Real
-from typing import Any
+from typing import Any, TypedDict
 
 from ._errors import InvalidArgumentError
 
@@ -13,6 +14,21 @@ Duration = timedelta | float | str
 """A timedelta, seconds, or text such as `"5m"`."""
 Time = datetime | float
 """A datetime with its zone, or seconds since 1970."""
+Moment = datetime | float | timedelta | str
+"""A `Time`, or a time before now: a negative timedelta, text such as `"-1h"`, or `"now"`."""
+
+
+class When(TypedDict, total=False):
+    """The time that a question is about, given by any two of its start, its span and its end."""
+
+    span: Duration | None
+    at: Time | None
+    """The span's last moment."""
+    start: Moment | None
+    """The flag `--from`. It is included."""
+    end: Moment | None
+    """The flag `--to`. It is not included."""
+
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MAX_SECONDS = 1e10
@@ -77,12 +93,45 @@ def millis(time: Any) -> int:
     return since
 
 
-def period(span: Duration | None, at: Time | None) -> dict[str, Any] | None:
-    """As the fields of a `Period`."""
-    if at is None:
-        return None if span is None else {"span": duration(span)}
-    seconds, rest = divmod(millis(at), 1000)
-    return {"span": duration(span), "end_time": {"seconds": seconds, "nanos": rest * 1_000_000}}
+def _timestamp(time: Time) -> dict[str, int]:
+    seconds, rest = divmod(millis(time), 1000)
+    return {"seconds": seconds, "nanos": rest * 1_000_000}
+
+
+def _moment(value: Moment) -> dict[str, Any]:
+    if not isinstance(value, str | timedelta):
+        return {"time": _timestamp(value)}
+    if value in ("now", timedelta()):
+        return {"ago": {"seconds": 0}}
+    if isinstance(value, timedelta) and value < timedelta():
+        return {"ago": duration(-value)}
+    if isinstance(value, str) and value.startswith("-"):
+        return {"ago": duration(value[1:])}
+    raise InvalidArgumentError(f"{value!r} is neither a datetime nor a time before now, such as '-1h'")
+
+
+def check_names(given: Mapping[str, Any], known: type) -> None:
+    if unknown := given.keys() - known.__annotations__:
+        raise TypeError(f"{min(unknown)!r} is not an option; they are {', '.join(known.__annotations__)}")
+
+
+def period(when: When, known: type = When) -> dict[str, Any] | None:
+    """As the fields of a `Period`. `known` has all the options that the caller takes."""
+    check_names(when, known)
+    fields = {
+        "span": duration(when.get("span")),
+        "end_time": None if (at := when.get("at")) is None else _timestamp(at),
+        "start": None if (start := when.get("start")) is None else _moment(start),
+        "end": None if (end := when.get("end")) is None else _moment(end),
+    }
+    return fields if any(fields.values()) else None
+
+
+def rollup(value: str | tuple[Duration, Duration]) -> dict[str, Any]:
+    """As the fields of a `Rollup`."""
+    if len(times := value.split(":") if isinstance(value, str) else value) != 2:
+        raise InvalidArgumentError(f"{value!r} is not a step and how long to keep it, such as '1h:2d'")
+    return {"step": duration(times[0]), "keep": duration(times[1])}
 
 
 def threshold(above: int | str | None) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any, Self
 
 from . import _values
-from ._batches import BATCH_BYTES, BATCH_KEYS, Key, key_bytes, whole_weight
+from ._batches import BATCH_BYTES, BATCH_KEYS, Key, group_bytes, key_bytes, whole_weight
 from ._errors import Error, InvalidArgumentError
 from ._results import Inserted
 
@@ -19,11 +19,17 @@ class _Buffer:
         self.keys: list[bytes] = []
         self.weights: list[int] = []
         self.times: list[float | None] = []
+        self.groups: list[bytes] = []
         self.size = 0
 
-    def add(self, key: Key, weight: int, time: _values.Time | None) -> bool:
+    def add(self, key: Key, weight: int, time: _values.Time | None, group: Key | None) -> bool:
         """Returns whether it is full. A bad entry is refused alone."""
         entry = key_bytes(key), whole_weight(weight), None if time is None else _values.millis(time) / 1000
+        if self.keys and bool(self.groups) != (group is not None):
+            raise InvalidArgumentError("either all keys of a writer have a group, or none has")
+        if group is not None:
+            self.groups.append(group_bytes(group))
+            self.size += len(self.groups[-1])
         self.keys.append(entry[0])
         self.weights.append(entry[1])
         self.times.append(entry[2])
@@ -35,7 +41,7 @@ class _Buffer:
         now = clock.time()
         times = [time or now for time in self.times] if any(self.times) else None
         weights = self.weights if set(self.weights) != {1} else None
-        return {"keys": self.keys, "weights": weights, "times": times}
+        return {"keys": self.keys, "weights": weights, "times": times, "groups": self.groups or None}
 
 
 class _State:
@@ -56,11 +62,11 @@ class _State:
         if self._failure:
             raise self._failure.with_traceback(None)
 
-    def _add(self, key: Key, weight: int, time: _values.Time | None) -> bool:
+    def _add(self, key: Key, weight: int, time: _values.Time | None, group: Key | None) -> bool:
         self._check()
         if self._is_closed:
             raise RuntimeError("the writer is closed")
-        return self._buffer.add(key, weight, time)
+        return self._buffer.add(key, weight, time, group)
 
     def _take(self) -> _Buffer:
         self._check()
@@ -98,10 +104,10 @@ class Writer(_State):
         open_writers.add(self)
         atexit.register(self.close)
 
-    def add(self, key: Key, weight: int = 1, *, time: _values.Time | None = None) -> None:
+    def add(self, key: Key, weight: int = 1, *, time: _values.Time | None = None, group: Key | None = None) -> None:
         """Adds one key. It waits for the server only when the buffer is full."""
         with self._adding:
-            is_full = self._add(key, weight, time)
+            is_full = self._add(key, weight, time, group)
         if is_full:
             self.flush()
 
@@ -151,10 +157,12 @@ class AsyncWriter(_State):
         self._timer: asyncio.Task[None] | None = None
         open_writers.add(self)
 
-    async def add(self, key: Key, weight: int = 1, *, time: _values.Time | None = None) -> None:
+    async def add(
+        self, key: Key, weight: int = 1, *, time: _values.Time | None = None, group: Key | None = None
+    ) -> None:
         """Adds one key. It waits for the server only when the buffer is full."""
         self._timer = self._timer or asyncio.create_task(self._flush_regularly())
-        if self._add(key, weight, time):
+        if self._add(key, weight, time, group):
             await self.flush()
 
     async def flush(self) -> None:

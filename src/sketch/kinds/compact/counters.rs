@@ -1,0 +1,117 @@
+//! `compact`'s counters without a key table, for a sketch that keeps its lists in another way.
+
+use super::{Compact, DEFAULT_DEPTH, value_at};
+use crate::sketch::parts::chunk;
+use crate::sketch::parts::kernel::{Cpu, prefetch_all};
+use crate::sketch::parts::noise::ListNoise;
+use crate::sketch::parts::packed::{Counter, SLOTS};
+use crate::sketch::parts::rows::{MAX_DEPTH, MAX_PLACES, Place, Rows};
+use crate::sketch::parts::{Contents, Dimensions};
+
+/// No counter is raised above its pane's total weight, which must already include what is added.
+#[derive(Clone)]
+pub struct Counters(Compact);
+
+/// Raises one key's counters to its smallest one plus the weight, and returns that smallest one. `ROWS` is at least `depth`.
+#[inline(always)]
+fn add_at<const ROWS: usize>(
+    cpu: Cpu,
+    cells: &mut [u64],
+    depth: usize,
+    place: impl Fn(usize) -> Place,
+    (weight, most): (i64, i64),
+) -> i64 {
+    let (mut counters, mut least) = ([Counter::default(); ROWS], i64::MAX);
+    for (row, counter) in counters[..depth].iter_mut().enumerate() {
+        *counter = Counter::read(cpu, cells[place(row).cell()], place(row).slot(SLOTS));
+        least = least.min(counter.value);
+    }
+    for (row, counter) in counters[..depth].iter().enumerate() {
+        let cell = &mut cells[place(row).cell()];
+        *cell = counter.raise(cpu, *cell, least.saturating_add(weight).min(most));
+    }
+    least
+}
+
+impl Counters {
+    pub fn new(dimensions: Dimensions) -> Self {
+        Self(Compact::new(dimensions))
+    }
+
+    pub fn depth(&self) -> u32 {
+        self.0.rows.depth as u32
+    }
+
+    /// Counts at most one chunk of keys, also as distinct keys. `counts` gets what each reads once its own weight is in.
+    pub fn add_all(&self, contents: &mut Contents, hashes: &[u64], weights: &[i64], counts: &mut [i64]) {
+        let rows = self.0.rows;
+        Cpu::best().run(
+            #[inline(always)]
+            |cpu| match rows.depth {
+                DEFAULT_DEPTH => {
+                    let rows = Rows { depth: DEFAULT_DEPTH, ..rows };
+                    Self::add_chunk::<DEFAULT_DEPTH>(cpu, rows, contents, hashes, weights, counts)
+                }
+                _ => Self::add_chunk::<MAX_DEPTH>(cpu, rows, contents, hashes, weights, counts),
+            },
+        );
+    }
+
+    #[inline(always)]
+    fn add_chunk<const ROWS: usize>(
+        cpu: Cpu,
+        rows: Rows,
+        Contents { words, distinct, totals, .. }: &mut Contents,
+        hashes: &[u64],
+        weights: &[i64],
+        counts: &mut [i64],
+    ) {
+        let mut buffer = [Place::default(); MAX_PLACES];
+        let places = rows.locate(hashes, &mut buffer);
+        prefetch_all(words.get(), places.iter().map(|place| place.cell()));
+        let (cells, most) = (words.edit(places.iter().map(|place| place.cell())), totals.net());
+        for (index, ((&hash, &weight), count)) in hashes.iter().zip(weights).zip(counts).enumerate() {
+            if weight > 0 {
+                distinct.add(hash);
+            }
+            let place = |row: usize| places[row * hashes.len() + index];
+            *count = add_at::<ROWS>(cpu, cells, rows.depth, place, (weight, most)).saturating_add(weight);
+        }
+    }
+
+    /// Counts one key, and returns what it read before.
+    pub fn add(&self, Contents { words, totals, .. }: &mut Contents, hash: u64, weight: i64) -> i64 {
+        let (rows, amounts) = (self.0.rows, (weight, totals.net()));
+        let place = |row| rows.place(hash, row);
+        let cells = words.edit((0..rows.depth).map(|row| place(row).cell()));
+        Cpu::best().run(
+            #[inline(always)]
+            |cpu| match rows.depth {
+                DEFAULT_DEPTH => add_at::<DEFAULT_DEPTH>(cpu, cells, DEFAULT_DEPTH, place, amounts),
+                _ => add_at::<MAX_DEPTH>(cpu, cells, rows.depth, place, amounts),
+            },
+        )
+    }
+
+    /// Makes the key read at least `count`.
+    pub fn raise(&self, contents: &mut Contents, hash: u64, count: i64) {
+        contents.change(contents.totals, |contents| self.0.raise(&mut contents.words, hash, count));
+    }
+
+    pub fn read(&self, contents: &Contents, hash: u64) -> i64 {
+        let places = (0..self.0.rows.depth).map(|row| self.0.rows.place(hash, row));
+        places.map(|place| value_at(Cpu::PORTABLE, contents.words.get(), place)).min().unwrap_or(0)
+    }
+
+    pub fn read_all(&self, contents: &Contents, hashes: &[u64], readings: &mut [i64]) {
+        let len = chunk::chunk_len(self.depth());
+        for (hashes, readings) in hashes.chunks(len).zip(readings.chunks_mut(len)) {
+            self.0.read_chunk(contents, hashes, readings);
+        }
+    }
+
+    /// How much too high a key may read that is listed for reading highest among `most_keys`.
+    pub fn list_noise(&self, contents: &Contents, most_keys: u64) -> i64 {
+        self.0.list_noise(contents, most_keys, ListNoise::MANY_SAMPLES).too_high
+    }
+}
