@@ -112,7 +112,7 @@ async fn queries_and_async_inserts_do_not_wait_behind_an_fsync() {
     run_all(&engine, &[create("s", small(Kind::Cms)), create_async("other"), Step::Insert("s", 1)]).await;
     let (reader, keys) = (proof(&engine, "s"), batch(2));
     let ask = async || -> Vec<_> {
-        reads::query(&engine, &reader, keys.clone(), Default::default(), Urgency::Call).await.unwrap()
+        reads::query(&engine, &reader, keys.clone(), Default::default(), Urgency::Call).await.unwrap().0
     };
     let before = ask().await;
 

@@ -23,7 +23,7 @@ fn text(number: u8) -> Vec<u8> {
 
 fn steps() -> impl Strategy<Value = Vec<Step>> {
     let skewed = |most: u8| (1..=most).prop_flat_map(|most| 0..most);
-    let weight = (0..=30).prop_flat_map(|bits| 0..=1i64 << (bits * bits / 30));
+    let weight = (0..=30u32).prop_flat_map(|bits| 0..=1i64 << (bits * bits / 30));
     let event = (skewed(40), skewed(60), weight, 0u64..60).prop_map(|(group, key, weight, second)| Event {
         group: Some(text(group)),
         key: text(key),

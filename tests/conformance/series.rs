@@ -104,7 +104,7 @@ proptest! {
             let rise = now.weight as f64 - before.weight as f64 * scale;
             match top.keys.iter().find(|row| row.key == now.key) {
                 Some(row) => prop_assert!((row.change.unwrap().change as f64 - rise).abs() <= 1.0, "{row:?}: {rise}"),
-                None => prop_assert!(if is_rising { rise } else { -rise } <= top.cutoff as f64 + 1.0),
+                None => assert!(if is_rising { rise } else { -rise } <= top.cutoff as f64 + 1.0),
             }
         }
     }

@@ -71,10 +71,10 @@ fn the_command_line_counts_lists_and_forgets_by_group() {
     server.ok("insert s --column path --group-column customer --weight-column n --also paths=path", CALLS);
     server.ok("insert s --field path --group-field user.id", r#"{"path": "/home", "user": {"id": "bolt"}}"#);
     assert_eq!(server.ok("top s", ""), "acme\t/home\t9\t9\t9\nacme\t/pay\t6\t6\t6\nbolt\t/home\t4\t4\t4\n");
-    assert_eq!(ask(&server, "groups s -k 1"), [json!({ "group": "acme", "total_weight": 15 })]);
+    assert_eq!(ask(&server, "groups s -k 1"), json!([{ "group": "acme", "total_weight": 15 }]));
     assert_eq!(ask(&server, "top paths")[0]["estimate"], 12);
     let faq = json!({ "group": "cogs", "key": "/faq", "estimate": 1, "lower": 1, "upper": 1 });
-    assert_eq!(ask(&server, "query s /faq --group cogs"), [faq]);
+    assert_eq!(ask(&server, "query s /faq --group cogs"), json!([faq]));
     assert!(server.ok("query s --column path --group-column customer", CALLS).starts_with("acme\t/pay\t6\t"));
     let untracked = server.run("top s --group cogs", "");
     assert!(

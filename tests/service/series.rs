@@ -22,8 +22,8 @@ fn start() -> Server {
     server
 }
 
-fn column(rows: &[Value], field: &str) -> Value {
-    rows.iter().map(|row| row[field].clone()).collect()
+fn column(rows: &Value, field: &str) -> Value {
+    rows.as_array().unwrap().iter().map(|row| row[field].clone()).collect()
 }
 
 #[test]
@@ -88,7 +88,7 @@ async fn rising_and_falling_keys_have_both_counts_and_say_what_they_are_compared
         interval("11:50", "12:00")
     );
     let series = http.get(&format!("s/series?key=new&key=steady&step=5m&{period}")).await.ok();
-    assert_eq!(column(series["keys"].as_array().unwrap(), "estimate"), json!([250, 250, 5, 5]));
+    assert_eq!(column(&series["keys"], "estimate"), json!([250, 250, 5, 5]));
     assert_eq!(
         http.send(&format!("POST s/series?step=5m&{period}"), r#"{"keys": ["new", "steady"]}"#).await.ok(),
         series
