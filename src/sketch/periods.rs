@@ -159,6 +159,10 @@ impl View<'_> {
 
     /// The time whose events are counted. It ends at the edges of panes, unless that would claim events that are left out.
     pub fn interval(&self) -> Option<Interval> {
+        self.edges().map(Interval::new)
+    }
+
+    pub(super) fn edges(&self) -> Option<Range<Millis>> {
         let ((window, _), Range { start, end }) = self.timing().zip(self.covered())?;
         let is_quiet = |gap: Range<Millis>| {
             let left_out = self.sketch.panes.iter().filter(|pane| self.overlap(pane).is_none());
@@ -168,6 +172,6 @@ impl View<'_> {
         };
         let start = if is_quiet(window.floor(start)..start) { window.floor(start) } else { start };
         let end = if is_quiet(end..window.ceil(end)) { window.ceil(end) } else { end };
-        Some(Interval::new(start..end))
+        Some(start..end)
     }
 }

@@ -52,7 +52,7 @@ impl Sketch {
         let mut top = Top {
             total_weight: view.total_weight(),
             interval: view.interval(),
-            before_interval: comparison.and_then(|comparison| comparison.before.interval()),
+            before_interval: comparison.map(|comparison| comparison.before_interval),
             ..Top::default()
         };
         let threshold = lister.threshold(top.total_weight)?;

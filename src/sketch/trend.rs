@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::Sketch;
 use super::parts::answer::{Change, TopKey, TopQuery, Trend};
-use super::parts::time::{Millis, Period, Stretch};
+use super::parts::time::{Interval, Millis, Period, Stretch};
 use super::parts::{Error, Estimate};
 use super::periods::{humane, no_window};
 use super::ranking::{Ranked, Ranking};
@@ -26,16 +26,17 @@ pub(super) struct Comparison<'a> {
     pub trend: Trend,
     pub now: View<'a>,
     pub before: View<'a>,
+    pub before_interval: Interval,
     /// The length of the later period over that of the earlier one.
     scale: f64,
 }
 
 impl<'a> View<'a> {
-    /// The view of exactly the time that this one covers, and how much of that time has passed.
-    fn in_whole_panes(self) -> (View<'a>, Range<Millis>) {
-        let covered = self.covered().expect("the period was resolved");
-        let passed = covered.start..covered.end.min(self.present + 1).max(covered.start + 1);
-        (View { stretch: Some(Stretch::new(covered)), ..self }, passed)
+    /// The view of exactly the time that this one covers, and the part of that time which lies before `limit`.
+    fn in_whole_panes(self, limit: Millis) -> (View<'a>, Range<Millis>) {
+        let edges = self.edges().expect("the period was resolved");
+        let passed = edges.start..edges.end.min(limit).max(edges.start + 1);
+        (View { stretch: Some(Stretch::new(edges)), ..self }, passed)
     }
 }
 
@@ -50,8 +51,13 @@ impl Sketch {
         let half = Duration::from_millis(window.pane_length() * u64::from(window.panes / 2).max(1));
         let span = query.period.span.or(query.period.from.is_none().then_some(half.min(window.length())));
         let view = self.view(Period { span, ..query.period }, now)?;
-        let (asked_first, (view, later)) =
-            (view.stretch.map_or(0, |stretch| stretch.first), view.in_whole_panes());
+        let Stretch { first: asked_first, last } = view.stretch.expect("the period was resolved");
+        // Without a clock, a period whose end is given is taken to have passed.
+        let (view, later) = view.in_whole_panes(if now.is_none() && last < Millis::MAX {
+            Millis::MAX
+        } else {
+            view.present + 1
+        });
         let against =
             query.against.or(span).map(|length| length.as_millis().min(Millis::MAX.into()) as Millis);
         let length = against.unwrap_or(later.end.saturating_sub(asked_first).max(1));
@@ -70,7 +76,7 @@ impl Sketch {
             let is_covered = tier.horizon() <= asked_first.saturating_sub(length) && start < end;
             is_covered.then(|| View { sketch: tier, stretch: Some(Stretch::new(start..end)), ..view })
         });
-        let (before, earlier) = earlier.map(View::in_whole_panes).ok_or_else(|| Error::Setting {
+        let (before, earlier) = earlier.map(|before| before.in_whole_panes(later.start)).ok_or_else(|| Error::Setting {
             setting: "period",
             reason: format!(
                 "cannot be compared with the {} before it: the sketch keeps only the {} before its latest event; give a \
@@ -80,7 +86,7 @@ impl Sketch {
             ),
         })?;
         let scale = (later.end - later.start) as f64 / (earlier.end - earlier.start) as f64;
-        Ok(Comparison { trend, now: view, before, scale })
+        Ok(Comparison { trend, now: view, before, before_interval: Interval::new(earlier), scale })
     }
 }
 

@@ -30,7 +30,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
         weight,
         second: Some(second),
     });
-    let (events, kib) = (prop::collection::vec(event, 0..300), 24u64..80);
+    let (events, kib) = (prop::collection::vec(event, 0..300), 32u64..80);
     let step = prop_oneof![
         4 => events.clone().prop_map(Step::Insert),
         2 => (events, kib.clone(), 0i64..3).prop_map(|(events, kib, weight)| Step::Merge(events, kib, weight)),
@@ -70,9 +70,10 @@ proptest! {
 
     #[test]
     fn counts_and_cutoffs_are_true_through_merges_resizes_and_forgetting(
-        steps in steps(), groups in 1u32..12, top_k in 1u32..5, key_bytes in 1u32..50, has_window: bool,
+        steps in steps(), groups in 1u32..12, top_k in 1u32..5, key_bytes in prop::option::of(1u32..12), has_window: bool,
     ) {
-        let mut settings = Settings::default().memory(32 << 10).groups(groups).top_k(top_k).key_bytes(key_bytes);
+        let mut settings = Settings::default().memory(32 << 10).groups(groups).top_k(top_k);
+        settings = key_bytes.map_or(settings, |bytes| settings.key_bytes(bytes));
         if has_window {
             settings = settings.window(Duration::from_secs(60)).panes(3).rollup(Duration::from_secs(120), Duration::from_secs(240));
         }

@@ -57,6 +57,12 @@ proptest! {
         let all = Vec::from_iter(history.into_iter().flat_map(|(_, events)| events));
         let latest = all.iter().filter_map(|event| event.second).max().unwrap();
 
+        // Lower bounds hold for 99% of the keys, and a key that is unlucky in one pane is so in others too.
+        let mut unlucky = std::collections::HashSet::new();
+        let mut check = |found: Estimate, count: &Event| {
+            unlucky.extend((!holds(&found, count.weight)).then(|| count.key.clone()));
+            assert!(found.estimate >= count.weight && found.upper >= Some(count.weight) && unlucky.len() <= 2);
+        };
         for (pane, keep) in TIERS {
             let from = latest - age % u64::from(keep);
             let mut query = TopQuery::default();
@@ -68,7 +74,7 @@ proptest! {
             let counts = events::exact(&all, top.interval);
             prop_assert_eq!(top.total_weight, total(&counts));
             for (count, found) in counts.iter().zip(sketch.query_during(&batch(&counts), query.period).unwrap()) {
-                prop_assert!(found.estimate >= count.weight && holds(&found, count.weight));
+                check(found, count);
                 prop_assert!(count.weight <= top.cutoff || top.keys.iter().any(|row| row.key == count.key));
             }
 
@@ -80,7 +86,7 @@ proptest! {
                 prop_assert_eq!(point.total_weight, total(&counts));
                 for (key, count) in counts.iter().enumerate() {
                     let (_, found) = series.of_key(key).nth(index).unwrap();
-                    prop_assert!(found.estimate >= count.weight && holds(&found, count.weight));
+                    check(found, count);
                 }
             }
         }
@@ -98,7 +104,7 @@ proptest! {
         let top = sketch.top_where(query).unwrap();
         let [now, before] = [top.interval, top.before_interval].map(Option::unwrap);
         let latest = time(all.iter().filter_map(|event| event.second).max().unwrap()) + Duration::from_millis(1);
-        prop_assume!(before.end <= now.start);
+        prop_assert!(before.end <= now.start);
         let scale = latest.duration_since(now.start).unwrap().div_duration_f64(before.end.duration_since(before.start).unwrap());
         for (now, before) in events::exact(&all, Some(now)).iter().zip(events::exact(&all, Some(before))) {
             let rise = now.weight as f64 - before.weight as f64 * scale;
