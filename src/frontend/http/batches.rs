@@ -14,6 +14,8 @@ use crate::resource::MAX_BATCH_KEYS;
 use crate::service::MessageClass;
 use crate::sketch::Batch;
 
+/// The limit on the keys and groups that a reply's rows repeat, as each row of a series repeats its key.
+pub const MAX_REPEATED_BYTES: usize = 4 << 20;
 const SAY_MEDIA: &str = "send JSON such as {\"keys\": [\"a\", \"b\"]}; or for a key on each line, add the header \
     `Content-Type: text/plain`, and with curl use --data-binary, since -d drops line breaks";
 
@@ -172,4 +174,19 @@ pub async fn read_batch(body: Upload, decode_json: fn(&[u8]) -> Outcome<Batch>) 
         Media::Unstated | Media::Other => Err(Failure::unsupported("Content-Type", SAY_MEDIA)),
     };
     body.decode(MessageClass::Bulk, decode).await
+}
+
+/// The bytes of keys and groups in a reply that has so many rows for each key of the batch.
+pub fn repeated_bytes(keys: &Batch, rows_each: usize) -> Outcome<usize> {
+    let groups = keys.each_group().take(keys.len()).flatten().map(<[u8]>::len).sum::<usize>();
+    match (keys.text.len() + groups) * rows_each {
+        bytes @ ..=MAX_REPEATED_BYTES => Ok(bytes),
+        _ => {
+            let reason = format!(
+                "its reply would repeat over {} MiB of keys and groups; ask about fewer keys",
+                MAX_REPEATED_BYTES >> 20
+            );
+            Err(Failure::invalid("the request", reason))
+        }
+    }
 }

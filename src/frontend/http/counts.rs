@@ -5,7 +5,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::batches::{
-    InsertBody, QueryBody, decode_forget, decode_insert, decode_query, in_group, read_batch,
+    InsertBody, QueryBody, decode_forget, decode_insert, decode_query, in_group, read_batch, repeated_bytes,
 };
 use super::failure::{Failure, Outcome};
 use super::params::params;
@@ -28,7 +28,7 @@ struct Echo {
 
 impl Echo {
     fn of(call: &Call, batch: &Batch) -> Outcome<Self> {
-        let (Batch { text, lengths, groups, .. }, text_bytes) = (batch, reply::repeated_bytes(batch, 1)?);
+        let (Batch { text, lengths, groups, .. }, text_bytes) = (batch, repeated_bytes(batch, 1)?);
         call.admission().widen_replies(NUMBERS_GROWTH, MAX_GROWTH * text_bytes as u64);
         let keys =
             Batch { text: text.clone(), lengths: lengths.clone(), groups: groups.clone(), ..Batch::new() };

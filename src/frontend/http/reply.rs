@@ -4,17 +4,14 @@ use axum::response::{IntoResponse, Response};
 use http::{HeaderValue, header};
 use serde::Serialize;
 
-use super::failure::{Failure, Outcome};
 use crate::json;
 use crate::service::Call;
-use crate::sketch::{Batch, Top};
+use crate::sketch::Top;
 
 /// How many times its bytes a key can take as text, escaped and in base64. The numbers of a row grow by less.
 pub const MAX_GROWTH: u64 = 7;
 /// How many times longer the numbers of a row are in JSON than the service reckons.
 pub const NUMBERS_GROWTH: u64 = 4;
-/// The limit on the keys and groups that a reply's rows repeat, as each row of a series repeats its key.
-pub const MAX_REPEATED_BYTES: usize = 4 << 20;
 /// About what a row takes beside its key.
 pub const ROW_BYTES: usize = 64;
 /// Reading or writing a byte of JSON takes about as long as going through this many.
@@ -44,21 +41,6 @@ pub async fn work_on_text<T: Send + 'static>(
         work()
     } else {
         Box::pin(call.compute(bytes as u64 * TEXT_COST, work)).await
-    }
-}
-
-/// The bytes of keys and groups in a reply that has so many rows for each key of the batch.
-pub fn repeated_bytes(keys: &Batch, rows_each: usize) -> Outcome<usize> {
-    let groups = keys.each_group().take(keys.len()).flatten().map(<[u8]>::len).sum::<usize>();
-    match (keys.text.len() + groups) * rows_each {
-        bytes @ ..=MAX_REPEATED_BYTES => Ok(bytes),
-        _ => {
-            let reason = format!(
-                "its reply would repeat over {} MiB of keys and groups; ask about fewer keys",
-                MAX_REPEATED_BYTES >> 20
-            );
-            Err(Failure::invalid("the request", reason))
-        }
     }
 }
 

@@ -5,10 +5,10 @@ use std::time::Duration;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::batches::{QueryBody, decode_query, in_group, read_batch};
+use super::batches::{MAX_REPEATED_BYTES, QueryBody, decode_query, in_group, read_batch, repeated_bytes};
 use super::failure::Outcome;
 use super::params::params;
-use super::reply::{self, MAX_GROWTH, MAX_REPEATED_BYTES, NUMBERS_GROWTH, ROW_BYTES, work_on_text};
+use super::reply::{self, MAX_GROWTH, NUMBERS_GROWTH, ROW_BYTES, work_on_text};
 use super::request::Target;
 use super::upload::Upload;
 use crate::json::{Point, Row};
@@ -51,14 +51,14 @@ impl Serialize for Rows<'_> {
 }
 
 async fn answer(call: Call, name: Name, keys: Batch, period: Period, step: Option<Duration>) -> Outcome {
-    let most_text = (reply::repeated_bytes(&keys, 1)? * MAX_POINTS).min(MAX_REPEATED_BYTES);
+    let most_text = (repeated_bytes(&keys, 1)? * MAX_POINTS).min(MAX_REPEATED_BYTES);
     // The two times make a row twice as long as that of a query.
     call.admission().widen_replies(2 * NUMBERS_GROWTH, MAX_GROWTH * most_text as u64);
     let (points, counts) =
         call.execute(QuerySeries { query: Query::new(name, keys.clone(), period), step }).await?;
     let series = Series { points, counts };
     let rows = series.points.len() + series.counts.len();
-    let bytes = reply::repeated_bytes(&keys, series.points.len())? + 2 * rows * ROW_BYTES;
+    let bytes = repeated_bytes(&keys, series.points.len())? + 2 * rows * ROW_BYTES;
     let encode = move || {
         reply::json(&SeriesReply {
             keys: Rows(&keys, &series),
