@@ -22,8 +22,11 @@ pub(super) use limits::{Limits, MAX_GROUP_TOP_K, MAX_GROUPS, MAX_LIST_BYTES};
 
 use super::kinds::compact::Counters;
 use super::parts::chunk::MAX_CHUNK;
-use super::parts::{Batch, Contents, Dimensions, Error, Pause, pairs, rows, words};
+use super::parts::{Batch, Contents, Dimensions, Error, Pause, kernel, pairs, rows, words};
 use super::window::{self, Window};
+
+/// So few groups stay in the nearer caches by themselves.
+const CACHED_GROUPS: usize = 256;
 
 #[derive(Clone)]
 pub(super) struct Groups {
@@ -101,6 +104,9 @@ impl Groups {
         // Few groups need their names, so those before one are passed over only then.
         let (mut names, mut next_name) = (batch.each_group(), 0);
         pairs::for_each_chunk(batch, self.seed, self.counters.depth(), |chunk, ids| {
+            if self.tracked.len() > CACHED_GROUPS {
+                self.prefetch(ids, panes, pane);
+            }
             self.counters.add_all(&mut panes[pane], chunk.hashes, chunk.weights, counts);
             for (index, (&id, &weight)) in
                 ids.iter().zip(chunk.weights).enumerate().filter(|&(_, (_, &weight))| weight > 0)
@@ -124,6 +130,20 @@ impl Groups {
                 self.shortlist(id, (&chunk.keys[index], hash, count), panes, pane);
             }
         });
+    }
+
+    /// Starts loading what counting in these groups will read. One by one, each key would wait for memory three times.
+    fn prefetch(&self, ids: &[u64], panes: &[Contents], pane: usize) {
+        let mut groups = [None; MAX_CHUNK];
+        for (group, &id) in groups.iter_mut().zip(ids) {
+            // Comparing ids would wait for the group. A rare wrong one only wastes the hint.
+            *group = self.tracked.find(id, |_| true).map(|group| &**group);
+            match group {
+                Some(group) => kernel::prefetch(std::slice::from_ref(*group), 0),
+                None => self.counters.prefetch(&panes[pane], id),
+            }
+        }
+        groups.into_iter().flatten().for_each(|group| group.prefetch(pane));
     }
 
     /// Any of the weight that the group has had so far may belong to one key.
@@ -244,7 +264,7 @@ impl Groups {
             let is_too_long =
                 group.len() >= limits.key_capacity() || (is_short && group.len() > limits.top_k);
             // A merge can bring longer keys from a larger sketch.
-            if is_kept && room > 0 && (is_too_long || group.longest_key() > self.longest_key) {
+            if is_kept && room > 0 && (is_too_long || group.has_key_longer_than(self.longest_key)) {
                 *group = self.pruned(&group, panes, &live);
             }
             if is_kept && group.bytes() <= room {
@@ -367,7 +387,7 @@ impl Groups {
                     && self.used + group.bytes() <= self.limits.room
                     && group.len() < self.limits.key_capacity()
                     && group.name().len() <= Batch::MAX_GROUP_BYTES
-                    && group.longest_key() <= self.longest_key
+                    && !group.has_key_longer_than(self.longest_key)
                     && group
                         .tallies
                         .iter()

@@ -2,11 +2,14 @@
 
 use bytes::{Buf, BufMut};
 
+use crate::sketch::parts::kernel::prefetch;
 use crate::sketch::parts::rounded::Rounded;
 use crate::sketch::parts::{pairs, rows};
 
 /// A group's struct, and what an allocator adds to each of its four allocations.
-const FIXED_BYTES: u64 = 128;
+const FIXED_BYTES: u64 = 144;
+/// The hashes and the text grow by so many bytes at a time. Growing for each key took a sixth of an insert's time.
+const GROWTH_BYTES: usize = 32;
 /// A key's hash, and the length before its text.
 const KEY_BYTES: u64 = 10;
 
@@ -63,15 +66,24 @@ pub struct Tally {
     pub cutoff: Cutoff,
 }
 
-/// Its slices are never longer than their contents, so that its size in memory follows from what it holds.
+/// Its lists have no more room than [`room_for`] their contents, so that its size in memory follows from what it holds.
 #[derive(Clone)]
 pub struct Group {
     pub id: u64,
     pub tallies: Box<[Tally]>,
     /// The hashes of the pairs on its shortlist, sorted.
-    hashes: Box<[u64]>,
+    hashes: Vec<u64>,
     /// Its name and then each key, with a 16-bit length before each.
-    text: Box<[u8]>,
+    text: Vec<u8>,
+}
+
+/// The capacity of a list with so many items.
+fn room_for<T>(len: usize) -> usize {
+    len.next_multiple_of(GROWTH_BYTES / size_of::<T>())
+}
+
+fn make_room<T>(list: &mut Vec<T>, more: usize) {
+    list.reserve_exact(room_for::<T>(list.len() + more) - list.len());
 }
 
 fn put_text(text: &[u8], out: &mut Vec<u8>) {
@@ -86,18 +98,20 @@ fn take_text<'a>(input: &mut &'a [u8]) -> Option<&'a [u8]> {
 
 impl Group {
     pub fn new(id: u64, name: &[u8], tallies: Box<[Tally]>) -> Self {
-        let mut text = Vec::with_capacity(2 + name.len());
+        let mut text = Vec::with_capacity(room_for::<u8>(2 + name.len()));
         put_text(name, &mut text);
-        Self { id, tallies, hashes: Box::default(), text: text.into() }
+        Self { id, tallies, hashes: Vec::new(), text }
     }
 
     /// What a group with so many panes and keys takes, if its name and each key have this length.
     pub fn bytes_for(panes: usize, keys: u64, text_bytes: u64) -> u64 {
-        FIXED_BYTES + (size_of::<Tally>() * panes) as u64 + 2 + text_bytes + keys * (KEY_BYTES + text_bytes)
+        let beside_keys = size_of::<Tally>() * panes + 2 * GROWTH_BYTES + 2;
+        FIXED_BYTES + beside_keys as u64 + text_bytes + keys * (KEY_BYTES + text_bytes)
     }
 
     pub fn bytes(&self) -> u64 {
-        FIXED_BYTES + (size_of_val(&*self.tallies) + size_of_val(&*self.hashes) + self.text.len()) as u64
+        let lists = [size_of_val(&*self.hashes), self.text.len()].map(room_for::<u8>);
+        FIXED_BYTES + (size_of_val(&*self.tallies) + lists[0] + lists[1]) as u64
     }
 
     pub fn name(&self) -> &[u8] {
@@ -106,6 +120,12 @@ impl Group {
 
     pub fn len(&self) -> usize {
         self.hashes.len()
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, pane: usize) {
+        prefetch(&self.tallies, pane);
+        [0, self.len() / 2, self.len()].into_iter().for_each(|index| prefetch(&self.hashes, index));
     }
 
     #[inline(always)]
@@ -123,18 +143,15 @@ impl Group {
         std::iter::from_fn(move || take_text(&mut rest)).skip(1)
     }
 
-    pub fn longest_key(&self) -> usize {
-        self.texts().map(<[u8]>::len).max().unwrap_or(0)
+    pub fn has_key_longer_than(&self, bytes: usize) -> bool {
+        self.text.len() > bytes && self.texts().any(|key| key.len() > bytes)
     }
 
     pub fn add(&mut self, key: &[u8], hash: u64) {
-        let (mut hashes, mut text) =
-            (Vec::from(std::mem::take(&mut self.hashes)), Vec::from(std::mem::take(&mut self.text)));
-        hashes.reserve_exact(1);
-        hashes.insert(hashes.partition_point(|&other| other < hash), hash);
-        text.reserve_exact(2 + key.len());
-        put_text(key, &mut text);
-        (self.hashes, self.text) = (hashes.into(), text.into());
+        make_room(&mut self.hashes, 1);
+        self.hashes.insert(self.hashes.partition_point(|&other| other < hash), hash);
+        make_room(&mut self.text, 2 + key.len());
+        put_text(key, &mut self.text);
     }
 
     /// The same group with another shortlist.
@@ -146,7 +163,9 @@ impl Group {
             hashes.push(hash);
         }
         hashes.sort_unstable();
-        Self { id: self.id, tallies: self.tallies.clone(), hashes: hashes.into(), text: text.into() }
+        hashes.shrink_to(room_for::<u64>(hashes.len()));
+        text.shrink_to(room_for::<u8>(text.len()));
+        Self { id: self.id, tallies: self.tallies.clone(), hashes, text }
     }
 
     pub fn encode(&self, out: &mut Vec<u8>) {
@@ -165,7 +184,7 @@ impl Group {
         let tally = |_| Some(Tally { total: input.try_get_i64_le().ok()?, cutoff: Cutoff::decode(input)? });
         let tallies = (0..panes).map(tally).collect::<Option<_>>()?;
         let id = pairs::group_id(take_text(&mut &text[..])?, seed);
-        let unchecked = Self { id, tallies, hashes: Box::default(), text: text.into() };
+        let unchecked = Self { id, tallies, hashes: Vec::new(), text: text.into() };
         let group = unchecked.with_keys(unchecked.keys(seed));
         (*group.text == *text && group.hashes.is_sorted_by(|one, other| one < other)).then_some(group)
     }

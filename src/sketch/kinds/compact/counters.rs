@@ -79,6 +79,13 @@ impl Counters {
         }
     }
 
+    pub fn prefetch(&self, contents: &Contents, hash: u64) {
+        prefetch_all(
+            contents.words.get(),
+            (0..self.0.rows.depth).map(|row| self.0.rows.place(hash, row).cell()),
+        );
+    }
+
     /// Counts one key, and returns what it read before.
     pub fn add(&self, Contents { words, totals, .. }: &mut Contents, hash: u64, weight: i64) -> i64 {
         let (rows, amounts) = (self.0.rows, (weight, totals.net()));
