@@ -86,8 +86,9 @@ def test_groups_are_counted_listed_in_pages_and_forgotten(connect, serve):
     table = pandas.DataFrame([(group, f"/{key}", group + key) for group in range(1, 2001) for key in range(5)])
     sketch.insert(table[1], groups=table[0], weights=table[2])
     sketch.insert(["/é"], group="x" * 1024)
-    with sketch.writer() as writer:
-        writer.add("/4", 10, group=2000)
+    writer = sketch.writer()
+    writer.add("/4", 10, group=2000)
+    writer.close()
     top = sketch.top()
     assert len(top) == 10_000 and top[0] == oftener.Row("/4", 2014, 2014, 2014, group="2000")
     assert [group.name for group in top.groups] == [group.name for group in sketch.groups()]
@@ -293,7 +294,7 @@ def test_sketches_are_managed_merged_and_moved(serve, connect, tmp_path):
         client.create("week")
     with pytest.raises(oftener.FailedPreconditionError):
         client.create("other").merge(["week"])
-    with pytest.raises(TypeError, match="'memroy' is not a setting"):
+    with pytest.raises(TypeError, match="'memroy' is not an option"):
         client.create("new", memroy=1)
     b.delete()
     b.delete(missing_ok=True)

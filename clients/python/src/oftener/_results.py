@@ -64,13 +64,15 @@ class Group:
     """From `top`: every key of the group whose count is above this is listed."""
 
 
-class Top(Counts):
+class Top(list[Row]):
     """The heaviest keys, or those that changed most. In a sketch with groups, their lists follow each other."""
 
     cutoff: int = 0
     """Every key whose count, or whose rise or fall, is above this is listed."""
     total_weight: int = 0
     """The sum of all weights in the sketch, or in the period or the one group that was asked about."""
+    interval: Interval | None = None
+    """The time that the counts cover, in a sketch with a time window."""
     before_interval: Interval | None = None
     """The time that rising or falling keys are compared with."""
     groups: tuple[Group, ...] = ()
