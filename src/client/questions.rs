@@ -6,7 +6,7 @@ use super::{Client, Error};
 use crate::sketch::{
     Batch, Estimate, GroupChoice, GroupPage, Interval, Period, Series, Top, TopGroups, TopQuery, TopRequest,
 };
-use crate::wire;
+use crate::wire::{self, pb};
 
 impl Client {
     /// How often each key occurred, in order, for up to 100,000 keys and 4 MiB.
@@ -80,33 +80,40 @@ impl Client {
         self.all_pages(name, TopRequest::for_groups(k, period, GroupPage::default())).await.map(Into::into)
     }
 
-    async fn all_pages(&self, name: &str, mut request: TopRequest) -> Result<Top, Error> {
-        let mut lists = Vec::new();
-        let mut after = None;
+    async fn all_pages(&self, name: &str, request: TopRequest) -> Result<Top, Error> {
+        let request = TopRequest { page: Some(GroupPage { after: None, size: usize::MAX }), ..request };
+        let (mut lists, mut token) = (Vec::new(), String::new());
         loop {
-            request.page = Some(GroupPage { after, size: usize::MAX });
-            let mut page = self.page(name, &request).await?;
-            if page.page_end.is_none() && lists.is_empty() {
+            let mut page;
+            (token, page) = self.page(name, &request, token).await?;
+            if token.is_empty() && lists.is_empty() {
                 return Ok(page);
             }
             lists.extend(page.lists().map(|(group, rows)| (group.clone(), rows.to_vec())));
-            after = page.page_end.take();
-            if after.is_none() {
+            if token.is_empty() {
                 page.set_lists(lists);
                 return Ok(page);
             }
         }
     }
 
-    async fn page(&self, name: &str, request: &TopRequest) -> Result<Top, Error> {
+    /// The next page's token, and this page. A token is sent back as it came, since a later server may spell it otherwise.
+    async fn page(
+        &self,
+        name: &str,
+        request: &TopRequest,
+        page_token: String,
+    ) -> Result<(String, Top), Error> {
         if request.omits_keys {
-            let request = wire::groups_request(self.resource(name)?, request);
-            return Ok(self
+            let request =
+                pb::ListGroupsRequest { page_token, ..wire::groups_request(self.resource(name)?, request) };
+            let page = self
                 .call(request, |mut stub, request| async move { stub.list_groups(request).await })
-                .await?
-                .into());
+                .await?;
+            return Ok((page.next_page_token.clone(), page.into()));
         }
-        let request = wire::top_request(self.resource(name)?, request);
-        Ok(self.call(request, |mut stub, request| async move { stub.top_k(request).await }).await?.into())
+        let request = pb::TopKRequest { page_token, ..wire::top_request(self.resource(name)?, request) };
+        let page = self.call(request, |mut stub, request| async move { stub.top_k(request).await }).await?;
+        Ok((page.next_page_token.clone(), page.into()))
     }
 }

@@ -23,6 +23,7 @@ pub fn token_of(last: &[u8]) -> String {
     URL_SAFE_NO_PAD.encode([&crc32fast::hash(last).to_le_bytes(), last].concat())
 }
 
+#[cfg(feature = "server")]
 pub fn token(last: &Name) -> String {
     token_of(last.as_str().as_bytes())
 }
@@ -36,6 +37,7 @@ fn read<T>(text: &str, parse: impl FnOnce(&[u8]) -> Option<T>) -> Result<Option<
     }
 }
 
+#[cfg(feature = "server")]
 pub fn read_token(text: &str, is_listed: impl Fn(&Name) -> bool) -> Result<Option<Name>, Invalid> {
     read(text, |name| Name::from_stored(str::from_utf8(name).ok()?).ok().filter(is_listed))
 }
@@ -45,6 +47,7 @@ pub fn of_groups(size: i32, token: &str) -> Result<GroupPage, Invalid> {
 }
 
 /// For a listing of this tenant's sketches.
+#[cfg(feature = "server")]
 pub fn read_sketch_token(text: &str, tenant: &Name) -> Result<Option<Name>, Invalid> {
     read_token(text, |name| name.tenant() == tenant.tenant() && name.is_sketch())
 }
