@@ -73,7 +73,8 @@ impl Top {
         loop {
             let top = watch.changed().await?;
             if globals.json {
-                print_json(&TopList::from(&top))?;
+                let interval = self.when.for_rows(top.interval).or(top.before_interval.and(top.interval));
+                print_json(&TopList::from(&sketch::Top { interval, ..top }))?;
             } else if io::stdout().is_terminal() {
                 console::Term::stdout().clear_screen()?;
                 self.print(&top, globals)?;

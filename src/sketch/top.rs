@@ -46,7 +46,7 @@ impl Sketch {
         let view =
             comparison.map_or_else(|| self.view(query.period, now), |comparison| Ok(comparison.now))?;
         if self.spec.top_k == 0 {
-            return Err(Error::Unsupported("the sketch has a top_k of 0, so it keeps no keys".into()));
+            return Err(Error::Unsupported("the sketch has top_k 0, so it keeps no keys".into()));
         }
         let lister = Lister { query, view, comparison };
         let mut top = Top {

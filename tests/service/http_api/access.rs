@@ -14,7 +14,7 @@ async fn every_request(server: &Server) -> Vec<(String, &'static str)> {
     let request = |(method, path): (&String, &String)| {
         let (query, body) = match (method.as_str(), path.rsplit('/').next().unwrap()) {
             ("get", "query") => ("?key=a", ""),
-            (_, "query" | "insert" | "forget") => ("", r#"{"keys": ["a"]}"#),
+            ("post", "query" | "series" | "insert" | "forget") => ("", r#"{"keys": ["a"]}"#),
             (_, "merge") => ("", r#"{"sources": ["kept"]}"#),
             (_, "inner-product") => ("?other=kept", ""),
             ("delete", "cursors") => ("?cursor=c", ""),
@@ -40,7 +40,7 @@ async fn every_route_refuses_no_token_another_tenants_token_and_too_weak_a_role(
     let stranger = admin.create_token("theirs", Role::TenantAdmin, "").await.unwrap().secret;
     let exported = export(&ours, "kept").await;
     let requests = every_request(&server).await;
-    assert_eq!(requests.len(), 2 * 18);
+    assert_eq!(requests.len(), 2 * 21);
 
     let mut http = Http::connect(&server.address).await;
     for (line, body) in requests {
@@ -55,7 +55,7 @@ async fn every_route_refuses_no_token_another_tenants_token_and_too_weak_a_role(
             reply.refused(401, "UNAUTHENTICATED");
             assert_eq!(reply.headers["www-authenticate"], "Bearer");
         }
-        let is_read = line.starts_with("GET") || line.ends_with("query");
+        let is_read = line.starts_with("GET") || line.ends_with("query") || line.ends_with("series");
         for (role, token) in &tokens {
             let _ = ours.delete("s").await;
             if !line.starts_with("PUT") && !line.ends_with("import") {
