@@ -59,7 +59,12 @@ async fn every_route_refuses_no_token_another_tenants_token_and_too_weak_a_role(
         for (role, token) in &tokens {
             let _ = ours.delete("s").await;
             if !line.starts_with("PUT") && !line.ends_with("import") {
-                ours.create("s", cms).await.unwrap();
+                let settings = match line.rsplit('/').next() {
+                    Some("series") => cms.window(std::time::Duration::from_secs(60)),
+                    Some("groups") => Settings::default().groups(2),
+                    _ => cms,
+                };
+                ours.create("s", settings).await.unwrap();
                 ours.insert_with_cursor("s", &Batch::new(), CursorMove::new("c", None, "1")).await.unwrap();
             }
             let before = ours.list().await.unwrap();
