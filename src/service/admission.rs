@@ -168,8 +168,12 @@ impl Admission {
     /// ones unread for too long, its connection is closed, since nothing else would free them.
     pub fn track_reply(self: &Arc<Self>, data: Bytes, reserved: Vec<Permit>) -> Bytes {
         let len = data.len() as u64;
+        // A long reply is charged before its reservation ends. Otherwise a waiting call could take the same room in between.
+        let shared_room = (len > FREE_REPLY_BYTES).then(|| self.replies.overdraw(len));
         drop((reserved, self.held.lock().reply.take()));
-        let room = self.free_replies.acquire(len).unwrap_or_else(|| self.replies.overdraw(len));
+        let room = shared_room
+            .or_else(|| self.free_replies.acquire(len))
+            .unwrap_or_else(|| self.replies.overdraw(len));
         let watchdog = (len > CALL_BYTES).then(|| {
             let origin = self.origin.clone();
             AbortOnDropHandle::new(tokio::spawn(async move {
