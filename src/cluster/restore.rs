@@ -5,6 +5,7 @@ use std::io::{self, Read};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, bail};
+use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
@@ -21,7 +22,8 @@ use crate::sketch;
 use crate::state::backup::{self, Summary};
 use crate::state::{State, snapshot};
 
-const TIMEOUT: Duration = Duration::from_secs(15);
+/// Long enough for NATS to elect a new leader, even if its first vote is split.
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 struct Filling {
     nats: Nats,
@@ -39,6 +41,20 @@ async fn patiently<T, F: Future<Output = io::Result<T>>>(
     until_nats_works(what, TIMEOUT, &Readiness::starting(), attempt).await
 }
 
+/// Sends a piece again only if it found no leader, since after any other failure it may have been stored.
+async fn append(log: &Stream, piece: Bytes) -> io::Result<Position> {
+    let attempt = async || match log.append(std::iter::once(piece.clone())).await {
+        Err(error) if error.kind() != io::ErrorKind::NotConnected => Err(nats::incurable(error)),
+        outcome => outcome,
+    };
+    patiently("write to a log", attempt).await
+}
+
+/// It is safe to try again, since a compare-and-swap takes effect at most once.
+async fn swap(bucket: &Stream, key: Key, revision: Position, write: Write) -> io::Result<Option<Position>> {
+    patiently("write to the metadata store", || key.put(bucket, Format::V2, revision, write.clone())).await
+}
+
 /// Servers refuse the cluster until the restore has ended, and after a failure it is removed again. This blocks.
 pub fn restore(options: &nats::Options, shards: Shard, input: &mut dyn Read) -> anyhow::Result<Summary> {
     let runtime = Handle::current();
@@ -52,7 +68,7 @@ pub fn restore(options: &nats::Options, shards: Shard, input: &mut dyn Read) -> 
             ))),
             None => filling.put(&runtime, name, snapshot::read(name, bytes, &memory)?),
         })?;
-        runtime.block_on(filling.bucket.finish_restore()).map(|()| summary)
+        runtime.block_on(patiently("end the restore", || filling.bucket.finish_restore())).map(|()| summary)
     });
     if restored.is_err() {
         // What is left is still marked, and the next restore removes it.
@@ -89,19 +105,23 @@ impl Filling {
         let files = patiently("open the object store", || nats.files()).await?;
         // The backup may use any feature of this version.
         let features = Write::features(Features::of_this_version());
-        Key::Features.put(&bucket, Format::V2, 0, features).await?;
+        swap(&bucket, Key::Features, 0, features).await?;
         Ok(Self { nats: nats.clone(), bucket, files, shards, revisions: HashMap::new() })
     }
 
     fn put(&mut self, runtime: &Handle, name: &Name, state: State) -> io::Result<()> {
         let write = match name.is_sketch() {
             true => Write::placement(runtime.block_on(self.log_sketch(name, state))?),
-            false => Write::state(Format::V2, state, &self.files)?,
+            false => {
+                runtime.block_on(patiently("use the object store", || self.files.check_leader()))?;
+                Write::state(Format::V2, state, &self.files)?
+            }
         };
         let revision = self.revisions.entry(name.tenant().into()).or_default();
-        let written =
-            runtime.block_on(Key::Named(name.clone()).put(&self.bucket, Format::V2, *revision, write))?;
-        *revision = written.ok_or_else(|| io::Error::other("something else writes to the cluster"))?;
+        let written = runtime.block_on(swap(&self.bucket, Key::Named(name.clone()), *revision, write))?;
+        *revision = written.ok_or_else(|| {
+            io::Error::other("something else writes to the cluster, or a reply from NATS was lost")
+        })?;
         Ok(())
     }
 
@@ -113,7 +133,9 @@ impl Filling {
         let (now, snapshot) =
             (sketch::millis(SystemTime::now()), snapshot::capture(&Mutex::new(state), Format::V2));
         let proposal = Proposal::new(Format::V2, name, now, Action::Restore(()), snapshot);
-        log.append(proposal.into_pieces(rand::random(), self.nats.payload_bytes())).await?;
+        for piece in proposal.into_pieces(rand::random(), self.nats.payload_bytes()) {
+            append(log, piece).await?;
+        }
         Ok(Placement { shard, reservation })
     }
 }

@@ -15,6 +15,7 @@ use tokio::runtime::Handle;
 use tokio::time::timeout;
 use tokio_util::io::StreamReader;
 
+use super::barrier::last_position;
 use super::create::Share;
 use super::{Nats, TIMEOUT, timed_out, with_timeout};
 
@@ -53,6 +54,11 @@ impl Nats {
 impl Files {
     pub(super) async fn info(&self) -> io::Result<stream::Info> {
         with_timeout(self.stream.get_info()).await
+    }
+
+    /// Fails unless the store has a leader, without which nothing can be put.
+    pub async fn check_leader(&self) -> io::Result<()> {
+        last_position(&self.stream, &format!("$O.{}.M.>", self.bucket)).await.map(drop)
     }
 
     /// Returns its name, which begins with `prefix` and is new.

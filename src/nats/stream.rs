@@ -88,7 +88,7 @@ impl Nats {
         }
     }
 
-    /// `None` if what it expects of the stream does not hold.
+    /// `None` if what it expects of the stream does not hold. After `NotConnected`, nothing has received the message.
     pub(super) async fn publish(
         &self,
         subject: String,
@@ -99,7 +99,9 @@ impl Nats {
             match self.jetstream.send_publish(subject, message).await?.await {
                 Ok(acknowledgement) => Ok(Ok(Some(acknowledgement.sequence))),
                 Err(error) => match error.kind() {
-                    PublishErrorKind::StreamNotFound => Ok(Err(io::Error::other("the stream has no leader"))),
+                    PublishErrorKind::StreamNotFound => {
+                        Ok(Err(io::Error::new(io::ErrorKind::NotConnected, "the stream has no leader")))
+                    }
                     PublishErrorKind::TimedOut => Ok(Err(timed_out())),
                     // JetStream has several codes for this.
                     _ if error.to_string().contains("wrong last sequence") => Ok(Ok(None)),

@@ -1,5 +1,7 @@
 //! What must work across shards.
 
+use std::io::Write;
+
 use futures_util::future::join_all;
 use oftener::client::{Quota, Quotas};
 use oftener::sketch::{Kind, Period, Settings};
@@ -307,4 +309,34 @@ async fn a_single_servers_backup_restores_into_a_cluster_and_back() {
     }
     let spread = places(&servers[0].client().await.with_tenant("t").unwrap()).await;
     assert!([0, 1].iter().all(|shard| spread.iter().any(|place| place.1 == *shard)));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_restore_waits_while_nats_elects_a_leader() {
+    let (mut nats, single) = (Nats::start(), Server::start());
+    let client = single.client().await;
+    create(&client, "s", Kind::Cms, Settings::default().memory(3 << 20)).await;
+    client.insert("s", &zipf(5, 5_000, 2_000, 1.0)).await.unwrap();
+    let backup = single.run("admin backup -", "").stdout;
+
+    let mut restore = single.command(["admin", "restore", "-", "--nats", &nats.urls()]).spawn().unwrap();
+    let mut input = restore.stdin.take().unwrap();
+    let (start, rest) = backup.split_at(16);
+    input.write_all(start).unwrap();
+    let has_begun = async || nats.stream("KV_oftener-catalogue")["state"]["messages"].as_u64() > Some(0);
+    eventually("the restore waits for more input", has_begun).await;
+    let leader = nats.leader("oftener-log-0");
+    nats.kill(leader);
+    // The restore may have been connected to that server, and needs a moment to find another.
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    // If the restore stops reading, its own error says why.
+    let _ = input.write_all(rest);
+    drop(input);
+    let output = restore.wait_with_output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+
+    nats.restart(leader);
+    nats.wait_until_whole();
+    let [server] = nats.members([0], &[]);
+    assert!(export(&server.client().await, "s").await == export(&client, "s").await);
 }

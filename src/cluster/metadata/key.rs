@@ -75,6 +75,7 @@ impl Key {
     }
 }
 
+#[derive(Clone)]
 pub struct Write {
     pub value: Value,
     is_tombstone: bool,
