@@ -41,7 +41,8 @@ async fn patiently<T, F: Future<Output = io::Result<T>>>(
     until_nats_works(what, TIMEOUT, &Readiness::starting(), attempt).await
 }
 
-/// Sends a piece again only if it found no leader, since after any other failure it may have been stored.
+/// Appends one piece of a log entry, and retries only while the log has no leader. After any other failure the piece
+/// may have been stored.
 async fn append(log: &Stream, piece: Bytes) -> io::Result<Position> {
     let attempt = async || match log.append(std::iter::once(piece.clone())).await {
         Err(error) if error.kind() != io::ErrorKind::NotConnected => Err(nats::incurable(error)),
@@ -50,8 +51,13 @@ async fn append(log: &Stream, piece: Bytes) -> io::Result<Position> {
     patiently("write to a log", attempt).await
 }
 
-/// It is safe to try again, since a compare-and-swap takes effect at most once.
-async fn swap(bucket: &Stream, key: Key, revision: Position, write: Write) -> io::Result<Option<Position>> {
+/// Sets a key of the metadata store. Retrying is safe, since a compare-and-swap takes effect at most once.
+async fn compare_and_swap(
+    bucket: &Stream,
+    key: Key,
+    revision: Position,
+    write: Write,
+) -> io::Result<Option<Position>> {
     patiently("write to the metadata store", || key.put(bucket, Format::V2, revision, write.clone())).await
 }
 
@@ -105,7 +111,7 @@ impl Filling {
         let files = patiently("open the object store", || nats.files()).await?;
         // The backup may use any feature of this version.
         let features = Write::features(Features::of_this_version());
-        swap(&bucket, Key::Features, 0, features).await?;
+        compare_and_swap(&bucket, Key::Features, 0, features).await?;
         Ok(Self { nats: nats.clone(), bucket, files, shards, revisions: HashMap::new() })
     }
 
@@ -113,12 +119,13 @@ impl Filling {
         let write = match name.is_sketch() {
             true => Write::placement(runtime.block_on(self.log_sketch(name, state))?),
             false => {
-                runtime.block_on(patiently("use the object store", || self.files.check_leader()))?;
+                runtime.block_on(patiently("use the object store", || self.files.ping_leader()))?;
                 Write::state(Format::V2, state, &self.files)?
             }
         };
         let revision = self.revisions.entry(name.tenant().into()).or_default();
-        let written = runtime.block_on(swap(&self.bucket, Key::Named(name.clone()), *revision, write))?;
+        let written =
+            runtime.block_on(compare_and_swap(&self.bucket, Key::Named(name.clone()), *revision, write))?;
         *revision = written.ok_or_else(|| {
             io::Error::other("something else writes to the cluster, or a reply from NATS was lost")
         })?;

@@ -56,8 +56,8 @@ impl Files {
         with_timeout(self.stream.get_info()).await
     }
 
-    /// Fails unless the store has a leader, without which nothing can be put.
-    pub async fn check_leader(&self) -> io::Result<()> {
+    /// Fails unless the object store has a leader, which it needs in order to take a file.
+    pub async fn ping_leader(&self) -> io::Result<()> {
         last_position(&self.stream, &format!("$O.{}.M.>", self.bucket)).await.map(drop)
     }
 

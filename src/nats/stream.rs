@@ -1,8 +1,8 @@
 //! A JetStream stream: a shard's log, or the metadata store's key-value bucket.
 //!
 //! It is read by direct gets, which any of its replicas answers. A consumer would live on one NATS server, and
-//! take many seconds to be missed and replaced. Nothing is ever published twice, so nothing rests on JetStream's
-//! window for duplicates.
+//! take many seconds to be missed and replaced. A message that may have been stored is sent again only as a
+//! compare-and-swap, so nothing rests on JetStream's window for duplicates.
 
 use std::collections::HashMap;
 use std::io;
@@ -88,7 +88,8 @@ impl Nats {
         }
     }
 
-    /// `None` if what it expects of the stream does not hold. After `NotConnected`, nothing has received the message.
+    /// Returns the message's position, or `None` if the stream is not at the revision that the message expects.
+    /// The error `NotConnected` means that the stream had no leader, so the message was not stored.
     pub(super) async fn publish(
         &self,
         subject: String,
