@@ -2,6 +2,8 @@
 
 #[path = "support/measure.rs"]
 mod measure;
+#[path = "support/panes.rs"]
+mod panes;
 #[path = "support/process.rs"]
 mod process;
 #[path = "../tests/support/server.rs"]
@@ -9,20 +11,15 @@ mod server;
 #[path = "../tests/support/stream.rs"]
 mod stream;
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
-
 use anyhow::{Context, Result};
 use clap::Parser;
-use oftener::cli::shared_with_benchmarks::accuracy::Errors;
 use oftener::client::{Client, Update};
 use oftener::sketch::{Batch, Settings};
 
-use measure::{BATCH_KEYS, Stream, Tables, print_head, rounded, stream_all};
+use measure::{Stream, Tables, print_head, rounded, stream_all};
+use panes::{PANES, refill, window};
 use server::Server;
-use stream::{exact, split};
-
-const PANES: u32 = 30;
-const PANE: Duration = Duration::from_secs(24 * 3600);
+use stream::exact;
 
 /// Prints Markdown tables.
 #[derive(Parser)]
@@ -34,41 +31,13 @@ struct Options {
     tables: Tables,
 }
 
-async fn refill(client: &Client, settings: Settings, batches: &[Batch]) -> Result<()> {
-    // The first time there is nothing to delete.
-    let _ = client.delete("s").await;
-    client.create("s", settings).await?;
-    stream_all(client, "s", batches.iter()).await
-}
-
 async fn mean_error(client: &Client, batches: &[Batch]) -> Result<f64> {
-    let mut answers = Vec::new();
-    for keys in split(&exact(batches), BATCH_KEYS) {
-        answers.extend(client.query("s", &keys).await?.into_iter().zip(keys.iter().map(|(_, count)| count)));
-    }
-    Ok(Errors::of(answers).mean())
-}
-
-fn window() -> Settings {
-    Settings::default().window(PANES * PANE)
+    Ok(panes::errors(client, batches, Default::default()).await?.mean())
 }
 
 /// The second half of the stream in equal slices, one for each of the last 30 panes.
 fn timed(stream: &Stream) -> Result<Vec<Batch>> {
-    let today =
-        UNIX_EPOCH + PANE * (SystemTime::now().duration_since(UNIX_EPOCH)?.as_secs() / PANE.as_secs()) as u32;
-    let keys = Vec::from_iter(stream.keys());
-    let mut batches = Vec::new();
-    for (slice, age) in
-        keys.chunks(keys.len() / (2 * PANES as usize)).skip(PANES as usize).zip((0..PANES).rev())
-    {
-        for keys in slice.chunks(BATCH_KEYS) {
-            let mut batch = Batch::new();
-            keys.iter().try_for_each(|key| batch.push_at(key, 1, today - age * PANE))?;
-            batches.push(batch);
-        }
-    }
-    Ok(batches)
+    Ok(panes::timed(&panes::slices(stream)[PANES as usize..])?.concat())
 }
 
 async fn beside(clients: [&Client; 2], streams: &[Stream]) -> Result<()> {

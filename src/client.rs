@@ -50,6 +50,7 @@ pub use query_stream::QueryStream;
 pub use tonic::Code;
 pub use watch::TopWatch;
 
+use crate::resource::UpdateAndModel;
 use crate::resource::{self, Name, Source};
 pub use crate::resource::{
     CursorMove, DamagedSketch, Durability, ImportMode, Inserted, Listing, ModelInfo, NewSketch, NewToken,
@@ -187,6 +188,16 @@ impl Client {
 
     /// Changes a sketch's durability, time to live, memory or top-k.
     pub async fn update(&self, name: &str, update: Update) -> Result<SketchInfo, Error> {
+        self.update_with(name, update.into()).await
+    }
+
+    /// Gives another pushed model to `lwcss`, or to a time window of `lcms` or `optlcms`. The counts stay, and the former model
+    /// can be deleted at once.
+    pub async fn update_model(&self, name: &str, model: &str) -> Result<SketchInfo, Error> {
+        self.update_with(name, UpdateAndModel { update: Update::default(), model: Some(model.into()) }).await
+    }
+
+    pub(crate) async fn update_with(&self, name: &str, update: UpdateAndModel) -> Result<SketchInfo, Error> {
         let request = wire::update_request(&self.name(name)?, update, self.request_id());
         read(
             self.write(request, |mut stub, request| async move { stub.update_sketch(request).await })

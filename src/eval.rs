@@ -2,6 +2,7 @@
 
 #[allow(missing_docs)]
 pub mod accuracy;
+mod advice;
 mod contestant;
 mod plot;
 mod recording;
@@ -13,6 +14,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
 
+pub use advice::Advice;
 pub use contestant::{Contestant, Progress};
 pub use recording::Recording;
 
@@ -25,8 +27,6 @@ const QUERIED_AT_ONCE: usize = 8192;
 /// A key's error, in a vector that may have doubled.
 const ERROR_BYTES_PER_KEY: u64 = 32;
 const TRAINING_BYTES_PER_KEY: u64 = 48;
-/// A kind that comes later in the order of preference must be this much better to be recommended.
-const MARGIN: f64 = 0.9;
 
 /// What the user wants of a sketch.
 #[derive(Clone, Copy)]
@@ -38,13 +38,17 @@ pub struct Job {
     pub trains: bool,
     /// The steps of each training, in place of the default.
     pub steps: Option<u32>,
+    /// How many sketches share a model, and so its bytes.
+    pub shared_by: u64,
 }
 
 /// How one sketch did.
 #[derive(Clone)]
 pub struct Score {
     pub contestant: Contestant,
+    /// The sketch's bytes and its share of the model's, together.
     pub memory: u64,
+    pub sketch_memory: u64,
     /// Set if the default would not have held the top keys' text.
     pub key_bytes: Option<u32>,
     pub mean_error: f64,
@@ -89,10 +93,6 @@ impl<'a> Evaluation<'a> {
         ensure!(
             !recording.has_times || has_time_window,
             "--time-column needs a time window, such as --window 5m"
-        );
-        ensure!(
-            !job.trains || !has_time_window,
-            "no kind with a time window takes a model; leave out --train"
         );
         ensure!(
             !recording.has_negative_weights || (!job.trains && (job.window.is_none() || has_time_window)),
@@ -148,7 +148,7 @@ impl<'a> Evaluation<'a> {
         if key_bytes.is_none() && is_tight && still_lists { roomier } else { settings }
     }
 
-    /// A sketch that cannot be made, or cannot take the stream, is a [`crate::sketch::Error`].
+    /// `memory` is the sketch's alone. A sketch that cannot be made, or cannot take the stream, is a [`crate::sketch::Error`].
     pub fn score(&self, contestant: &Contestant, memory: u64) -> Result<Score> {
         let settings = self.settings(contestant.kind, memory);
         let needed = memory + ERROR_BYTES_PER_KEY * self.counts.len() as u64;
@@ -179,7 +179,8 @@ impl<'a> Evaluation<'a> {
         let rate = |keys: u64, took: Duration| keys as f64 / took.as_secs_f64().max(1e-9);
         Ok(Score {
             contestant: contestant.clone(),
-            memory,
+            memory: memory + contestant.model_share(self.job.shared_by),
+            sketch_memory: memory,
             key_bytes: settings.key_bytes,
             mean_error: errors.mean(),
             weighted_error: errors.weighted(),
@@ -202,6 +203,20 @@ impl<'a> Evaluation<'a> {
         self.score(contestant, memory).map_or_else(|error| error.downcast().map(Err), |score| Ok(Ok(score)))
     }
 
+    /// Like [`Evaluation::try_score`], in what the share of its model leaves of the memory. If that is too little, the sketch
+    /// gets all of the memory, and its score shows that it takes more than was allowed.
+    pub fn try_score_within(
+        &self,
+        contestant: &Contestant,
+        memory: u64,
+    ) -> Result<Result<Score, crate::sketch::Error>> {
+        let left = memory.saturating_sub(contestant.model_share(self.job.shared_by));
+        match self.try_score(contestant, left)? {
+            Err(_) if left < memory => self.try_score(contestant, memory),
+            scored => Ok(scored),
+        }
+    }
+
     /// No search goes past this, as exact counts would take less.
     pub fn most_memory(&self) -> u64 {
         let panes = if matches!(self.job.window, Some(Window::Time(_))) { 8 } else { 1 };
@@ -222,37 +237,5 @@ impl<'a> Evaluation<'a> {
             }
         }
         Ok(smallest)
-    }
-}
-
-/// The indices of the scores to recommend.
-#[derive(Clone, Copy)]
-pub struct Advice {
-    pub point_queries: Option<usize>,
-    pub top_k: Option<usize>,
-}
-
-impl Advice {
-    /// The scores must be in the contestants' order. They are either of equal sizes, or within one error.
-    pub fn new(scores: &[Score], queries: Queries) -> Self {
-        let best = |is_better: &dyn Fn(&Score, &Score) -> bool, is_fit: fn(&Score) -> bool| {
-            let fit = (0..scores.len()).filter(|&index| is_fit(&scores[index]));
-            fit.reduce(|best, next| if is_better(&scores[next], &scores[best]) { next } else { best })
-        };
-        let counts_better = |next: &Score, best: &Score| match next.memory == best.memory {
-            true => next.error(queries) < MARGIN * best.error(queries),
-            false => next.memory < best.memory,
-        };
-        let lists_better = |next: &Score, best: &Score| {
-            next.top_found > best.top_found
-                || (next.top_found == best.top_found
-                    && next.memory <= best.memory
-                    && next.top_error + 1e-3 < MARGIN * best.top_error)
-        };
-        Self {
-            // `bubble` reads most keys as 0. That can make for a low mean error, but it is no answer.
-            point_queries: best(&counts_better, |score| score.contestant.kind != Kind::Bubble),
-            top_k: best(&lists_better, |score| score.top_found > 0),
-        }
     }
 }

@@ -15,7 +15,9 @@ pub use source::Source;
 pub use spelling::{MAX_REDIS_KEY_BYTES, redis_key_of};
 pub use tenant::{NewToken, Quota, Quotas, Role, TenantInfo, TokenInfo, Usage};
 
-use crate::sketch::{Crowding, Estimate, Eviction, Interval, Kind, ModelId, Routing, Sample, Settings, Spec};
+use crate::sketch::{
+    Crowding, Estimate, Eviction, Interval, Kind, Learning, ModelId, Routing, Sample, Settings, Spec,
+};
 
 /// It always exists.
 pub const DEFAULT_TENANT: &str = "default";
@@ -85,10 +87,23 @@ pub struct Update {
     pub durability: Option<Durability>,
     /// The new time to live, from now. `Some(None)` keeps the sketch for good.
     pub ttl: Option<Option<Duration>>,
-    /// The new cap on the memory of a `compact` sketch. No count reads too low afterwards.
+    /// The new cap on the memory of a `compact` sketch or a learning window. No count reads too low afterwards.
     pub memory: Option<u64>,
     /// The new length of the top list.
     pub top_k: Option<u32>,
+}
+
+/// An update, with the name of another model. [`Update`] cannot hold a name, since it is `Copy`.
+#[derive(Clone, Default)]
+pub struct UpdateAndModel {
+    pub update: Update,
+    pub model: Option<String>,
+}
+
+impl From<Update> for UpdateAndModel {
+    fn from(update: Update) -> Self {
+        Self { update, model: None }
+    }
 }
 
 /// What a merge does with its destination.
@@ -155,6 +170,8 @@ pub struct SketchInfo {
     pub expire_time: Option<SystemTime>,
     /// Where a learned sketch sends its keys.
     pub routing: Option<Routing>,
+    /// What a time window of `lcms` or `optlcms` has learned.
+    pub learning: Option<Learning>,
     /// In a cluster, the shard that holds it.
     pub shard: Option<u32>,
     /// Reasons to trust it less than when it was created.

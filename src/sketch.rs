@@ -21,6 +21,8 @@ mod gauges;
 mod group_ranking;
 mod groups;
 mod kinds;
+mod learner;
+mod lookup;
 mod merging;
 mod panes;
 mod parts;
@@ -45,6 +47,7 @@ pub(crate) use kinds::learned::guard_band;
 pub(crate) use kinds::learned::plan::Tuning;
 pub use kinds::learned::{Buckets, Partition, Queries, Routing};
 pub(crate) use kinds::meta;
+pub use learner::Learning;
 pub use parts::answer::{
     CONFIDENCE, Change, Estimate, Group, GroupChoice, InnerProduct, Point, Series, Threshold, Top, TopGroups,
     TopKey, TopQuery, Trend,
@@ -69,6 +72,7 @@ pub(crate) use window::{MAX_ROLLUPS, MAX_SKEW, Window};
 
 use archive::Archive;
 use groups::Groups;
+use learner::Learner;
 use parts::{Contents, Counting, Evicted, Input, Words, pairs, rows};
 
 #[cfg(target_endian = "big")]
@@ -83,6 +87,8 @@ pub struct Sketch {
     /// Present if the panes of a time window share one key table.
     archive: Option<Box<Archive>>,
     groups: Option<Box<Groups>>,
+    /// Present in a time window of `lcms` or `optlcms`. It then counts and reads in place of `counting`.
+    learner: Option<Box<Learner>>,
     /// The next roll-up, which is a sketch with longer panes that gets every insert too.
     coarser: Option<Box<Sketch>>,
 }
@@ -106,7 +112,8 @@ impl Sketch {
     pub fn empty(spec: Spec) -> Result<Self, Error> {
         let mut sketch = Self::without_words(spec);
         for index in 0..sketch.spec.all_panes() {
-            sketch.pane_mut(index).words = Words::zeroed(sketch.spec.words())?;
+            let len = sketch.words_in(index);
+            sketch.pane_mut(index).words = Words::zeroed(len)?;
         }
         Ok(sketch)
     }
@@ -120,6 +127,7 @@ impl Sketch {
             groups: spec
                 .group_limits()
                 .map(|limits| Groups::new(limits, spec.key_bytes, spec.dimensions(), spec.finest())),
+            learner: spec.learns().then(|| Learner::new(spec.dimensions(), spec.list_bytes)),
             coarser: spec.coarser().map(|spec| Box::new(Self::without_words(spec))),
             spec,
         }
@@ -133,6 +141,7 @@ impl Sketch {
             panes: self.panes.iter().map(copy_pane).collect(),
             archive: self.archive.clone(),
             groups: self.groups.clone(),
+            learner: self.learner.clone(),
             coarser: self.coarser.as_ref().map(|coarser| Box::new(coarser.copy_with(copy_pane))),
         }
     }
@@ -152,6 +161,12 @@ impl Sketch {
             (Some(rest), Some(coarser)) => coarser.pane_mut(rest),
             _ => &mut self.panes[index],
         }
+    }
+
+    /// How many words that pane has, once they are allocated. In a learning window each has a width of its own.
+    fn words_in(&self, index: usize) -> usize {
+        let pane = self.spec.learns().then(|| self.all_panes().nth(index)).flatten();
+        pane.map_or(self.spec.words(), |pane| pane.width as usize * self.spec.depth as usize)
     }
 
     /// The shape that the settings were resolved to.
@@ -177,12 +192,17 @@ impl Sketch {
 
     pub(crate) fn gauges(&self) -> Gauges {
         let fitting_groups = self.tiers().filter_map(|tier| tier.groups.as_ref()?.fitting).min();
-        Gauges::new(&self.spec, &self.panes, self.largest_totals(), fitting_groups)
+        Gauges::new(&self.spec, &self.panes, self.largest_totals(), fitting_groups, self.learning())
     }
 
     /// Where `lcms` or `optlcms` sends its keys, and what has gone there.
     pub fn routing(&self) -> Option<Routing> {
         self.gauges().routing(&self.spec)
+    }
+
+    /// What a time window of `lcms` or `optlcms` has learned.
+    pub fn learning(&self) -> Option<Learning> {
+        self.learner.as_ref().map(|learner| learner.learning())
     }
 
     /// Counts the whole batch, or nothing of it if any entry is refused. With a time window each key needs its
@@ -198,7 +218,7 @@ impl Sketch {
     }
 
     /// Like [`Sketch::insert`], with the model's score for each key, which only the learned kinds use. For `lwcss` a
-    /// score above 0 says that the key will return within the window.
+    /// score above 0 says that the key will return within the window. With a time window each key needs its event time.
     pub fn insert_scored(&mut self, batch: &Batch, scores: &[f32]) -> Result<(), Error> {
         self.insert_with(batch, InsertContext { routes: &self.spec.routes(scores), now: None }).map(drop)
     }
@@ -219,7 +239,7 @@ impl Sketch {
         self.spec.check_times(batch, now)?;
         self.spec.check_routes(batch, routes)?;
         if let Some(window) = self.spec.finest() {
-            return Ok(self.insert_in_panes(window, batch, now));
+            return Ok(self.insert_in_panes(window, Input { batch, routes }, now));
         }
         self.count_in_pane(0, Input { batch, routes }, totals, evicted);
         Ok(0)
@@ -227,6 +247,9 @@ impl Sketch {
 
     /// `totals` are what the pane's become.
     fn count_in_pane(&mut self, index: usize, input: Input<'_>, totals: Totals, evicted: Evicted<'_>) {
+        if let Some(learner) = &mut self.learner {
+            return learner.insert(&mut self.panes, index, input, totals);
+        }
         let pane = &mut self.panes[index];
         if let Some(groups) = &mut self.groups {
             pane.change(totals, |_| {});
@@ -304,20 +327,24 @@ impl Sketch {
         self.coarser.iter_mut().for_each(|coarser| coarser.forget_hashes(hashes));
         let (hashes, seed) = (HashSet::<u64>::from_iter(hashes.iter().copied()), self.spec.seed);
         self.groups.iter_mut().for_each(|groups| groups.forget(&hashes, &mut self.panes));
-        for pane in &mut self.panes {
+        for (index, pane) in self.panes.iter_mut().enumerate() {
             // The order is fixed, so that every replica writes the same counters back.
             let listed = BTreeSet::from_iter(
                 pane.table.entries().map(|entry| entry.hash).filter(|hash| hashes.contains(hash)),
             );
-            pane.change(pane.totals, |pane| {
-                listed.into_iter().for_each(|hash| self.counting.forget(pane, hash))
-            });
+            for hash in listed {
+                pane.change(pane.totals, |pane| match &mut self.learner {
+                    Some(learner) => learner.forget(pane, index, hash),
+                    None => self.counting.forget(pane, hash),
+                });
+            }
         }
-        if let Some(archive) = &mut self.archive {
-            let mut lists = archive.unpack();
-            lists.forget(|key| hashes.contains(&rows::hash(key, seed)), &mut self.panes);
-            archive.pack(lists, &self.spec, &mut self.panes);
-        }
+        self.with_lists(|Self { archive, panes, .. }, lists| {
+            *lists = archive.as_ref().map(|archive| archive.unpack());
+            lists
+                .iter_mut()
+                .for_each(|lists| lists.forget(|key| hashes.contains(&rows::hash(key, seed)), panes));
+        });
     }
 
     /// The sum over all keys of this sketch's count times the other's, which is the size of a join.

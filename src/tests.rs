@@ -197,7 +197,7 @@ impl Step {
             }
             Step::Resize(sketch, memory) => {
                 let update = Update { memory: Some(memory), ..Update::default() };
-                sketches::update(engine, &target(sketch), update, request_id).await.map(drop)
+                sketches::update(engine, &target(sketch), update.into(), request_id).await.map(drop)
             }
             Step::Forget(sketch, seed) => {
                 sketches::forget(engine, &target(sketch), batch(seed), request_id).await
@@ -236,7 +236,7 @@ impl Step {
             Step::SetTtl(sketch, ttl) => sketches::update(
                 engine,
                 &target(sketch),
-                Update { ttl: Some(ttl), ..Update::default() },
+                Update { ttl: Some(ttl), ..Update::default() }.into(),
                 request_id,
             )
             .await

@@ -15,6 +15,7 @@ use crate::sketch::{Window, spell};
 #[derive(Args)]
 #[command(after_help = "Examples:\n  oftener create clicks --memory 256KiB --top-k 500\n  \
                         oftener create usage --groups 3000 --window 1h --panes 12 --rollup 1h:2d --memory 64MiB\n  \
+                        oftener create searches --kind lcms --window 30m\n  \
                         oftener create packets --kind wcss --window 1000000 --epsilon 0.001\n  \
                         oftener create urls --kind optlcms --model urls --sample yesterday.txt")]
 pub struct Create {
@@ -32,8 +33,12 @@ impl Create {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         let mut new = self.options.new_sketch(self.sample.is_some()).map_err(anyhow::Error::msg)?;
         let client = globals.connect().await?;
-        if let Some(file) = self.sample {
-            new.sample = Some(Input::open(&[file], self.format)?.tally().await?.sample());
+        match self.sample {
+            Some(_) if new.settings.window.is_some() => {
+                note("note: the sample is not used, since a time window learns from its own stream")
+            }
+            Some(file) => new.sample = Some(Input::open(&[file], self.format)?.tally().await?.sample()),
+            None => {}
         }
         let chose_panes = new.settings.panes.is_some();
         let info = client.create(&self.name, new).await?;

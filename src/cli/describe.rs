@@ -11,11 +11,28 @@ use super::{Globals, scope};
 use crate::client::{Client, SketchInfo};
 use crate::json::{self, time};
 use crate::progress::note;
-use crate::sketch::{CONFIDENCE, Kind, ModelId, Period, Routing, Spec};
+use crate::sketch::{CONFIDENCE, Kind, Learning, ModelId, Period, Routing, Spec};
 use crate::text::{crowding_warning, grouped};
 
+fn percent(share: f64) -> String {
+    format!("{:.1}%", 100.0 * share)
+}
+
+fn print_learning(&Learning { keys, weight_share, bytes, drift }: &Learning, spec: &Spec) -> io::Result<()> {
+    let learned = match keys {
+        0 => "no keys; one gets a bucket when it recurs in enough panes to pay for it".into(),
+        _ => format!(
+            "{} keys in buckets, with {} of the weight, in {} ({} of the memory)",
+            grouped(keys),
+            percent(weight_share),
+            ByteSize(bytes),
+            percent(bytes as f64 / spec.memory_bytes() as f64)
+        ),
+    };
+    print_fields(&[("learned", learned), ("drift", percent(drift))])
+}
+
 fn print_routing(routing: &Routing, total_weight: i64) -> io::Result<()> {
-    let percent = |share: f64| format!("{:.1}%", 100.0 * share);
     let tolerance = routing.epsilon * total_weight as f64;
     print_fields(&[
         ("layout", format!("{} counters, for {} queries", routing.counters, routing.queries.name())),
@@ -90,7 +107,11 @@ pub fn print(info: &SketchInfo, globals: &Globals) -> Result<()> {
         ("confidence", format!("{}%", 100.0 * CONFIDENCE)),
         (
             "shape",
-            if info.routing.is_some() { "see below".into() } else { shape(spec.depth(), spec.width()) },
+            match (&info.routing, info.learning) {
+                (Some(_), _) => "see below".into(),
+                (_, Some(_)) => format!("up to {}", shape(spec.depth(), spec.width())),
+                _ => shape(spec.depth(), spec.width()),
+            },
         ),
         ("top-k", format!("{} keys, with room for {} bytes each", grouped(spec.top_k()), spec.key_bytes())),
         ("window", window(spec).unwrap_or("none".into())),
@@ -116,6 +137,7 @@ pub fn print(info: &SketchInfo, globals: &Globals) -> Result<()> {
         .map(ModelId::to_string)
         .or(built_in)
         .map_or(Ok(()), |model| print_fields(&[("model", model)]))?;
+    info.learning.iter().try_for_each(|learning| print_learning(learning, spec))?;
     info.routing.iter().try_for_each(|routing| print_routing(routing, info.total_weight))?;
     info.warnings.iter().for_each(|warning| note(format!("warning: {warning}")));
     Ok(())

@@ -13,7 +13,7 @@ use super::Globals;
 use super::export::Target;
 use super::output::{print_json, print_table};
 use crate::eval::report::{self, Findings};
-use crate::eval::{Evaluation, Job, Progress, Recording, Score, Window};
+use crate::eval::{Advice, Evaluation, Job, Progress, Recording, Score, Window};
 use crate::input::{Chunk, Format, Input};
 use crate::options::values;
 use crate::progress;
@@ -29,13 +29,13 @@ use wording::Wording;
 #[command(group = ArgGroup::new("size").args(["memory", "error"]))]
 #[command(
     after_help = "Examples:\n  oftener eval urls.txt --memory 64KiB\n  oftener eval urls.txt --error 1 --report urls.html\n  \
-                        oftener eval flows.csv --column address --weight-column bytes --memory 16KiB --train"
+                        oftener eval flows.csv --column address --weight-column bytes --memory 16KiB --train --shared-by 100"
 )]
 pub struct Eval {
     /// The stream; - for standard input
     #[arg(value_name = "FILE", required = true)]
     files: Vec<PathBuf>,
-    /// The size of every sketch [default: 1MiB]
+    /// The size of every sketch, with its share of any model [default: 1MiB]
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     memory: Option<u64>,
     /// Find the size that keeps the mean error within this count, or this share of the total weight, such as 2 or 0.001%
@@ -59,6 +59,9 @@ pub struct Eval {
     /// Steps of each training [default: as for train]
     #[arg(long, value_name = "N", requires = "train", value_parser = super::train::steps())]
     steps: Option<u32>,
+    /// How many sketches will share a trained model. Each is charged that share of its bytes
+    #[arg(long, value_name = "N", requires = "train", default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..))]
+    shared_by: u64,
     /// Write a page with plots of error against memory; for a name that ends in .svg, one plot alone
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
@@ -136,14 +139,15 @@ impl Eval {
 
     /// Prints the findings, and returns the report if one is wanted.
     fn judge(&self, recording: &Recording, is_json: bool) -> Result<Option<String>> {
-        let Self { top_k, key_bytes, window, queries, steps, .. } = *self;
+        let Self { top_k, key_bytes, window, queries, steps, shared_by, .. } = *self;
         let evaluation = Evaluation::new(
-            Job { top_k, key_bytes, window, queries, trains: self.train, steps },
+            Job { top_k, key_bytes, window, queries, trains: self.train, steps, shared_by },
             recording,
             &mut Training,
         )?;
         let scores = self.scores(&evaluation)?;
-        let wording = Wording::new(&evaluation, &scores, &self.files, &self.format);
+        let advice = Advice::new(&evaluation, &scores, self.error.map_or(self.size(), |_| u64::MAX))?;
+        let wording = Wording::new(&evaluation, &scores, advice, &self.files, &self.format);
         let findings = wording.findings();
         let printed = if is_json {
             wording.objects().try_for_each(|object| print_json(&object))
@@ -163,14 +167,18 @@ impl Eval {
         }
     }
 
+    fn size(&self) -> u64 {
+        self.memory.unwrap_or(sketch::DEFAULT_MEMORY)
+    }
+
     fn scores(&self, evaluation: &Evaluation<'_>) -> Result<Vec<Score>> {
         let bar = progress::items(evaluation.contestants.len() as u64, "counting");
         let (mut scores, mut refusals) = (Vec::new(), Vec::new());
         for contestant in bar.wrap_iter(evaluation.contestants.iter()) {
             let outcome = match self.error {
-                None => evaluation
-                    .try_score(contestant, self.memory.unwrap_or(sketch::DEFAULT_MEMORY))?
-                    .map_err(|error| error.to_string()),
+                None => {
+                    evaluation.try_score_within(contestant, self.size())?.map_err(|error| error.to_string())
+                }
                 Some(tolerance) => {
                     let error = match tolerance {
                         Tolerance::Count(count) => count,

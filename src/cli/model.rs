@@ -12,6 +12,7 @@ use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
 use super::Globals;
+use super::export::Target;
 use super::oracle::Runtime;
 use super::output::{print_json, print_table};
 use crate::client::{ModelInfo, Task};
@@ -32,6 +33,13 @@ pub enum Model {
     Push {
         model: String,
         /// - for standard input
+        file: PathBuf,
+    },
+    /// Download a stored model
+    #[command(after_help = "Example:\n  oftener model pull urls urls.onnx")]
+    Pull {
+        model: String,
+        /// Replaced only once the model is whole; - for standard output
         file: PathBuf,
     },
     /// List the tenant's models
@@ -111,6 +119,12 @@ impl Model {
                         info.id.hex()
                     )),
                 }
+            }
+            Model::Pull { model, file } => {
+                let (client, target) = (globals.connect().await?, Target::create(&file)?);
+                let bytes = client.pull_model(&model, target.writer()?).await?;
+                target.keep()?;
+                note(format!("pulled {model} ({})", ByteSize(bytes)));
             }
             Model::List => list(&globals.connect().await?.list_models().await?, globals)?,
             Model::Delete { model } => {

@@ -1,9 +1,10 @@
 //! The tenant's models.
 
 use bytes::Bytes;
+use tokio::io::AsyncWrite;
 use tonic::transport::Channel;
 
-use super::transfer::PIECE_BYTES;
+use super::transfer::{PIECE_BYTES, download};
 use super::{Client, Error, ModelInfo, read};
 use crate::resource::Name;
 use crate::wire::pb::model_service_client::ModelServiceClient;
@@ -22,6 +23,14 @@ impl Client {
             self.models().push_model(request.map(tokio_stream::iter)).await
         };
         read(self.write(pieces, push).await?.model)
+    }
+
+    /// Writes a model's file as it was pushed, and returns its length. A failure once bytes have come is not retried.
+    pub async fn pull_model(&self, name: &str, out: impl AsyncWrite + Unpin) -> Result<u64, Error> {
+        let request = pb::PullModelRequest { name: self.model_resource(name)? };
+        let pieces =
+            self.call(request, |_, request| async { self.models().pull_model(request).await }).await?;
+        download(pieces, |piece| (piece.data, piece.total_bytes), out).await
     }
 
     /// Describes a model.

@@ -81,7 +81,7 @@ impl Client {
     }
 }
 
-async fn download<T>(
+pub(super) async fn download<T>(
     mut pieces: Streaming<T>,
     open: impl Fn(T) -> (Bytes, u64),
     mut out: impl AsyncWrite + Unpin,

@@ -114,6 +114,9 @@ impl Target<'_> {
     ) -> io::Result<Vec<Result<Inserted, Error>>> {
         let (bulk, sketch) = (packing::unpack(bulk, head.plain_len)?, self.slot.sketch(self.now));
         let has_same_layout = sketch.as_ref().is_ok_and(|sketch| layout_of(sketch.spec()) == head.layout);
+        // A sketch that can do without routes loses no insert when its model changes. Release 0.1.0 would refuse this one.
+        let takes_hints =
+            self.format != Format::V1 && sketch.as_ref().is_ok_and(|sketch| sketch.spec().takes_hints());
         let (mut rest, mut outcomes, mut refused_streams) = (&bulk[..], Vec::new(), HashSet::new());
         while !rest.is_empty() {
             let (stream, len) = (rest.try_get_u32_le()?, rest.try_get_u32_le()? as usize);
@@ -135,7 +138,7 @@ impl Target<'_> {
             };
             let outcome = match refused_streams.contains(&stream) {
                 true => Err(Error::AfterRefusal),
-                false => self.insert(&sketch, &insert, has_same_layout),
+                false => self.insert(&sketch, &insert, has_same_layout || takes_hints),
             };
             if outcome.is_err() && stream != 0 && !self.is_passed_over_by_first_release(idempotency) {
                 refused_streams.insert(stream);
@@ -149,13 +152,13 @@ impl Target<'_> {
         &self,
         sketch: &Result<StoredSketch, Error>,
         insert: &AcceptedInsert<'_>,
-        has_same_layout: bool,
+        can_count: bool,
     ) -> Result<Inserted, Error> {
         if self.is_duplicate(insert.idempotency)? {
             return insert.answer_duplicate(self.slot, sketch);
         }
         let sketch = sketch.as_ref().map_err(Error::clone)?;
-        if !has_same_layout {
+        if !can_count {
             return Err(sketch_was_replaced());
         }
         if let Some(cursor) = insert.cursor {

@@ -23,7 +23,7 @@ use crate::engine::merge::OtherShards;
 use crate::error::{Error, Refusal};
 use crate::resource::{
     CursorMove, ImportMode, Inserted, Listing, MergeMode, Name, NewSketch, STALE_READS, Shard, SketchInfo,
-    Update,
+    UpdateAndModel,
 };
 use crate::sketch::{Batch, InnerProduct, Millis, Period, Point, Top, TopRequest};
 use crate::state::Cursors;
@@ -159,7 +159,7 @@ impl Peer {
         Ok((listing, last))
     }
 
-    pub async fn update(&self, name: &Name, update: Update, request_id: String) -> Reply<SketchInfo> {
+    pub async fn update(&self, name: &Name, update: UpdateAndModel, request_id: String) -> Reply<SketchInfo> {
         let request = self.request(wire::update_request(name, update, request_id));
         self.info(self.reply(self.sketches().update_sketch(request).await)?.sketch)
     }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use xxhash_rust::xxh3::Xxh3;
 
-use crate::resource::{Durability, ImportMode, NewSketch, Quota, Quotas, Update};
+use crate::resource::{Durability, ImportMode, NewSketch, Quota, Quotas, Update, UpdateAndModel};
 use crate::sketch::{Batch, Sample, Settings, Size, Tuning};
 use crate::state::StoredMove;
 use crate::state::record::batch_bytes;
@@ -109,8 +109,10 @@ pub fn of_new_sketch(NewSketch { settings, durability, ttl, model, sample, shard
         .finish()
 }
 
-pub fn of_update(&Update { durability, ttl, memory, top_k }: &Update) -> u64 {
+pub fn of_update(UpdateAndModel { update, model }: &UpdateAndModel) -> u64 {
+    let Update { durability, ttl, memory, top_k } = *update;
     Fields::default()
+        .optional("model", model.as_ref())
         .optional("is_sync", durability.map(|durability| durability == Durability::Sync))
         .optional("memory", memory)
         .optional("top_k", top_k)

@@ -46,6 +46,7 @@ fn tidy_up(engine: &Engine) -> Vec<Name> {
     let (registry, now) = (&engine.registry, engine.registry.now());
     let (mut expired, mut blank) = (Vec::new(), Vec::new());
     let (mut remembered, mut damaged, mut crowded, mut unsurveyed) = (0, 0, 0, Vec::new());
+    let mut drift = 0f64;
     for slot in registry.slots() {
         let mut state = slot.state.lock();
         let before = state.dedup.len();
@@ -57,6 +58,7 @@ fn tidy_up(engine: &Engine) -> Vec<Name> {
         damaged += u64::from(state.damage.is_some());
         if let Ok(sketch) = state.sketch(&slot.name, now) {
             crowded += u64::from(sketch.survey().crowding.is_some());
+            drift = drift.max(sketch.drift(now).unwrap_or(0.0));
             unsurveyed.extend(sketch.needs_survey(now).then(|| (sketch.survey().time, slot.clone())));
         }
         if state.has_expired(now) {
@@ -76,12 +78,12 @@ fn tidy_up(engine: &Engine) -> Vec<Name> {
     registry.remembered_requests.store(remembered, Relaxed);
     registry.accounts.forget_idle();
     engine.oracle.unload_deleted();
-    metrics().set_levels(levels(engine, damaged, crowded));
+    metrics().set_levels(levels(engine, damaged, crowded, drift));
     registry.drop_if_blank(&blank);
     expired
 }
 
-fn levels(engine: &Engine, damaged: u64, crowded: u64) -> Levels {
+fn levels(engine: &Engine, damaged: u64, crowded: u64, drift: f64) -> Levels {
     let accounts = &engine.registry.accounts;
     let tenants = accounts.after("", usize::MAX);
     let near = |quota| (quota, tenants.iter().filter(|account| account.is_near(quota)).count() as u64);
@@ -93,6 +95,7 @@ fn levels(engine: &Engine, damaged: u64, crowded: u64) -> Levels {
         tenants: tenants.len() as u64,
         damaged,
         crowded,
+        drift,
         pools: accounts.pools.pools().map(|(name, pool)| (name, pool.used(), pool.limit())).into(),
         tenants_near: [Quota::Memory, Quota::Sketches, Quota::Streams].map(near).into(),
     }

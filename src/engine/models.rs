@@ -108,6 +108,11 @@ pub fn describe(engine: &Engine, model: &Authorized<Read>) -> Result<ModelInfo, 
     Ok(engine.registry.model(name)?.info(name))
 }
 
+/// The model's memory stays counted for as long as the result is kept.
+pub fn stored(engine: &Engine, model: &Authorized<Read>) -> Result<Arc<StoredModel>, Error> {
+    engine.registry.model(model.name()?)
+}
+
 pub fn list(engine: &Engine, tenant: &Authorized<Read>) -> Result<Vec<ModelInfo>, Error> {
     let Models(models) = Models::of(&engine.registry, tenant.name()?.tenant());
     Ok(models.iter().map(|(name, stored)| stored.info(name)).collect())

@@ -25,8 +25,8 @@ pub fn routes_for_reading(scored: Option<&Scored>, spec: &Spec) -> Vec<Route> {
 
 /// Routes for an insert. A kind that routes its keys needs one for every key.
 pub fn routes_for_counting(scored: Option<&Scored>, spec: &Spec) -> Result<Vec<Route>, Error> {
-    // The bounds of `lwcss` hold whatever is predicted, so it goes on counting without its model.
-    let Some(model) = spec.model().filter(|_| spec.kind().is_routed()) else {
+    // The bounds of `lwcss` and of a learning window hold whatever is predicted, so they go on counting without their models.
+    let Some(model) = spec.model().filter(|_| spec.is_routed()) else {
         return Ok(routes_for_reading(scored, spec));
     };
     let scored = scored.filter(|scored| scored.digest == model.digest).ok_or_else(sketch_was_replaced)?;

@@ -26,7 +26,7 @@ pub async fn score(
     purpose: Purpose,
 ) -> Option<Scored> {
     let id = spec.model().filter(|_| spec.network().is_none())?;
-    let need = match (spec.kind().is_routed(), purpose) {
+    let need = match (spec.is_routed(), purpose) {
         (true, Purpose::Insert) => Need::Every,
         (true, Purpose::Query) | (false, Purpose::Insert) => Need::Available,
         (false, Purpose::Query) => return None,

@@ -13,9 +13,9 @@ use super::{Engine, fingerprint, scoring};
 use crate::error::Error;
 use crate::format::Format;
 use crate::oracle::Need;
-use crate::resource::{Expiry, MAX_FORGOTTEN_KEYS, Name, NewSketch, SketchInfo, Task, Update};
-use crate::sketch::{self, Batch, Millis, ModelId, Pinned, Sample, Settings, Sketch, Spec};
-use crate::state::{self, Attributes, Command, RequestId, SharedSketch, StoredSketch};
+use crate::resource::{Expiry, MAX_FORGOTTEN_KEYS, Name, NewSketch, SketchInfo, Task, UpdateAndModel};
+use crate::sketch::{self, Batch, Kind, Millis, ModelId, Pinned, Sample, Settings, Sketch, Spec};
+use crate::state::{self, Attributes, Command, RequestId, SharedSketch, StoredModel, StoredSketch};
 use crate::tenancy::{Account, Authorized, Write, run_in_turn};
 
 const MAX_TTL: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
@@ -53,14 +53,17 @@ pub async fn create(
 pub async fn update(
     engine: &Arc<Engine>,
     target: &Authorized<Write>,
-    update: Update,
+    update: UpdateAndModel,
     request_id: Option<RequestId>,
 ) -> Result<SketchInfo, Error> {
     let name = target.name()?;
     let change =
         Change { details: Some(fingerprint::of_update(&update)), ..Change::new("update", request_id) };
+    let UpdateAndModel { update, model } = update;
     let resizes = update.memory.is_some() || update.top_k.is_some();
-    let job = OptionFuture::from(resizes.then(|| target.account.shares.workers.begin_job())).await;
+    let job =
+        OptionFuture::from((resizes || model.is_some()).then(|| target.account.shares.workers.begin_job()))
+            .await;
     let updating = change.submit(engine, engine.registry.slot(name)?, move |engine, slot, now| {
         let _job = &job;
         let sketch = slot.sketch(now)?;
@@ -68,10 +71,18 @@ pub async fn update(
         let expires = update.ttl.map_or(Ok(old.expires), |ttl| expiry(ttl, now))?;
         let durability = update.durability.unwrap_or(old.durability());
         let attributes = Attributes::new(durability, old.created, expires);
-        let spec = resizes.then(|| sketch.spec().resized(update.memory, update.top_k)).transpose()?;
-        let Some(spec) = spec.filter(|spec| spec != sketch.spec()) else {
+        let mut spec = sketch.spec().clone();
+        if resizes {
+            spec = spec.resized(update.memory, update.top_k)?;
+        }
+        if let Some(model) = &model {
+            spec.check_model_may_change()?;
+            let (id, _) = find_model(engine, &slot.name, spec.kind(), model)?;
+            spec = spec.with_model(id);
+        }
+        if spec == *sketch.spec() {
             return Ok(Some(Command::Update(attributes)));
-        };
+        }
         let resize = Command::Resize(StoredSketch::new(attributes, empty(spec, &slot.account)?));
         // Other servers go on inserting meanwhile, so a shared log gets the command rather than its result.
         if engine.log.is_shared() {
@@ -214,34 +225,21 @@ async fn resolve(
     model: Option<String>,
     sample: Option<Sample>,
 ) -> Result<Spec, Error> {
-    let (name, kind) = (target.name()?, settings.budget()?.kind());
-    let refuse = |setting, reason| Err(sketch::Error::Setting { setting, reason }.into());
+    let (name, budget) = (target.name()?, settings.budget()?);
+    let kind = budget.kind();
     if sample.is_some() && !kind.is_routed() {
         return refuse("sample", format!("is only for lcms and optlcms, not {kind}"));
     }
     let Some(model) = model else { return Ok(settings.resolve()?) };
-    let Some(task) = Task::of(kind) else {
-        return refuse("model", format!("is only for lcms, optlcms, lwcss and meta, not {kind}"));
-    };
-    if sample.is_none() && kind.is_routed() {
+    task_of(kind)?;
+    if sample.is_none() && budget.is_routed() {
         return refuse("sample", format!("is missing: {kind} is laid out from a sample of the stream"));
     }
     if engine.registry.sketch(name).is_ok() {
         return Err(Error::AlreadyExists(name.clone()));
     }
-    let model =
-        Name::of_model(name.tenant(), &model).map_err(|reason| Error::Invalid { field: "model", reason })?;
-    let stored = engine.registry.model(&model)?;
-    let id = ModelId::new(model.id(), stored.model.digest);
-    if stored.model.task != task {
-        let (found, wanted) = (stored.model.task.name(), task.name());
-        let reason = format!(
-            "{} is for the task {found}, but {kind} takes one for the task {wanted}, as `oftener train {wanted}` makes",
-            id.name
-        );
-        return refuse("model", reason);
-    }
-    let Some(sample) = sample else {
+    let (id, stored) = find_model(engine, name, kind, &model)?;
+    let Some(sample) = sample.filter(|_| budget.is_routed()) else {
         return Ok(settings.resolve_with(Pinned { id, network: stored.model.network.clone() })?);
     };
     let planning = target.account.begin_preparation()?;
@@ -254,4 +252,33 @@ async fn resolve(
         settings.plan(id, &sample, |_| scores)
     });
     Ok(planned.await?)
+}
+
+fn refuse<T>(setting: &'static str, reason: String) -> Result<T, Error> {
+    Err(sketch::Error::Setting { setting, reason }.into())
+}
+
+fn task_of(kind: Kind) -> Result<Task, Error> {
+    Task::of(kind)
+        .map_or_else(|| refuse("model", format!("is only for lcms, optlcms, lwcss and meta, not {kind}")), Ok)
+}
+
+/// The model of this name in the sketch's tenant, if it suits the kind.
+fn find_model(
+    engine: &Engine,
+    sketch: &Name,
+    kind: Kind,
+    model: &str,
+) -> Result<(ModelId, Arc<StoredModel>), Error> {
+    let name =
+        Name::of_model(sketch.tenant(), model).map_err(|reason| Error::Invalid { field: "model", reason })?;
+    let (stored, task) = (engine.registry.model(&name)?, task_of(kind)?);
+    if stored.model.task != task {
+        let (found, wanted) = (stored.model.task.name(), task.name());
+        let reason = format!(
+            "{model} is for the task {found}, but {kind} takes one for the task {wanted}, as `oftener train {wanted}` makes"
+        );
+        return refuse("model", reason);
+    }
+    Ok((ModelId::new(name.id(), stored.model.digest), stored))
 }

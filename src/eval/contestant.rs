@@ -38,9 +38,15 @@ impl Contestant {
     pub fn label(&self) -> String {
         match (self.kind, &self.model) {
             (Kind::Meta, Some(_)) => "meta, adapted".into(),
-            (Kind::Lwcss, Some(_)) => "lwcss, trained".into(),
+            // These can do without a model.
+            (kind, Some(model)) if model.sample.is_none() => format!("{kind}, trained"),
             (kind, _) => kind.to_string(),
         }
+    }
+
+    /// The bytes of its model that each of so many sketches pays for.
+    pub fn model_share(&self, shared_by: u64) -> u64 {
+        self.model.as_ref().map_or(0, |model| model.file.len() as u64 / shared_by)
     }
 
     pub(super) fn spec(&self, settings: Settings) -> Result<Spec, sketch::Error> {
@@ -61,7 +67,7 @@ impl Contestant {
 pub fn untrained(job: &Job, recording: &Recording) -> Vec<Contestant> {
     let kinds: &[Kind] = match job.window {
         None => &[Kind::Compact, Kind::Cms, Kind::CountSketch, Kind::Bubble, Kind::Meta],
-        Some(Window::Time(_)) => &[Kind::Compact, Kind::Cms, Kind::CountSketch],
+        Some(Window::Time(_)) => &[Kind::Compact, Kind::Cms, Kind::CountSketch, Kind::Lcms],
         Some(Window::Arrivals(_)) => &[Kind::Wcss, Kind::Lwcss],
     };
     let fitting = kinds.iter().filter(|kind| kind.is_linear() || !recording.has_negative_weights);
@@ -104,11 +110,11 @@ pub fn trained(
     let oracle = Counts::new(&tally, Loss::default(), None).and_then(|counts| {
         counts.train(&recipe, progress.begin("training the oracle of lcms and optlcms", recipe.steps()))
     });
-    enter(
-        &[Kind::Lcms, Kind::OptLcms],
-        oracle.and_then(|file| scoring(file, recording, Some(tally.sample()))),
-        progress,
-    );
+    let sample = job.window.is_none().then(|| tally.sample());
+    enter(&[Kind::Lcms, Kind::OptLcms], oracle.and_then(|file| scoring(file, recording, sample)), progress);
+    if job.window.is_some() {
+        return Ok(contestants);
+    }
     let adapted = Tasks::like(&tally).and_then(|tasks| {
         let recipe = MetaRecipe { tasks, steps: job.steps, seed: 0 };
         recipe.train(progress.begin("adapting meta", recipe.steps()))

@@ -54,6 +54,8 @@ pub struct Sketch {
     #[serde(skip_serializing_if = "Option::is_none")]
     routing: Option<Routing>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    learning: Option<Learning>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     crowding: Option<Crowding>,
     /// If a period was asked about, the time that `total_weight` covers.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -70,7 +72,20 @@ struct Crowding {
     advised_memory_bytes: u64,
 }
 
-/// Where `lcms` or `optlcms` sends its keys.
+/// What a time window of `lcms` or `optlcms` has learned, as of its last finished pane.
+#[derive(Serialize, ToSchema)]
+struct Learning {
+    /// How many keys have buckets, in which they are counted exactly.
+    keys: u64,
+    /// The share of the last finished pane's weight that went to such keys.
+    weight_share: f64,
+    /// The memory that the buckets take.
+    bytes: u64,
+    /// By how much that share has fallen below what it usually is.
+    drift: f64,
+}
+
+/// Where `lcms` or `optlcms` without a time window sends its keys.
 #[derive(Serialize, ToSchema)]
 struct Routing {
     model: String,
@@ -142,6 +157,12 @@ impl From<&SketchInfo> for Sketch {
             create_time: time(info.create_time),
             expire_time: info.expire_time.map(time),
             warnings: info.warnings.clone(),
+            learning: info.learning.map(|sketch::Learning { keys, weight_share, bytes, drift }| Learning {
+                keys,
+                weight_share,
+                bytes,
+                drift,
+            }),
             routing: info.routing.as_ref().map(Routing::from),
         }
     }

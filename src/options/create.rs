@@ -64,7 +64,7 @@ pub struct CreateOptions {
     /// Count pairs of group and key, with a top list for each of the N heaviest groups
     #[arg(long, value_name = "N")]
     groups: Option<u32>,
-    /// Whether to estimate how many distinct keys there are, for up to 3% of the memory [default: only for compact]
+    /// Whether to estimate how many distinct keys there are, for up to 3% of the memory [default: only for compact, and a window of lcms]
     #[arg(long, value_name = "true|false", num_args = 0..=1, default_missing_value = "true", require_equals = true, hide_possible_values = true)]
     distinct: Option<bool>,
     /// The hash seed; sketches must share it to be merged [default: 0]
@@ -80,7 +80,7 @@ pub struct CreateOptions {
     #[serde(default, deserialize_with = "fields::duration")]
     #[schema(value_type = Option<String>, examples("1h"))]
     ttl: Option<Duration>,
-    /// The pushed model that lcms and optlcms need, and that lwcss and meta may have
+    /// A pushed model: lcms and optlcms need one unless they have a time window, and lwcss and meta may have one
     #[arg(long)]
     model: Option<String>,
     /// In a cluster, the shard to hold it [default: the one with the most room]
@@ -99,7 +99,7 @@ pub struct CreateOptions {
     /// The most partitions that optlcms may have [default: 10]
     #[arg(long, value_name = "N", help_heading = LEARNED)]
     partitions: Option<u32>,
-    /// A piece of the stream, in order, from which lcms or optlcms is laid out
+    /// A piece of the stream, in order, from which lcms or optlcms without a time window is laid out
     #[arg(skip)]
     #[schema(value_type = Option<Vec<String>>, max_items = 100_000)]
     pub sample: Option<TextKeys>,
@@ -111,9 +111,10 @@ impl CreateOptions {
         let Self { top_k, key_bytes, panes, counters, queries, partitions, ttl, shard, .. } = *self;
         let (kind, model) = (self.kind.unwrap_or_default(), self.model.clone());
         let tuning = Tuning { counters, queries, partitions, epsilon: self.memory.and(self.epsilon) };
-        if kind.is_routed() && (model.is_none() || !has_sample) {
+        if kind.is_routed() && self.window.is_none() && (model.is_none() || !has_sample) {
             return Err(format!(
-                "--kind {kind} needs --model and --sample; `oftener train oracle` and `oftener model push` make a model"
+                "--kind {kind} needs --model and --sample, or else a --window such as 30m, in which it learns by itself; \
+                 `oftener train oracle` and `oftener model push` make a model"
             ));
         }
         if !kind.is_routed() && has_sample {

@@ -5,7 +5,7 @@ use super::patterns;
 use crate::cluster::placement::Intent;
 use crate::engine::{inner_product, merge, reads, sketches};
 use crate::error::{Error, Refusal};
-use crate::resource::{MergeMode, Name, NewSketch, SketchInfo, Source, Update};
+use crate::resource::{MergeMode, Name, NewSketch, SketchInfo, Source, UpdateAndModel};
 use crate::sketch::{Batch, InnerProduct, Period};
 use crate::state::RequestId;
 
@@ -98,7 +98,7 @@ impl Request for ForgetKeys {
 
 pub struct UpdateSketch {
     pub name: Name,
-    pub update: Update,
+    pub update: UpdateAndModel,
     pub request_id: String,
 }
 

@@ -1,4 +1,4 @@
-//! Exports, imports and backups, which travel in pieces at the caller's pace.
+//! Exports, imports, backups and pulled models, which travel in pieces at the caller's pace.
 
 use std::future;
 
@@ -15,7 +15,7 @@ use crate::budget::Permit;
 use crate::cluster::placement::{self, Intent};
 use crate::cluster::{Peer, Peers};
 use crate::engine::import::Import;
-use crate::engine::{merge, reads};
+use crate::engine::{merge, models, reads};
 use crate::error::{Error, Refusal};
 use crate::resource::{ImportMode, Name, SketchInfo};
 use crate::sketch::Millis;
@@ -46,6 +46,26 @@ impl Request for ExportSketch {
             }
             Route::There(peer) => Ok(send(context, peer.export(&self.0).await?, future::pending())),
         }
+    }
+}
+
+/// Every server of a cluster has all models.
+pub struct PullModel(pub Name);
+
+impl Request for PullModel {
+    type Reply = Replies<Piece>;
+    const IS_READ: bool = true;
+
+    async fn run(self, context: Context) -> Result<Self::Reply, Refusal> {
+        let target = context.authorize(&self.0).await?;
+        let (stream, stored) = (target.account.open_stream()?, models::stored(context.engine(), &target)?);
+        let len = stored.model.file.len();
+        let pieces = stream::iter((0..len).step_by(PIECE_BYTES))
+            .map(move |start| Ok((stored.model.file.slice(start..len.min(start + PIECE_BYTES)), len as u64)));
+        Ok(send(context, pieces, async move {
+            let _held = stream;
+            future::pending().await
+        }))
     }
 }
 

@@ -13,42 +13,45 @@ use std::ops::Range;
 use bytes::{Buf, BufMut};
 use prost::encoding::{decode_varint, encode_varint};
 
-use super::kinds::compact;
 use super::parts::key_table::Entry;
 use super::parts::{Contents, Error, KeyTable, rows};
 use super::spec::Spec;
 
+#[derive(Clone)]
 pub(super) struct Archive {
-    /// Its capacity is the spec's `list_bytes`.
-    bytes: Vec<u8>,
+    /// Up to the spec's `list_bytes`.
+    bytes: Box<[u8]>,
+    top_k: u32,
     /// The pane that has the key table.
     pub open: usize,
 }
 
 impl Archive {
     pub fn new(spec: &Spec) -> Option<Box<Self>> {
-        spec.has_archive()
-            .then(|| Box::new(Self { bytes: Vec::with_capacity(spec.list_bytes as usize), open: 0 }))
+        spec.has_archive().then(|| Box::new(Self { bytes: Box::default(), top_k: spec.top_k, open: 0 }))
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.bytes.len() as u64
     }
 
     pub fn unpack(&self) -> Lists {
         Lists::read(&self.bytes, usize::MAX).expect("an archive is checked when it is decoded")
     }
 
-    /// Stores the lists. If they do not fit, the longest lose their lightest keys, and their panes' cutoffs say so.
-    pub fn pack(&mut self, mut lists: Lists, spec: &Spec, panes: &mut [Contents]) {
+    /// Stores the lists. If they do not fit in `room`, the longest lose their lightest keys, and their panes' cutoffs say so.
+    pub fn pack(&mut self, mut lists: Lists, room: u64, panes: &mut [Contents]) {
         let Lists { text, postings } = &mut lists;
         postings.sort_by(|one, other| {
             (&text[one.key.clone()], one.pane).cmp(&(&text[other.key.clone()], other.pane))
         });
-        let (mut packed, mut most) = (lists.write(), spec.top_k as usize);
-        while packed.len() > spec.list_bytes as usize {
+        let (mut packed, mut most) = (lists.write(), self.top_k as usize);
+        while packed.len() as u64 > room {
             most = most * 15 / 16;
             lists.trim(most, panes);
             packed = lists.write();
         }
-        self.bytes.clear();
-        self.bytes.extend_from_slice(&packed);
+        self.bytes = packed.into();
     }
 
     pub fn encode(&self, out: &mut Vec<u8>) {
@@ -63,7 +66,7 @@ impl Archive {
         let len = input.try_get_u32_le()?;
         let bytes =
             input.split_off(..len as usize).filter(|_| len <= spec.list_bytes && self.open < spec.ring());
-        self.bytes.extend_from_slice(bytes.ok_or_else(invalid)?);
+        self.bytes = bytes.ok_or_else(invalid)?.into();
         Ok(())
     }
 
@@ -77,15 +80,6 @@ impl Archive {
             (posting.count as u64 <= panes[posting.pane].totals.volume()).then_some(())
         };
         lists.postings.iter().try_for_each(&mut fits).ok_or_else(invalid)
-    }
-}
-
-impl Clone for Archive {
-    /// A derived clone would lose the capacity.
-    fn clone(&self) -> Self {
-        let mut bytes = Vec::with_capacity(self.bytes.capacity());
-        bytes.extend_from_slice(&self.bytes);
-        Self { bytes, open: self.open }
     }
 }
 
@@ -130,10 +124,9 @@ impl Lists {
         pane.table.refilled(spec.key_table(), entries)
     }
 
-    /// Closes the pane `from`, and gives the pane `to` its key table back.
+    /// Closes the pane `from`, whose listed counts must have been written back, and gives the pane `to` its key table back.
     pub fn switch(&mut self, spec: &Spec, panes: &mut [Contents], from: usize, to: usize) {
         let pane = &mut panes[from];
-        compact::write_back(spec.dimensions(), pane);
         for Entry { key, count, certain, .. } in pane.table.entries() {
             let start = self.text.len();
             self.text.extend_from_slice(key);

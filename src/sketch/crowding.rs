@@ -22,7 +22,7 @@ pub struct Crowding {
 }
 
 impl Sketch {
-    /// Present if a `compact`, `cms` or `count-sketch` has too many keys for its memory.
+    /// Present if a `compact`, a `cms`, a `count-sketch` or any time window has too many keys for its memory.
     pub fn crowding(&self) -> Option<Crowding> {
         self.whole().crowding()
     }
@@ -31,7 +31,7 @@ impl Sketch {
 impl View<'_> {
     pub fn crowding(&self) -> Option<Crowding> {
         let spec = self.whole;
-        if !matches!(spec.kind, Kind::Compact | Kind::Cms | Kind::CountSketch) {
+        if !matches!(spec.kind, Kind::Compact | Kind::Cms | Kind::CountSketch) && !spec.learns() {
             return None;
         }
         let mut readings = self.read_hashes(&Vec::from_iter((0..PROBES as u64).map(splitmix)));
@@ -65,7 +65,9 @@ fn words_for(spec: &Spec, keys: f64, weight: f64, panes: usize) -> f64 {
     let rows = if spec.kind == Kind::CountSketch { spec.depth.div_ceil(3) } else { spec.depth };
     let share_in_use = (0.5 / panes as f64).powf(1.0 / f64::from(rows));
     let counters_in_word = match spec.kind {
-        Kind::Compact => (59.0 / (1.0 + 2.0 * (1.0 + weight / keys).log2())).max(1.0),
+        Kind::Compact | Kind::Lcms | Kind::OptLcms => {
+            (59.0 / (1.0 + 2.0 * (1.0 + weight / keys).log2())).max(1.0)
+        }
         _ if weight <= i32::MAX.into() => 2.0,
         _ => 1.0,
     };

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use bytes::{Buf, BufMut, Bytes};
 
 use super::Sketch;
+use super::learner::Learner;
 use super::parts::time::Times;
 use super::parts::words::{Frozen, SizeWatcher};
 use super::parts::{Contents, Error, Totals};
@@ -35,7 +36,7 @@ pub(crate) struct Encoder {
     header: Bytes,
     /// The words of the panes that are still to be written.
     words: VecDeque<Frozen>,
-    /// The lists of a sketch with groups. They follow the words, since they can be too long for a header.
+    /// The lists of groups, or the buckets of a learning window. They follow the words, since they can be too long for a header.
     lists: Bytes,
     len: u64,
     /// The checksum of the counters. `None` once it has been written.
@@ -59,7 +60,7 @@ impl Encoder {
             crc32fast::Hasher::new_with_initial((&header[header.len() - CHECKSUM_BYTES..]).get_u32_le());
         Self {
             len: (header.len() + lists.len() + CHECKSUM_BYTES) as u64
-                + 8 * (sketch.spec.words() * sketch.spec.all_panes()) as u64,
+                + sketch.all_panes().map(|pane| size_of_val(pane.words.get()) as u64).sum::<u64>(),
             header: header.into(),
             words: sketch.all_panes().map(|pane| pane.words.freeze()).collect(),
             lists: lists.into(),
@@ -108,12 +109,19 @@ impl Encoder {
 }
 
 impl Sketch {
+    /// The most that this tier has after the words, if it has anything there.
+    fn most_list_bytes(&self) -> Option<u64> {
+        let of_groups = self.spec.group_limits().map(|limits| limits.room + limits.fixed_bytes());
+        of_groups.or(self.spec.learns().then(|| Learner::most_encoded(self.spec.memory_bytes)))
+    }
+
     /// Writes all of one tier but its words.
     fn encode_tier(&self, header: &mut Vec<u8>, lists: &mut Vec<u8>) {
         self.archive.iter().for_each(|archive| archive.encode(header));
-        if let Some(groups) = &self.groups {
+        if self.most_list_bytes().is_some() {
             let start = lists.len();
-            groups.encode(lists);
+            self.groups.iter().for_each(|groups| groups.encode(lists));
+            self.learner.iter().for_each(|learner| learner.encode(lists));
             header.put_u32_le((lists.len() - start) as u32);
         }
         for pane in &self.panes {
@@ -122,17 +130,18 @@ impl Sketch {
             self.spec.finest().iter().for_each(|_| Times::encode(pane.times, header));
             pane.table.encode(header);
             pane.distinct.encode(header);
+            self.learner.iter().for_each(|_| header.put_u32_le(pane.width));
         }
     }
 
-    /// Reads what the header holds of this tier and the coarser ones. `list_lens` gets the length of their groups' lists.
+    /// Reads what the header holds of this tier and the coarser ones. `list_lens` gets the length of what each has after the words.
     fn decode_tiers(&mut self, input: &mut &[u8], list_lens: &mut Vec<usize>) -> Result<(), Error> {
+        let most_list_bytes = self.most_list_bytes();
         let Self { spec, panes, archive, coarser, .. } = self;
         archive.iter_mut().try_for_each(|archive| archive.decode(input, spec))?;
-        if let Some(limits) = spec.group_limits() {
-            let len = Some(input.try_get_u32_le()?)
-                .filter(|&len| u64::from(len) <= limits.room + limits.fixed_bytes());
-            list_lens.push(len.ok_or_else(|| invalid("the lists of its groups are too long"))? as usize);
+        if let Some(most) = most_list_bytes {
+            let len = Some(input.try_get_u32_le()?).filter(|&len| u64::from(len) <= most);
+            list_lens.push(len.ok_or_else(|| invalid("its groups or its buckets are too long"))? as usize);
         }
         let overflow = || invalid("its totals overflow");
         for (slot, pane) in panes.iter_mut().enumerate() {
@@ -149,7 +158,11 @@ impl Sketch {
                 spec.pane_without_words(archive.as_ref().is_none_or(|archive| archive.open == slot));
             let table = empty.table.decode(input, spec.seed, spec.possible_counts(totals.volume()))?;
             empty.distinct.decode(input)?;
-            *pane = Contents { totals, times, table, ..empty };
+            let width = if spec.learns() { input.try_get_u32_le()? } else { spec.width };
+            if !(1..=spec.width).contains(&width) {
+                return Err(invalid("a pane is wider than its settings allow"));
+            }
+            *pane = Contents { totals, times, table, width, ..empty };
         }
         Totals::sum(panes.iter().map(|pane| pane.totals)).ok_or_else(overflow)?;
         archive.iter().try_for_each(|archive| archive.check(spec, panes))?;
@@ -161,8 +174,10 @@ impl Sketch {
         if !self.panes.iter().all(|pane| self.counting.is_valid(pane)) {
             return Err(invalid("its counters do not fit its totals"));
         }
-        if let Some((groups, &len)) = self.groups.as_mut().zip(list_lens.split_off_first()) {
-            groups.decode(lists.split_off(..len).unwrap_or_default(), &self.panes)?;
+        if let Some(&len) = list_lens.split_off_first() {
+            let (lists, archived) = (lists.split_off(..len).unwrap_or_default(), self.archived_bytes());
+            self.groups.iter_mut().try_for_each(|groups| groups.decode(lists, &self.panes))?;
+            self.learner.iter_mut().try_for_each(|learner| learner.decode(lists, &self.panes, archived))?;
         }
         self.coarser.iter_mut().try_for_each(|coarser| coarser.finish_tiers(lists, list_lens))
     }
@@ -186,7 +201,7 @@ pub(crate) struct Decoder {
 
 struct Body {
     sketch: Sketch,
-    /// The lists of a sketch with groups so far, and the length of each tier's.
+    /// What has come so far of the part after the words, and the length of each tier's share of it.
     lists: Vec<u8>,
     list_lens: Vec<usize>,
     /// The pane whose words are coming in, and those so far.
@@ -298,7 +313,7 @@ impl Body {
     }
 
     fn fill(&mut self, input: &mut &[u8]) -> Result<(), Error> {
-        let words = self.sketch.spec.words();
+        let words = self.sketch.words_in(self.pane);
         let bytes;
         if self.pane == self.sketch.spec.all_panes() {
             (bytes, *input) = input.split_at(input.len().min(self.missing_list_bytes()));
@@ -349,7 +364,7 @@ mod tests {
 
     /// Every kind, time windows over both sorts of counters, groups, roll-ups, and the list of a TOPK key.
     fn variants() -> Vec<Settings> {
-        let windows = [Kind::Compact, Kind::Cms]
+        let windows = [Kind::Compact, Kind::Cms, Kind::Lcms]
             .map(|kind| Settings::default().kind(kind).window(std::time::Duration::from_secs(2)).panes(2));
         let rolled_up =
             windows[0].rollup(std::time::Duration::from_secs(3), std::time::Duration::from_secs(6));
@@ -388,6 +403,7 @@ mod tests {
     fn small_export(variant: Settings) -> Vec<u8> {
         let settings = variant.size(Size::Shape { width: 4, depth: 3 }).top_k(3);
         let mut sketch = testing::sketch(&match variant.kind {
+            Kind::Lcms if variant.window.is_some() => settings.size(Size::Shape { width: 80, depth: 3 }),
             // Room for buckets, and for several partitions.
             Kind::Lcms => settings.size(Size::Shape { width: 30, depth: 1 }).counters(Kind::CountSketch),
             Kind::OptLcms => settings.size(Size::Shape { width: 120, depth: 1 }),
@@ -398,6 +414,10 @@ mod tests {
             _ => settings,
         });
         insert(&mut sketch, numbered(0..40, 7)).unwrap();
+        if sketch.spec.learns() {
+            (44..60).step_by(4).for_each(|end| insert(&mut sketch, numbered(0..end, 7)).unwrap());
+            assert!(sketch.learning().unwrap().keys > 0);
+        }
         sketch.to_bytes()
     }
 

@@ -99,7 +99,8 @@ impl<'a> GroupRanker<'a> {
         let (Self { view, groups, noise, .. }, most_keys) = (self, (total_weight as u64).next_power_of_two());
         for rows in rows.chunks_mut(chunk::chunk_len(view.spec().depth)) {
             let (hashes, mut strict) = (Vec::from_iter(rows.iter().map(|row| row.hash)), Vec::new());
-            view.sum_panes(view.places(), rows.len(), &mut strict, |index, pane, out| {
+            view.sum_panes(view.places(), rows.len(), &mut strict, |index, out| {
+                let pane = &view.sketch.panes[index];
                 let too_high = *noise
                     .entry((index, most_keys))
                     .or_insert_with(|| groups.counters.list_noise(pane, most_keys));

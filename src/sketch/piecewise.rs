@@ -26,7 +26,7 @@ impl Copying {
 
     /// Returns whether more steps are needed. `sketch` must be the one that is being copied.
     pub fn step(&mut self, sketch: &Sketch) -> Result<bool, Error> {
-        let len = sketch.spec.words();
+        let len = self.copy.words_in(self.pane);
         self.words
             .try_reserve_exact(len - self.words.len())
             .map_err(|_| Error::OutOfMemory(8 * len as u64))?;

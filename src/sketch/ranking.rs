@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 
 use super::Sketch;
-use super::kinds::compact;
+use super::kinds::compact::Counters;
 use super::parts::key_table::Entry;
 use super::parts::time::Overlap;
 use super::parts::{Contents, Estimate, chunk};
@@ -107,17 +107,19 @@ impl View<'_> {
     /// A query's bounds are for a key that was chosen without a look at the counters. This gives the rows of a list
     /// lower bounds that hold although they were chosen for reading more than `edge`.
     fn bound_for_list(&self, rows: &mut [(Entry<'_>, Estimate)], edge: i64, archived: &Archived) {
-        let Sketch { spec, counting, .. } = self.sketch;
+        let Sketch { spec, panes, .. } = self.sketch;
+        let counters = Counters::new(spec.dimensions());
         let mut strict = Vec::with_capacity(rows.len());
         for rows in rows.chunks(chunk::chunk_len(spec.depth)) {
             let (hashes, routes): (Vec<_>, Vec<_>) =
                 rows.iter().map(|(entry, _)| (entry.hash, entry.route)).unzip();
-            self.sum_panes(self.places(), hashes.len(), &mut strict, |index, pane, out| {
+            let mut keys = self.sketch.look_up(&hashes, &routes);
+            self.sum_panes(self.places(), hashes.len(), &mut strict, |index, out| {
                 let first = out.len();
-                counting.answer_listed(pane, &hashes, &routes, out);
+                keys.answer_listed(index, out);
                 for (found, &hash) in out[first..].iter_mut().zip(&hashes) {
                     if let Some(&(count, certain)) = archived.get(&(index, hash)) {
-                        found.lower = Some(compact::listed_lower(spec.dimensions(), pane, count, certain));
+                        found.lower = Some(counters.listed_lower(&panes[index], count, certain));
                     }
                 }
             });

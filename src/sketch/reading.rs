@@ -85,13 +85,13 @@ impl<'a> View<'a> {
 
     /// For at most one chunk of keys, whose `sums` are 0 so far.
     fn read(&self, hashes: &[u64], routes: &[Route], sums: &mut [i64]) {
-        let Sketch { counting, panes, .. } = self.sketch;
+        let mut keys = self.sketch.look_up(hashes, routes);
         if self.stretch.is_none() {
-            return counting.read(&panes[0], hashes, routes, sums);
+            return keys.read(0, sums);
         }
         let found = &mut [0; chunk::MAX_CHUNK][..sums.len()];
-        for (pane, _) in self.panes() {
-            counting.read(pane, hashes, routes, found);
+        for (index, _) in self.places() {
+            keys.read(index, found);
             sums.iter_mut().zip(&*found).for_each(|(sum, found)| *sum += found);
         }
     }
@@ -102,9 +102,11 @@ impl<'a> View<'a> {
 
     /// How far apart a key's bounds are at most, apart from what it has in a pane that is partly expired.
     pub fn spread(&self) -> Option<i64> {
-        let Sketch { spec, counting, .. } = self.sketch;
-        let of_panes =
-            || self.panes().try_fold(0, |sum, (pane, _)| Some(counting.spread(pane)?.saturating_add(sum)));
+        let Sketch { spec, counting, learner, .. } = self.sketch;
+        let of_pane = |pane| {
+            learner.as_ref().map_or_else(|| counting.spread(pane), |learner| Some(learner.spread(pane)))
+        };
+        let of_panes = || self.panes().try_fold(0, |sum, (pane, _)| Some(of_pane(pane)?.saturating_add(sum)));
         spec.max_error().map(|error| error as i64).or_else(of_panes)
     }
 
@@ -165,9 +167,8 @@ impl<'a> View<'a> {
 
     /// Appends the estimates of at most one chunk of keys.
     pub(super) fn answer(&self, hashes: &[u64], routes: &[Route], out: &mut Vec<Estimate>) {
-        self.sum_panes(self.places(), hashes.len(), out, |_, pane, out| {
-            self.sketch.counting.answer(pane, hashes, routes, out)
-        });
+        let mut keys = self.sketch.look_up(hashes, routes);
+        self.sum_panes(self.places(), hashes.len(), out, |index, out| keys.answer(index, out));
     }
 
     /// The estimates of any number of keys that have no routes.
@@ -179,23 +180,23 @@ impl<'a> View<'a> {
         estimates
     }
 
-    /// `answer` is given a pane's index and contents, and appends the estimates of `len` keys in it.
+    /// `answer` is given a pane's index, and appends the estimates of `len` keys in it.
     #[inline]
     pub(super) fn sum_panes(
         &self,
         places: impl Iterator<Item = (usize, Overlap)>,
         len: usize,
         out: &mut Vec<Estimate>,
-        mut answer: impl FnMut(usize, &Contents, &mut Vec<Estimate>),
+        mut answer: impl FnMut(usize, &mut Vec<Estimate>),
     ) {
         let panes = &self.sketch.panes;
         if self.stretch.is_none() {
-            return answer(0, &panes[0], out);
+            return answer(0, out);
         }
         let (mut sums, start) = ([[0; 3]; chunk::MAX_CHUNK], out.len());
         for (index, overlap) in places {
             let pane = &panes[index];
-            answer(index, pane, out);
+            answer(index, out);
             let (added, removed) = (pane.totals.added as i64, pane.totals.removed as i64);
             for (sums, found) in sums.iter_mut().zip(out.drain(start..)) {
                 let (lower, upper) = (found.lower.unwrap_or(-removed), found.upper.unwrap_or(added));

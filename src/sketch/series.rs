@@ -4,9 +4,10 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::Sketch;
+use super::lookup::Lookup;
 use super::parts::answer::{Point, Series};
 use super::parts::time::{Interval, Millis, Moment, Overlap, Period, Stretch, spell};
-use super::parts::{Batch, Error, pairs};
+use super::parts::{Batch, Error, Estimate, pairs};
 use super::periods::Asked;
 use super::reading::{Answers, View};
 
@@ -140,26 +141,27 @@ impl View<'_> {
     }
 
     fn counts_at<A: Answers>(&self, keys: &Batch, points: &[Places]) -> A {
-        let (counting, mut chunks) = (&self.sketch.counting, Vec::new());
+        let mut chunks = Vec::new();
         self.for_each_chunk(keys, |_, hashes| chunks.push(hashes.to_vec()));
+        let mut chunks = Vec::from_iter(chunks.iter().map(|hashes| self.sketch.look_up(hashes, &[])));
         let mut answers = A::with_capacity(keys.len() * points.len());
         // A few keys are gathered over many points at once, since each gathering has a fixed cost.
         for points in points.chunks((1024 / keys.len().max(1)).max(1)) {
             answers.gather(|out| {
-                for (places, hashes) in
-                    points.iter().flat_map(|places| chunks.iter().map(move |hashes| (places, hashes)))
-                {
-                    match places[..] {
-                        [(index, Overlap::Whole)] => {
-                            counting.answer(&self.sketch.panes[index], hashes, &[], out)
-                        }
-                        _ => self.sum_panes(places.iter().copied(), hashes.len(), out, |_, pane, out| {
-                            counting.answer(pane, hashes, &[], out)
-                        }),
-                    }
+                for places in points {
+                    chunks.iter_mut().for_each(|chunk| self.answer_at(places, chunk, out));
                 }
             });
         }
         answers
+    }
+
+    fn answer_at(&self, places: &Places, keys: &mut Lookup<'_>, out: &mut Vec<Estimate>) {
+        match places[..] {
+            [(index, Overlap::Whole)] => keys.answer(index, out),
+            _ => self.sum_panes(places.iter().copied(), keys.hashes.len(), out, |index, out| {
+                keys.answer(index, out)
+            }),
+        }
     }
 }

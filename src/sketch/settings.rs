@@ -140,7 +140,7 @@ impl Settings {
     }
 
     /// Sets whether the sketch estimates how many distinct keys it has seen, for up to 3% of its memory. Unset, only
-    /// `compact` does, if it is large enough. With it, a linear kind merges only with others that have it too.
+    /// `compact` and a window of `lcms` do, if they are large enough. With it, a linear kind merges only with others that have it too.
     pub fn distinct(self, is_counted: bool) -> Self {
         Self { distinct: Some(is_counted), ..self }
     }
@@ -150,7 +150,8 @@ impl Settings {
         Self { seed, ..self }
     }
 
-    /// Counts only the events of the last 1 second to 3,660 days. It is for `compact`, `cms` and `count-sketch`.
+    /// Counts only the events of the last 1 second to 3,660 days. It is for `compact`, `cms` and `count-sketch`, and
+    /// for `lcms` and `optlcms`, which then learn from their own stream and need no model.
     pub fn window(self, length: Duration) -> Self {
         Self { window: Some(length), ..self }
     }
@@ -209,15 +210,18 @@ impl Settings {
     /// Checks the settings and works out the shape, without allocating it.
     pub fn resolve(&self) -> Result<Spec, Error> {
         let spec = self.budget()?;
-        if self.kind.is_routed() {
-            let reason = format!("is missing: {} needs a model and a sample of the stream", self.kind);
+        if spec.is_routed() {
+            let reason = format!(
+                "is missing: {} needs a model and a sample of the stream, or a time window",
+                self.kind
+            );
             return Err(Error::Setting { setting: "model", reason });
         }
         Ok(spec)
     }
 
     /// Like [`Settings::resolve`], and lays out `lcms` or `optlcms` for streams like the sample. `score` runs the
-    /// model on some keys.
+    /// model on some keys. With a time window they need neither the sample nor its scores.
     pub fn plan(
         &self,
         model: ModelId,
@@ -225,7 +229,10 @@ impl Settings {
         score: impl FnOnce(&Batch) -> Vec<f32>,
     ) -> Result<Spec, Error> {
         let spec = self.budget()?;
-        if !self.kind.is_routed() {
+        if spec.learns() {
+            return self.resolve_with(Pinned { id: model, network: None });
+        }
+        if !spec.is_routed() {
             return Ok(spec);
         }
         let mut tuning = self.tuning;
@@ -238,7 +245,7 @@ impl Settings {
         spec.check().map(|()| spec)
     }
 
-    /// Like [`Settings::resolve`], for `lwcss` or `meta` with a model.
+    /// Like [`Settings::resolve`], for `lwcss`, `meta` or a learning window with a model.
     pub(crate) fn resolve_with(&self, model: Pinned) -> Result<Spec, Error> {
         Ok(Spec { model: Some(Arc::new(model)), ..self.resolve()? })
     }
@@ -255,8 +262,11 @@ impl Settings {
             return Err(Error::Setting { setting: "distinct", reason });
         }
         let blank = self.blank()?;
+        if blank.learns() {
+            self.tuning.check_for_window()?;
+        }
         let spec = match (self.size, blank.window_arrivals()) {
-            (Size::Memory(bytes), _) => self.fit(bytes, self.kind.facts().default_depth, blank)?,
+            (Size::Memory(bytes), _) => self.fit(bytes, blank.default_depth(), blank)?,
             (Size::Shape { width, depth }, _) => self.shaped(width, depth, blank),
             (Size::Accuracy { epsilon, .. }, Some(arrivals)) => {
                 self.shaped(Geometry::words_for(self.kind, arrivals, epsilon)? as u32, 1, blank)
@@ -270,7 +280,7 @@ impl Settings {
         };
         spec.check_size()?;
         self.check_error(&spec)?;
-        if self.kind.is_routed() && !spec.sized_by_memory {
+        if spec.is_routed() && !spec.sized_by_memory {
             // The layout decides the rows, so a shape only says how many words there are.
             let memory = spec.memory_bytes + 8 * Layout::overhead(1, spec.top_k);
             return self.top_k(spec.top_k).key_bytes(spec.key_bytes).memory(memory).budget();
@@ -281,7 +291,7 @@ impl Settings {
     /// The spec with a size of zero, for the other methods to fill in.
     fn blank(&self) -> Result<Spec, Error> {
         if let Some(groups) = self.groups {
-            if !self.is_revised() {
+            if !self.is_revised() || self.kind != Kind::Compact {
                 return Err(Error::Setting {
                     setting: "groups",
                     reason: format!("is only for compact, not {}", self.kind),
@@ -318,7 +328,8 @@ impl Settings {
 
     /// A sketch of Redis's commands keeps the first revision, whose lists admit keys as Redis's do.
     fn is_revised(&self) -> bool {
-        self.kind == Kind::Compact && !self.is_first_revision && self.redis.is_none()
+        let learns = self.kind.is_routed() && self.window.is_some();
+        learns || (self.kind == Kind::Compact && !self.is_first_revision && self.redis.is_none())
     }
 
     fn resolved_arrivals(&self) -> Result<Option<NonZeroU64>, Error> {

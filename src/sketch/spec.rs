@@ -16,6 +16,7 @@ pub(crate) use redis::{Family, RedisShape};
 
 use super::groups::{Limits, MAX_GROUP_TOP_K, MAX_GROUPS, MAX_LIST_BYTES};
 use super::kinds::learned::Layout;
+use super::learner;
 use super::parts::distinct::{self, Distinct};
 use super::parts::error::within;
 use super::parts::key_table::Extra;
@@ -60,7 +61,7 @@ pub struct Spec {
     /// The model of a kind without a layout.
     pub(crate) model: Option<Arc<Pinned>>,
     pub(crate) redis: Option<Arc<RedisShape>>,
-    /// Whether it is a `compact` of revision 2, whose key table keeps certain counts. Revision 1 is that of release 0.1.0.
+    /// Whether it has the key table of `compact`'s revision 2, which keeps certain counts. Revision 1 is that of release 0.1.0.
     pub(crate) is_revised: bool,
     /// Those of each pane that count distinct keys, or 0.
     pub(crate) registers: u16,
@@ -157,6 +158,16 @@ impl Spec {
     pub(super) fn group_limits(&self) -> Option<Limits> {
         let (groups, top_k) = (self.groups()? as usize, self.top_k as usize);
         Some(Limits { groups, top_k, panes: self.ring(), room: self.list_bytes.into() })
+    }
+
+    /// Whether it is a time window that learns which keys recur.
+    pub(crate) fn learns(&self) -> bool {
+        self.kind.is_routed() && self.windows.is_some()
+    }
+
+    /// Whether it is laid out from a sample, and needs its model's score to count or to read a key.
+    pub(crate) fn is_routed(&self) -> bool {
+        self.kind.is_routed() && self.windows.is_none()
     }
 
     /// Whether the panes share one key table.
@@ -262,7 +273,7 @@ impl Spec {
     }
 
     fn extra(&self) -> Extra {
-        match self.kind.is_routed() {
+        match self.is_routed() {
             true => Extra::Route,
             false if self.is_revised => Extra::Inherited,
             false => Extra::Nothing,
@@ -283,7 +294,9 @@ impl Spec {
         let table = if is_open || !self.has_archive() { self.key_table() } else { KeyTable::closed() };
         let noises =
             self.layout.as_ref().map_or(1 + usize::from(self.has_list_noise()), |layout| layout.partitions());
-        Contents::without_words(self.width, table, Distinct::new(self.registers.into()), noises)
+        // A learning window gives a pane its width when it begins.
+        let width = if self.learns() { 1 } else { self.width };
+        Contents::without_words(width, table, Distinct::new(self.registers.into()), noises)
     }
 
     pub(crate) fn check_times(&self, batch: &Batch, now: Option<Millis>) -> Result<(), Error> {
@@ -323,7 +336,8 @@ impl Spec {
     /// What all panes together hold beside their words.
     pub(super) fn bytes_beside_words(&self) -> u64 {
         let each = self.kind.facts().fixed_bytes + u64::from(self.registers) * distinct::REGISTER_BYTES;
-        each * self.all_panes() as u64 + self.all_list_bytes()
+        let for_learning = if self.learns() { learner::FIXED_BYTES * self.windows().len() as u64 } else { 0 };
+        each * self.all_panes() as u64 + self.all_list_bytes() + for_learning
     }
 
     /// What the top lists of the window and its roll-ups take, in key tables and elsewhere.
@@ -376,7 +390,8 @@ impl Spec {
         }
         self.check_lists()?;
         if !distinct::is_register_count(self.registers.into())
-            || (self.is_revised && (self.kind != Kind::Compact || self.has_heap()))
+            || (self.is_revised && ((self.kind != Kind::Compact && !self.learns()) || self.has_heap()))
+            || (self.learns() && (!self.is_revised || self.groups > 0 || self.depth != learner::DEPTH))
             || (self.groups > 0 && !self.is_revised)
             || (self.list_bytes > 0)
                 != (self.is_revised && self.top_k > 0 && (self.windows.is_some() || self.groups > 0))

@@ -60,7 +60,9 @@ impl Window {
             };
             return refuse(
                 "window",
-                format!("of time is only for compact, cms and count-sketch, not {kind}{instead}"),
+                format!(
+                    "of time is only for compact, cms, count-sketch, lcms and optlcms, not {kind}{instead}"
+                ),
             );
         }
         if !(MIN_LENGTH..=MAX_LENGTH).contains(&length) {

@@ -30,8 +30,8 @@ pub enum Command<'a> {
         addend: Arc<SharedSketch>,
         own_weight: i64,
     },
-    /// Like `Create`, and the empty sketch first takes in the counts of the one that it replaces, as they are by then. Only
-    /// a log that other servers write to holds this.
+    /// Like `Create`, and the empty sketch first takes in the counts of the one that it replaces, as they are by then. It
+    /// may have another size, or another model. Only a log that other servers write to holds this.
     Resize(StoredSketch),
     Update(Attributes),
     /// Takes the keys with these hashes off the sketch's lists.
@@ -88,7 +88,7 @@ fn resize(
     pause: Pause<'_>,
 ) -> Result<Resource, Error> {
     let old = state.lock().any_sketch().ok_or_else(|| Error::NotFound(name.clone()))?.shared.clone();
-    empty.shared.write().merge_in_pieces(&old.read(), 1, pause)?;
+    empty.shared.write().take_over(&old.read(), pause)?;
     Ok(Resource::Sketch(StoredSketch::new(empty.attributes, empty.shared)))
 }
 

@@ -160,6 +160,10 @@ impl StoredSketch {
         (self.gauges.totals, self.gauges.total_weight(self.spec(), now))
     }
 
+    pub fn drift(&self, now: Millis) -> Option<f64> {
+        self.gauges.drift(self.spec(), self.gauges.total_weight(self.spec(), now))
+    }
+
     pub fn info(&self, name: &Name, now: Millis) -> SketchInfo {
         self.info_with(name, self.gauges.total_weight(self.spec(), now), self.survey())
     }
@@ -182,6 +186,7 @@ impl StoredSketch {
             durability: self.attributes.durability(),
             total_weight,
             warnings,
+            learning: self.gauges.learning.as_deref().copied(),
             routing: self.gauges.routing(self.spec()),
             shard: None,
             create_time: system_time(self.attributes.created),

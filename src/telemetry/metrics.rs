@@ -32,6 +32,7 @@ pub struct Metrics {
     tenants: Gauge<u64>,
     damaged: Gauge<u64>,
     crowded: Gauge<u64>,
+    drift: Gauge<f64>,
     tenants_near_quota: Gauge<u64>,
     stale_credentials: Gauge<u64>,
     cluster_trouble: Gauge<u64>,
@@ -46,6 +47,8 @@ pub struct Levels {
     pub tenants: u64,
     pub damaged: u64,
     pub crowded: u64,
+    /// The largest of any sketch.
+    pub drift: f64,
     /// Each shared pool's name, what is used of it, and its size.
     pub pools: Vec<(&'static str, u64, u64)>,
     pub tenants_near: Vec<(Quota, u64)>,
@@ -150,6 +153,12 @@ impl Metrics {
                 "",
                 "Sketches that have too many keys for their memory",
             ),
+            drift: meter
+                .f64_gauge("oftener.sketches.drift")
+                .with_description(
+                    "The largest share of a learned sketch's weight that goes elsewhere than it expects",
+                )
+                .build(),
             tenants_near_quota: gauge(
                 "oftener.tenants.near_quota",
                 "",
@@ -227,6 +236,7 @@ impl Metrics {
         self.tenants.record(levels.tenants, &[]);
         self.damaged.record(levels.damaged, &[]);
         self.crowded.record(levels.crowded, &[]);
+        self.drift.record(levels.drift, &[]);
         levels.pools.into_iter().for_each(|(name, used, limit)| self.set_pool(name, used, limit));
         for (quota, tenants) in levels.tenants_near {
             self.tenants_near_quota.record(tenants, &label("quota", quota.name()));

@@ -8,11 +8,13 @@ use super::times::interval;
 use super::values::{duration, duration_message, kind, time, unknown};
 use crate::resource::{
     DamagedSketch, Durability, ImportMode, Inserted, Listing, Name, NewSketch, SketchInfo, Update,
+    UpdateAndModel,
 };
-use crate::sketch::{CONFIDENCE, Crowding, Rollup, Settings, Size, Spec, Tuning};
+use crate::sketch::{CONFIDENCE, Crowding, Learning, Rollup, Settings, Size, Spec, Tuning};
 
 const MEMORY_PATH: &str = "settings.memory_bytes";
 const TOP_K_PATH: &str = "settings.top_k";
+const MODEL_PATH: &str = "settings.model";
 
 impl From<Settings> for pb::Settings {
     fn from(
@@ -144,30 +146,41 @@ pub fn new_sketch_name(request: &pb::CreateSketchRequest) -> Result<Name, Invali
 pub fn new_sketch(name: &Name, request: pb::CreateSketchRequest) -> Result<NewSketch, Invalid> {
     let sketch = request.sketch.unwrap_or_default();
     let settings = sketch.settings.unwrap_or_default();
-    let model = (!settings.model.is_empty()).then(|| model_name("model", &settings.model)).transpose()?;
-    if model.as_ref().is_some_and(|model| model.tenant() != name.tenant()) {
-        return Err(Invalid::new("model", "it must be in the sketch's tenant"));
-    }
+    let model = (!settings.model.is_empty()).then(|| model_of(name, &settings.model)).transpose()?;
     Ok(NewSketch {
         settings: settings.try_into()?,
         durability: durability(sketch.durability)?,
         ttl: duration("ttl", sketch.ttl)?,
-        model: model.map(|model| model.id().into()),
+        model,
         sample: request.sample.map(TryInto::try_into).transpose()?,
         shard: sketch.shard,
     })
 }
 
-pub fn update_request(name: &Name, update: Update, request_id: String) -> pb::UpdateSketchRequest {
+/// The model's name within the tenant, which must be the sketch's.
+fn model_of(sketch: &Name, resource: &str) -> Result<String, Invalid> {
+    match model_name("model", resource)? {
+        model if model.tenant() == sketch.tenant() => Ok(model.id().into()),
+        _ => Err(Invalid::new("model", "it must be in the sketch's tenant")),
+    }
+}
+
+pub fn update_request(
+    name: &Name,
+    UpdateAndModel { update, model }: UpdateAndModel,
+    request_id: String,
+) -> pb::UpdateSketchRequest {
     let paths = [
         update.durability.map(|_| "durability".into()),
         update.ttl.map(|_| "ttl".into()),
         update.memory.map(|_| MEMORY_PATH.into()),
         update.top_k.map(|_| TOP_K_PATH.into()),
+        model.as_ref().map(|_| MODEL_PATH.into()),
     ];
+    let model = model.map(|model| model_resource(name.tenant(), &model)).unwrap_or_default();
     let size = update.memory.map(settings::Size::MemoryBytes);
     let sketch = pb::Sketch {
-        settings: Some(pb::Settings { size, top_k: update.top_k, ..pb::Settings::default() }),
+        settings: Some(pb::Settings { size, top_k: update.top_k, model, ..pb::Settings::default() }),
         name: name.to_string(),
         durability: update.durability.map_or(0, durability_number),
         ttl: update.ttl.flatten().map(duration_message),
@@ -177,12 +190,14 @@ pub fn update_request(name: &Name, update: Update, request_id: String) -> pb::Up
     pb::UpdateSketchRequest { sketch: Some(sketch), update_mask: Some(update_mask), request_id }
 }
 
-pub fn update(sketch: &pb::Sketch, paths: &[String]) -> Result<Update, Invalid> {
-    if paths.iter().any(|path| !["durability", "ttl", MEMORY_PATH, TOP_K_PATH, "*"].contains(&path.as_str()))
+pub fn update(name: &Name, sketch: &pb::Sketch, paths: &[String]) -> Result<UpdateAndModel, Invalid> {
+    if paths
+        .iter()
+        .any(|path| !["durability", "ttl", MEMORY_PATH, TOP_K_PATH, MODEL_PATH, "*"].contains(&path.as_str()))
     {
         return Err(Invalid::new(
             "update_mask",
-            format!("only durability, ttl, {MEMORY_PATH} and {TOP_K_PATH} can be changed"),
+            format!("only durability, ttl, {MEMORY_PATH}, {TOP_K_PATH} and {MODEL_PATH} can be changed"),
         ));
     }
     let changes = |field, is_set| {
@@ -197,12 +212,14 @@ pub fn update(sketch: &pb::Sketch, paths: &[String]) -> Result<Update, Invalid> 
     let top_k = settings
         .and_then(|settings| settings.top_k)
         .ok_or(Invalid::new(TOP_K_PATH, "the mask names it, so it must be set"));
-    Ok(Update {
+    let model = || model_of(name, settings.map_or("", |settings| &settings.model));
+    let update = Update {
         memory: is_named(MEMORY_PATH).then_some(memory).transpose()?,
         top_k: is_named(TOP_K_PATH).then_some(top_k).transpose()?,
         durability: changes("durability", sketch.durability != 0).then_some(durability(sketch.durability)?),
         ttl: changes("ttl", sketch.ttl.is_some()).then_some(duration("ttl", sketch.ttl)?),
-    })
+    };
+    Ok(UpdateAndModel { update, model: is_named(MODEL_PATH).then(model).transpose()? })
 }
 
 impl From<SketchInfo> for pb::Sketch {
@@ -259,6 +276,12 @@ impl From<SketchInfo> for pb::Sketch {
             total_weight: info.total_weight,
             confidence: CONFIDENCE,
             routing: info.routing.map(Into::into),
+            learning: info.learning.map(|Learning { keys, weight_share, bytes, drift }| pb::Learning {
+                keys,
+                weight_share,
+                bytes,
+                drift,
+            }),
             warnings: info.warnings,
             spec: spec.into(),
             max_error: info.spec.max_error(),
@@ -288,6 +311,12 @@ impl TryFrom<pb::Sketch> for SketchInfo {
             create_time: time(sketch.create_time.unwrap_or_default())?,
             expire_time: sketch.expire_time.map(time).transpose()?,
             routing: sketch.routing.map(TryInto::try_into).transpose()?,
+            learning: sketch.learning.map(|pb::Learning { keys, weight_share, bytes, drift }| Learning {
+                keys,
+                weight_share,
+                bytes,
+                drift,
+            }),
             shard: sketch.shard,
             warnings: sketch.warnings,
         })

@@ -1,8 +1,10 @@
 //! Growing a sketch and forgetting a key, through any server of a cluster.
 
 use std::path::Path;
+use std::time::SystemTime;
 
-use oftener::client::Update;
+use oftener::client::{Code, Update};
+use oftener::sketch::Kind;
 use tokio::task::block_in_place;
 
 use super::nats::Nats;
@@ -38,6 +40,36 @@ async fn a_sketch_grows_beside_inserts_and_merges_by_a_pattern_across_shards() {
     let sum = second.merge("sum", &[("part-*", 1)]).await.unwrap();
     assert_eq!((sum.total_weight, sum.distinct_keys), (65, Some(2)));
     assert_eq!(count(&other_shard, "sum", "key").await.unwrap(), 60);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn replicas_learn_the_same_and_lose_no_insert_while_the_model_is_swapped() {
+    let nats = Nats::start_with(1, "", "");
+    let servers = block_in_place(|| nats.members([0, 0, 1], &[]));
+    let [first, second, other_shard] = clients(&servers).await;
+    let mut new = on(0);
+    new.settings = Settings::default().kind(Kind::Lcms).window(Duration::from_secs(1800)).memory(128 << 10);
+    first.create("s", new).await.unwrap();
+    first.push_model("m", super::oracle::model()).await.unwrap();
+    let (start, impatient) =
+        (SystemTime::now() - Duration::from_secs(1500), first.clone().with_patience(Duration::ZERO));
+    let inserting = async {
+        for step in 0..40 {
+            let (keys, mut batch) = (super::stream::zipf(step, 500, 300, 1.0), Batch::new());
+            keys.iter()
+                .for_each(|(key, _)| batch.push_at(key, 1, start + Duration::from_secs(30 * step)).unwrap());
+            impatient.insert("s", &batch).await.unwrap();
+        }
+    };
+    tokio::join!(inserting, async { other_shard.update_model("s", "m").await.unwrap() });
+    let info = other_shard.describe("s").await.unwrap();
+    assert!(info.total_weight == 20_000 && info.learning.unwrap().keys > 100, "{info:?}");
+    assert_eq!(export(&first, "s").await, export(&second, "s").await);
+    assert_eq!(other_shard.delete_model("m").await.unwrap_err().code(), Code::FailedPrecondition);
+    assert_eq!(
+        other_shard.pull_model("m", tokio::io::sink()).await.unwrap(),
+        super::oracle::model().len() as u64
+    );
 }
 
 /// Forgets a key, and waits so long until no file holds it but those that are excused.

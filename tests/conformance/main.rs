@@ -6,6 +6,7 @@ mod bubble;
 mod events;
 mod groups;
 mod learned;
+mod learning;
 mod meta;
 mod series;
 mod signed;

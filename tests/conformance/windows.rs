@@ -194,7 +194,9 @@ fn memory_caps_all_panes_together() {
             let sketch = kept.insert(Box::new(Sketch::new(&windowed(kind, 6_000).memory(bytes)).unwrap()));
             (0..70).for_each(|step| _ = sketch.insert_at(&batch, at(200 * step)).unwrap());
         });
-        let slack = 300 * i64::from(kept.unwrap().spec().panes().unwrap() + 1);
+        // The lists of `compact`'s closed panes take only what they need of their room.
+        let unused = if kind == Kind::Compact { bytes as i64 / 4 } else { 0 };
+        let slack = unused + 300 * i64::from(kept.unwrap().spec().panes().unwrap() + 1);
         assert!(
             (bytes as i64 - slack..=bytes as i64).contains(&held.bytes_current),
             "{kind}: {held:?} of {bytes}"

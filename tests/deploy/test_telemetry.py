@@ -227,6 +227,7 @@ TROUBLES = {
     "OftenerOracleFails": {'oftener_oracle_failures_total{fault="oracle"}': "0+1x30"},
     "OftenerCredentialsStale": {"oftener_credentials_stale": "1x30"},
     "OftenerSketchCrowded": {"oftener_sketches_crowded": "1x30"},
+    "OftenerSketchDrifts": {"oftener_sketches_drift": "0.3x30"},
     "OftenerTenantNearQuota": {"oftener_tenants_near_quota": "1x30"},
     "OftenerQuotaRefuses": {"oftener_quota_refusals_total": "0+1x30"},
 }

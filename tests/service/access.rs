@@ -83,8 +83,8 @@ async fn call(channel: &Channel, path: &str, token: Option<&str>, message: Vec<u
 fn least_role(method: &str) -> Role {
     match method {
         "GetSketch" | "ListSketches" | "Query" | "StreamQuery" | "TopK" | "WatchTopK" | "InnerProduct"
-        | "ExportSketch" | "ListCursors" | "QuerySeries" | "ListGroups" | "GetModel" | "ListModels"
-        | "GetTenant" => Role::Read,
+        | "ExportSketch" | "ListCursors" | "QuerySeries" | "ListGroups" | "GetModel" | "PullModel"
+        | "ListModels" | "GetTenant" => Role::Read,
         "CreateSketch" | "UpdateSketch" | "DeleteSketch" | "ResetSketch" | "Insert" | "StreamInsert"
         | "DeleteCursor" | "ForgetKeys" | "MergeSketches" | "ImportSketch" | "PushModel" | "DeleteModel" => {
             Role::Write

@@ -90,6 +90,17 @@ async fn models_are_trained_on_the_first_half_and_judged_on_the_second() {
     let windowed = eval(&server, "keys.txt --memory 12KiB --top-k 10 --train --steps 20 --window 1000", "");
     assert_eq!(column(&rows[5..], "kind"), ["lcms", "optlcms", "meta"]);
     assert_eq!(column(&windowed, "kind"), ["wcss", "lwcss", "lwcss"]);
+    let bytes = |row: &Value| {
+        ["memory_bytes", "model_bytes", "total_bytes"].map(|field| row[field].as_u64().unwrap())
+    };
+    let [sketch, model, total] = bytes(&rows[6]);
+    assert!(
+        sketch == 12 << 10 && total == sketch + model && rows[6]["recommended_for"] == json!([]),
+        "{}",
+        rows[6]
+    );
+    let shared = eval(&server, "keys.txt --memory 12KiB --top-k 10 --train --steps 20 --shared-by 50", "");
+    assert_eq!(bytes(&shared[6]), [(12 << 10) - model / 50, model, 12 << 10]);
 
     std::fs::write(&file, lines(&halves[..1])).unwrap();
     let (present, last) = (lines(&halves[1..]), split(&halves[1], 1_000).pop());
@@ -117,7 +128,7 @@ async fn only_the_kinds_that_fit_negative_weights_or_a_time_window_are_run() {
     check(&server, &rows[0], "--column k --weight-column w", table.as_bytes(), &exact([&signed])).await;
 
     let rows = eval(&server, "- --column k --time-column t --window 1000s", &table);
-    assert_eq!(column(&rows, "kind"), ["compact", "cms", "count-sketch"]);
+    assert_eq!(column(&rows, "kind"), ["compact", "cms", "count-sketch", "lcms"]);
     let in_window = exact(&split(&keys, 1_000).pop()).len();
     assert_eq!(
         ["total_weight", "distinct_keys", "share_in_bounds"].map(|field| rows[0][field].as_f64().unwrap()),
@@ -152,6 +163,44 @@ fn an_error_target_finds_a_size_that_meets_it_where_a_smaller_one_does_not() {
             .iter()
             .filter(|row| row["kind"] != "bubble")
             .all(|row| row["mean_error"].as_f64().unwrap() > 0.5)
+    );
+}
+
+#[test]
+fn a_kind_is_recommended_for_top_k_only_if_it_is_better_in_equal_bytes() {
+    let (unused, keys) = (Server::stopped(&[]), lines([&zipf(4, 60_000, 30_000, 0.8)]));
+    let rows = eval(&unused, "- --error 2", &keys);
+    let found = |kind: &str| rows.iter().find(|row| row["kind"] == kind).unwrap()["top_keys_found"].as_u64();
+    assert!(
+        ["cms", "count-sketch", "bubble"].into_iter().any(|kind| found(kind) > found("compact")),
+        "{rows:?}"
+    );
+    assert_eq!(recommended(&rows, "top-k")["kind"], "compact");
+}
+
+#[test]
+fn a_learning_window_is_recommended_where_keys_recur_and_only_there() {
+    let unused = Server::stopped(&[]);
+    let table = |keys: Batch| -> String {
+        let row = |(index, (key, _)): (usize, (&[u8], _))| {
+            format!("{},{}\n", str::from_utf8(key).unwrap(), 1_700_000_040 + index / 250)
+        };
+        ["k,t\n".into()].into_iter().chain(keys.iter().enumerate().map(row)).collect()
+    };
+    let flags = "- --column k --time-column t --window 6m --memory 48KiB --top-k 10";
+    for (keys, kind) in [(zipf(1, 180_000, 8_000, 0.9), "lcms"), (zipf(1, 180_000, 1 << 40, 0.1), "compact")]
+    {
+        let rows = eval(&unused, flags, table(keys));
+        let never_too_low = Vec::from_iter(rows.iter().filter(|row| row["keys_too_low"] == 0));
+        assert_eq!(never_too_low.len(), 3);
+        assert_eq!(recommended(&rows, "point-queries")["kind"] == "lcms", kind == "lcms", "{rows:?}");
+    }
+    let trained = eval(&unused, &format!("{flags} --train --steps 5"), table(zipf(1, 9_000, 800, 1.0)));
+    assert_eq!(column(&trained[3..], "kind"), ["lcms", "lcms", "optlcms"]);
+    assert!(
+        trained[5]["commands"][2].as_str().unwrap().ends_with("--window 6m --model keys"),
+        "{}",
+        trained[5]
     );
 }
 

@@ -20,6 +20,7 @@ mod golden;
 mod groups;
 mod http_api;
 mod learned;
+mod learning;
 mod lifecycle;
 mod limits;
 mod meta;

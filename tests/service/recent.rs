@@ -62,9 +62,9 @@ fn bad_windows_times_and_questions_are_refused_with_what_would_work() {
         ("create x --window 1m --width 100 --depth 2", "", &["depth must be from 3"]),
         ("create x --window 1m --top-k 5000 --memory 1GiB", "", &["top_k must be from 0 to 3225"]),
         (
-            "create x --window 1m --kind lcms --model m --sample -",
-            "a\n",
-            &["only for compact, cms and count-sketch"],
+            "create x --window 1m --kind bubble",
+            "",
+            &["only for compact, cms, count-sketch, lcms and optlcms"],
         ),
         ("merge w day", "", &["differ in window"]),
         ("merge w plain", "", &["differ in window"]),

@@ -135,6 +135,8 @@ fn json_fields() {
         ("series", "g key-1 --group key-1"),
         ("create", "learned --kind lcms --memory 4KiB --model m --sample keys"),
         ("describe", "learned"),
+        ("create", "learning --kind lcms --window 1h"),
+        ("describe", "learning"),
         ("tenant create", "t"),
         ("token create", "t"),
         ("eval", "keys --memory 16KiB"),

@@ -105,6 +105,12 @@ groups:
         labels: { severity: info }
         annotations:
           summary: A sketch has too many keys for its memory. `oftener list` names it, with a size that would do.
+      - alert: OftenerSketchDrifts
+        expr: oftener_sketches_drift > 0.2
+        for: 15m
+        labels: { severity: info }
+        annotations:
+          summary: A learned sketch's stream has changed, which costs accuracy. `oftener list` names it, and says what to do.
       - alert: OftenerTenantNearQuota
         expr: oftener_tenants_near_quota > 0
         for: 15m

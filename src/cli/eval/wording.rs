@@ -41,10 +41,11 @@ impl<'a> Wording<'a> {
     pub fn new(
         evaluation: &'a Evaluation<'a>,
         scores: &'a [Score],
+        advice: Advice,
         files: &'a [PathBuf],
         format: &'a Format,
     ) -> Self {
-        Self { evaluation, scores, advice: Advice::new(scores, evaluation.job.queries), files, format }
+        Self { evaluation, scores, advice, files, format }
     }
 
     pub fn recommended_memory(&self) -> u64 {
@@ -60,7 +61,7 @@ impl<'a> Wording<'a> {
     }
 
     /// The last is `create`, and any before it make the model.
-    fn commands(&self, Score { contestant, memory, key_bytes, .. }: &Score) -> Vec<String> {
+    fn commands(&self, Score { contestant, sketch_memory: memory, key_bytes, .. }: &Score) -> Vec<String> {
         let (Job { top_k, window, queries, steps, .. }, name, kind) =
             (self.evaluation.job, self.name(), contestant.kind);
         let option = |flag: &str, value: Option<String>| {
@@ -85,6 +86,7 @@ impl<'a> Wording<'a> {
         let (task, layout) = match kind {
             Kind::Meta => ("meta --adapt".into(), String::new()),
             Kind::Lwcss => (format!("next-arrival --arch ngram{window}"), String::new()),
+            _ if !window.is_empty() => ("oracle".into(), String::new()),
             _ => (
                 "oracle".into(),
                 format!(" --queries {} --sample {}{flags}", queries.name(), files[files.len() - 1]),
@@ -108,7 +110,8 @@ impl<'a> Wording<'a> {
                 uses.into_iter().filter(|&(_, best)| best == Some(index)).map(|(name, _)| name).collect();
             json!({
                 "kind": score.contestant.kind.name(),
-                "memory_bytes": score.memory,
+                "memory_bytes": score.sketch_memory,
+                "total_bytes": score.memory,
                 "model_bytes": score.contestant.model.as_ref().map(|model| model.file.len()),
                 "distinct_keys": self.evaluation.distinct_keys(),
                 "total_weight": self.evaluation.total_weight(),
@@ -154,7 +157,14 @@ impl<'a> Wording<'a> {
             .map(|(label, model)| format!("{} for {label}", ByteSize(model.file.len() as u64)))
             .collect();
         notes.extend(models.pop().map(|last| {
-            format!("Memory and speed leave out the models, of {}.", [models, vec![last]].concat().join("; "))
+            let share = match job.shared_by {
+                1 => "the whole of each model".into(),
+                sketches => format!("1/{sketches} of each model"),
+            };
+            format!(
+                "Memory includes {share} (see --shared-by), and speed leaves them out: {}.",
+                [models, vec![last]].concat().join("; ")
+            )
         }));
         Findings { source, summary, table: self.table(), notes, advice: self.sentences() }
     }

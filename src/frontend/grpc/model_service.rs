@@ -2,16 +2,18 @@
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 
-use super::exchange::{Exchange, Exchanging, Reply};
+use super::exchange::{Exchange, Exchanging, Reply, Streamed};
 use super::messages::Messages;
 use crate::service::Call;
 use crate::service::models::{DeleteModel, DescribeModel, IncomingModel, ListModels, PushModel};
+use crate::service::transfer::{Piece, PullModel};
 use crate::wire::{model_name, pb, tenant_name};
 
 /// `None` for an unknown method.
 pub fn serve(method: &str, exchange: Exchange) -> Option<Exchanging> {
     Some(match method {
         "PushModel" => exchange.bulk().streaming(push_model),
+        "PullModel" => exchange.single(pull_model),
         "GetModel" => exchange.single(get_model),
         "ListModels" => exchange.single(list_models),
         "DeleteModel" => exchange.single(delete_model),
@@ -29,6 +31,15 @@ async fn push_model(call: Call, mut messages: Messages) -> Reply<pb::PushModelRe
         Ok(IncomingModel { name: model_name("name", &name)?, size_bytes, request_id, pieces })
     };
     Ok(pb::PushModelResponse { model: Some(call.execute(PushModel(Box::pin(opening))).await?.into()) })
+}
+
+async fn pull_model(
+    call: Call,
+    request: pb::PullModelRequest,
+) -> Reply<Streamed<Piece, pb::PullModelResponse>> {
+    let pb::PullModelRequest { name } = request;
+    let pieces = call.execute(PullModel(model_name("name", &name)?)).await?;
+    Ok(Streamed(pieces, |(data, total_bytes)| pb::PullModelResponse { data, total_bytes }))
 }
 
 async fn get_model(call: Call, request: pb::GetModelRequest) -> Reply<pb::GetModelResponse> {

@@ -125,10 +125,9 @@ async fn list_sketches(call: Call, request: pb::ListSketchesRequest) -> Reply<pb
 async fn update_sketch(call: Call, request: pb::UpdateSketchRequest) -> Reply<pb::UpdateSketchResponse> {
     let pb::UpdateSketchRequest { sketch, update_mask, request_id } = request;
     let sketch = sketch.unwrap_or_default();
-    let update = wire::update(&sketch, &update_mask.unwrap_or_default().paths)?;
-    let info = call
-        .execute(UpdateSketch { name: sketch_name("sketch.name", &sketch.name)?, update, request_id })
-        .await?;
+    let name = sketch_name("sketch.name", &sketch.name)?;
+    let update = wire::update(&name, &sketch, &update_mask.unwrap_or_default().paths)?;
+    let info = call.execute(UpdateSketch { name, update, request_id }).await?;
     Ok(pb::UpdateSketchResponse { sketch: Some(info.into()) })
 }
 

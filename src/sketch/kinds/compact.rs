@@ -46,11 +46,6 @@ pub fn write_back(dimensions: Dimensions, Contents { words, table, noise, .. }: 
     noise.forget();
 }
 
-/// The lower bound of a key that is listed in this pane, with this count and this much of it certain.
-pub fn listed_lower(dimensions: Dimensions, contents: &Contents, count: i64, certain: i64) -> i64 {
-    Compact::new(dimensions).listed_lower(contents, count, certain)
-}
-
 /// For a sketch whose list behaves as that of Redis's TOPK.
 pub fn with_heap(dimensions: Dimensions) -> Box<dyn Counting> {
     Box::new(heap::WithHeap(Compact::new(dimensions)))
@@ -378,28 +373,18 @@ impl Counting for Compact {
         pause: Pause<'_>,
     ) {
         let (mut dropped, len) = (Vec::new(), self.counter_words());
-        let their_width = source.width as usize;
         let merged_count = |Entry { hash, .. }: Entry<'_>| {
             let theirs = self.estimate_in(source, hash).saturating_mul(weight);
             self.estimate(contents, hash).saturating_add(theirs).min(after.net())
         };
-        let mut in_place_of_list = KeyTable::closed();
-        let their_table = if self.keeps_certain_counts && source.table.is_off() {
-            in_place_of_list.raise_cutoff(packed::largest(source.words.get()));
-            &in_place_of_list
-        } else {
-            &source.table
-        };
+        let lacks_list = self.keeps_certain_counts && source.table.is_off();
+        let stand_in = lacks_list.then(|| KeyTable::closed_at(packed::largest(source.words.get())));
+        let their_table = stand_in.as_ref().unwrap_or(&source.table);
         contents.table = contents
             .table
             .merged(their_table, weight, merged_count, |hash, count| dropped.push((hash, count)));
-        let rows = contents.words.edit_all()[..len].chunks_mut(self.rows.columns as usize);
-        for (ours, theirs) in rows.zip(source.words.get().chunks(their_width)) {
-            match ours.len() == theirs.len() {
-                true => packed::add_all(ours, theirs, weight, pause),
-                false => packed::add_resized(ours, theirs, weight, pause),
-            }
-        }
+        let ours = (&mut contents.words.edit_all()[..len], self.rows.columns);
+        packed::add_rows(ours, (source.words.get(), source.width), weight, pause);
         for (hash, count) in dropped {
             self.raise(&mut contents.words, hash, count);
         }
@@ -412,7 +397,7 @@ impl Counting for Compact {
     }
 
     fn is_valid(&self, contents: &Contents) -> bool {
-        let counters = &contents.words.get()[..self.counter_words()];
+        let counters = &contents.words.get()[..contents.width as usize * self.rows.depth];
         contents.totals.removed == 0 && packed::are_valid(counters, contents.totals.volume())
     }
 }

@@ -73,6 +73,13 @@ impl Contents {
         self.totals = after;
     }
 
+    /// An empty pane is passed over, since it may count no distinct keys and would make this one stop too.
+    pub fn add_distinct(&mut self, theirs: &Self) {
+        if theirs.totals.volume() > 0 {
+            self.distinct.merge(&theirs.distinct);
+        }
+    }
+
     pub fn clear(&mut self) {
         self.change(Totals::default(), |contents| {
             // Pages that were never written are left without memory.

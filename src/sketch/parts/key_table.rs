@@ -79,6 +79,11 @@ impl KeyTable {
         Self { bar: 0, ..Self::new(0, 0, Extra::Nothing) }
     }
 
+    /// The same with this cutoff. In a merge it stands in for the table of a sketch that lists no keys.
+    pub fn closed_at(cutoff: i64) -> Self {
+        Self { left_out: cutoff, ..Self::closed() }
+    }
+
     /// Whether the sketch lists no keys at all, so that the table knows nothing of their counts.
     pub fn is_off(&self) -> bool {
         self.capacity == 0 && self.bar == i64::MAX

@@ -78,14 +78,15 @@ impl Kind {
         };
         const CLASSIC: Facts = Facts { default_depth: 3, takes_time_window: true, ..PLAIN };
         const WITH_MODEL: Facts = Facts { has_optional_model: true, fixed_bytes: 840, ..PLAIN };
+        const ROUTED: Facts = Facts { is_routed: true, takes_time_window: true, ..PLAIN };
         match self {
             Kind::Compact => Facts { name: "compact", code: 1, ..CLASSIC },
             Kind::Cms => Facts { name: "cms", code: 2, is_linear: true, ..CLASSIC },
             Kind::CountSketch => {
                 Facts { name: "count-sketch", code: 3, is_linear: true, default_depth: 5, ..CLASSIC }
             }
-            Kind::Lcms => Facts { name: "lcms", code: 4, is_routed: true, ..PLAIN },
-            Kind::OptLcms => Facts { name: "optlcms", code: 5, is_routed: true, ..PLAIN },
+            Kind::Lcms => Facts { name: "lcms", code: 4, ..ROUTED },
+            Kind::OptLcms => Facts { name: "optlcms", code: 5, ..ROUTED },
             Kind::Bubble => Facts { name: "bubble", code: 6, default_depth: 2, ..PLAIN },
             Kind::Wcss => Facts { name: "wcss", code: 7, counts_arrivals: true, fixed_bytes: 640, ..PLAIN },
             Kind::Lwcss => Facts { name: "lwcss", code: 8, counts_arrivals: true, ..WITH_MODEL },

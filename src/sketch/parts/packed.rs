@@ -213,9 +213,19 @@ pub fn add_all(ours: &mut [u64], theirs: &[u64], weight: i64, pause: Pause<'_>) 
     });
 }
 
+/// Like [`add_all`], for as many rows as we have. Each side comes with the width of its rows.
+pub fn add_rows(ours: (&mut [u64], u32), theirs: (&[u64], u32), weight: i64, pause: Pause<'_>) {
+    for (ours, theirs) in ours.0.chunks_mut(ours.1 as usize).zip(theirs.0.chunks(theirs.1 as usize)) {
+        match ours.len() == theirs.len() {
+            true => add_all(ours, theirs, weight, pause),
+            false => add_resized(ours, theirs, weight, pause),
+        }
+    }
+}
+
 /// Like [`add_all`], for one row of any other width. A key's slot does not depend on the width, and its word lies among
 /// those that overlap the same stretch of the row. So each slot takes the largest of them, and no key reads too low.
-pub fn add_resized(ours: &mut [u64], theirs: &[u64], weight: i64, pause: Pause<'_>) {
+fn add_resized(ours: &mut [u64], theirs: &[u64], weight: i64, pause: Pause<'_>) {
     let (our_width, their_width) = (ours.len() as u64, theirs.len() as u64);
     for (column, word) in pausing((0..).zip(ours), pause) {
         let first = column * their_width / our_width;
@@ -234,6 +244,14 @@ fn larger(one: u64, other: u64) -> u64 {
     }
     let (slots, others) = (unpack(one), unpack(other));
     pack(&std::array::from_fn(|slot| slots[slot].max(others[slot])), (one.max(other) >> BODY_BITS) as usize)
+}
+
+/// The word's counters. Slots that have joined give one.
+pub fn counters(word: u64) -> impl Iterator<Item = i64> {
+    let (slots, counter_of) = (unpack(word), &COUNTER_OF[rung(word)]);
+    let is_first =
+        move |&slot: &usize| slot == 0 || (word & SINGLE == 0 && counter_of[slot] != counter_of[slot - 1]);
+    (0..SLOTS).filter(is_first).map(move |slot| slots[slot] as i64)
 }
 
 /// The largest counter.

@@ -72,6 +72,12 @@ impl Words {
         &mut self.words
     }
 
+    /// Takes other words, of any length. A frozen view goes on reading the old ones.
+    pub fn replace(&mut self, others: Words) {
+        self.edit_all();
+        *self = others;
+    }
+
     #[cold]
     fn for_each_view(&mut self, mut visit: impl FnMut(&mut Undo, &[u64])) {
         let views = self.views.get_mut().unwrap_or_else(PoisonError::into_inner);
@@ -214,12 +220,12 @@ impl Saved {
     }
 
     fn restore(self, words: &[u64], block: usize) -> Vec<u64> {
-        let live = &words[block * BLOCK..words.len().min((block + 1) * BLOCK)];
+        let live = || words[block * BLOCK..words.len().min((block + 1) * BLOCK)].to_vec();
         match self {
-            Saved::Nothing => live.to_vec(),
+            Saved::Nothing => live(),
             Saved::Block(copy) => copy,
             Saved::Words { offsets, values, .. } => {
-                let mut copy = live.to_vec();
+                let mut copy = live();
                 for (offset, value) in offsets.into_iter().zip(values) {
                     copy[usize::from(offset)] = value;
                 }

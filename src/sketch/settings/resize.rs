@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::{Rollups, Settings, Size};
 use crate::sketch::parts::error::within;
-use crate::sketch::parts::{Error, Kind};
-use crate::sketch::spec::{MAX_TOP_K, Spec};
+use crate::sketch::parts::{Error, Kind, ModelId};
+use crate::sketch::spec::{MAX_TOP_K, Pinned, Spec};
 
 impl Spec {
     /// The spec with another cap on its memory, or another length of its top list.
@@ -15,11 +15,12 @@ impl Spec {
             _ if self.redis.is_some() => {
                 return Err(Error::Unsupported("a key of Redis's commands keeps the shape that they report; merge it into a sketch of the size that you want".into()));
             }
-            Kind::Compact => {
+            _ if self.is_resizable() => {
                 let (chosen, size) = (self.chosen_settings(), memory.map(Size::Memory));
                 let settings =
                     Settings { top_k: top_k.or(chosen.top_k), size: size.unwrap_or(chosen.size), ..chosen };
-                Settings { is_first_revision: false, ..settings }.with_depth(self.depth)?
+                let resized = Settings { is_first_revision: false, ..settings }.with_depth(self.depth)?;
+                Spec { model: self.model.clone(), ..resized }
             }
             // The counters stay as they are, so the memory changes by what the key table does.
             Kind::Cms | Kind::CountSketch if memory.is_none() && self.top_k > 0 => {
@@ -38,13 +39,33 @@ impl Spec {
         spec.check_size().map(|()| spec)
     }
 
+    pub(crate) fn check_model_may_change(&self) -> Result<(), Error> {
+        if self.takes_hints() {
+            return Ok(());
+        }
+        let why = if self.model().is_some() { "needs it to find its counts" } else { "has none" };
+        Err(Error::Unsupported(format!(
+            "its model cannot be changed: this {} sketch {why}; only lwcss, and lcms or optlcms with a time window, can \
+             take another",
+            self.kind
+        )))
+    }
+
+    /// The spec with another model, which must be allowed.
+    pub(crate) fn with_model(self, id: ModelId) -> Spec {
+        Spec { model: Some(Arc::new(Pinned { id, network: None })), ..self }
+    }
+
     /// Whether its memory can be changed.
     pub(crate) fn is_resizable(&self) -> bool {
-        self.kind == Kind::Compact && self.redis.is_none()
+        (self.kind == Kind::Compact || self.learns()) && self.redis.is_none()
     }
 
     /// A spec that release 0.1.0 can read, and that merges with this one if any does.
     pub(crate) fn for_first_release(&self) -> Spec {
+        if self.learns() {
+            return Spec { kind: Kind::Compact, model: None, ..self.clone() }.for_first_release();
+        }
         let windows = self.finest().map(|window| Arc::new(vec![window]));
         let plain = Spec {
             windows,

@@ -7,6 +7,7 @@ use crate::sketch::kinds::learned::{self, Layout};
 use crate::sketch::kinds::meta::network::Network;
 use crate::sketch::kinds::wcss::{self, Geometry};
 use crate::sketch::kinds::{bubble, cms, compact, count_sketch, meta};
+use crate::sketch::learner;
 use crate::sketch::parts::error::within;
 use crate::sketch::parts::{Counting, Error, Kind, ModelId, Route};
 
@@ -17,6 +18,7 @@ impl Spec {
         match self.kind {
             Kind::Compact if self.has_heap() => compact::with_heap(dimensions),
             Kind::Compact => compact::counting(dimensions, self.is_revised && self.groups == 0),
+            _ if self.learns() => compact::counting(dimensions, true),
             Kind::Cms => cms::counting(dimensions),
             Kind::CountSketch => count_sketch::counting(dimensions),
             Kind::Lcms | Kind::OptLcms => {
@@ -35,8 +37,14 @@ impl Spec {
         match &self.layout {
             Some(layout) => layout.routes(scores),
             None if self.kind == Kind::Lwcss => wcss::routes(scores),
+            None if self.learns() => learner::routes(scores),
             None => Vec::new(),
         }
+    }
+
+    /// Whether its model only gives hints at inserts. It then counts on without the oracle, and may be given another model.
+    pub(crate) fn takes_hints(&self) -> bool {
+        self.kind == Kind::Lwcss || self.learns()
     }
 
     pub(super) fn geometry(&self) -> Option<Geometry> {
@@ -74,7 +82,7 @@ impl Spec {
     pub(in crate::sketch) fn reserved_words(&self, top_k: u32) -> u64 {
         match self.window_arrivals() {
             Some(arrivals) => Geometry::least_useful_words(arrivals) as u64,
-            None if self.kind.is_routed() => Layout::overhead(1, top_k),
+            None if self.is_routed() => Layout::overhead(1, top_k),
             None => self.least_words().unwrap_or(0) as u64,
         }
     }
@@ -84,12 +92,20 @@ impl Spec {
         self.reserved_words(top_k) + if self.kind == Kind::Bubble { bubble::MIN_WIDTH.into() } else { 1 }
     }
 
+    /// The rows of a sketch that is sized by memory.
+    pub(in crate::sketch) fn default_depth(&self) -> u32 {
+        if self.learns() { learner::DEPTH } else { self.kind.facts().default_depth }
+    }
+
     /// The width and depth for a user who asks for these. Some kinds decide their own rows, and then take only the
     /// number of words from the request.
     pub(in crate::sketch) fn rows_for(&self, width: u32, depth: u32) -> (u32, u32) {
         let row = |words: u64| words.try_into().unwrap_or(u32::MAX);
         match (self.kind, self.least_words(), u64::from(width) * u64::from(depth)) {
             (Kind::Bubble, _, words @ 1..) => (row(words.div_ceil(4) * 2), bubble::DEPTH),
+            (_, _, words @ 1..) if self.learns() => {
+                (row(words.div_ceil(learner::DEPTH.into())), learner::DEPTH)
+            }
             (_, Some(least), words @ 1..) => (row(words.max(least as u64)), 1),
             _ => (width, depth),
         }

@@ -17,14 +17,14 @@ impl Spec {
         if let Some(kind) = [self.kind, source.kind].into_iter().find(|kind| kind.counts_arrivals()) {
             return Err(Error::Unsupported(format!(
                 "{kind} counts the latest arrivals, and those of two sketches have no common order; for recent counts \
-                 that merge, give compact, cms or count-sketch a time window, such as --window 5m"
+                 that merge, give compact, lcms, cms or count-sketch a time window, such as --window 5m"
             )));
         }
         self.check_same_hashing(source)?;
         let is_foldable = matches!(self.kind, Kind::Cms | Kind::CountSketch)
             && self.sized_by_memory == source.sized_by_memory
             && source.width.is_multiple_of(self.width);
-        if self.kind == Kind::Compact || is_foldable {
+        if self.kind == Kind::Compact || self.learns() || is_foldable {
             return same("depth", self.depth, source.depth);
         }
         self.check_same_size(source).map_err(|error| match error {
@@ -41,12 +41,16 @@ impl Spec {
         self.check_same_hashing(other).and_then(|()| self.check_same_size(other))
     }
 
+    pub(in crate::sketch) fn differs_only_in_model(&self, other: &Spec) -> bool {
+        Spec { model: other.model.clone(), ..self.clone() } == *other
+    }
+
     pub(in crate::sketch) fn why_size_is_fixed(&self) -> String {
         let why = match self.kind {
             Kind::Cms | Kind::CountSketch => {
                 "keeps exact sums, which cannot be split, so it can only be merged into one whose width divides its own"
             }
-            Kind::Lcms | Kind::OptLcms => "is laid out for its size from a sample",
+            Kind::Lcms | Kind::OptLcms => "without a time window is laid out for its size from a sample",
             Kind::Wcss | Kind::Lwcss => "cuts its window into blocks by its size",
             _ => "keeps too little of each key's hash to find its place in another size",
         };

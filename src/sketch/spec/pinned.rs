@@ -1,4 +1,4 @@
-//! The model of an `lwcss` or a `meta` sketch. That of `lcms` and `optlcms` is in their layout.
+//! The model of an `lwcss`, a `meta` sketch or a learning window. Without a window, `lcms` and `optlcms` have theirs in their layout.
 
 use std::sync::Arc;
 

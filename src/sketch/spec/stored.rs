@@ -71,7 +71,8 @@ impl Spec {
         let kind = Kind::decode(input)?;
         let flags = input.try_get_u8()?;
         let has = |bit: u8| flags & bit != 0;
-        if flags >= 2 * HAS_HEAD || (has(HAS_MODEL) && !kind.facts().has_optional_model) {
+        let learns = kind.is_routed() && has(HAS_WINDOW);
+        if flags >= 2 * HAS_HEAD || (has(HAS_MODEL) && !kind.facts().has_optional_model && !learns) {
             return Err(Error::unknown(format!("flag byte {flags}")));
         }
         let head = has(HAS_HEAD).then(|| format::read(input)).transpose();
@@ -90,7 +91,7 @@ impl Spec {
                 has(HAS_WINDOW).then(|| Window::decode(input, kind)).transpose()?,
                 &rollups,
             )?,
-            layout: kind.is_routed().then(|| Layout::decode(input).map(Arc::new)).transpose()?,
+            layout: (kind.is_routed() && !learns).then(|| Layout::decode(input).map(Arc::new)).transpose()?,
             arrivals: kind
                 .counts_arrivals()
                 .then(|| input.try_get_u64_le())

@@ -24,7 +24,7 @@ from ._errors import (
     UnauthenticatedError,
     UnavailableError,
 )
-from ._results import Counts, Group, Groups, InnerProduct, Inserted, Interval, Listing, Point, Row, SketchInfo, Top
+from ._results import Counts, Group, Groups, InnerProduct, Inserted, Interval, Learning, Listing, Point, Row, SketchInfo, Top
 from ._writer import AsyncWriter, Writer
 
 __all__ = [
@@ -44,6 +44,7 @@ __all__ = [
     "Inserted",
     "Interval",
     "InvalidArgumentError",
+    "Learning",
     "Listing",
     "NotFoundError",
     "PermissionDeniedError",

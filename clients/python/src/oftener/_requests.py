@@ -159,7 +159,7 @@ class Requests:
             **_size(given),
             **({"window_arrivals": window} if counts_arrivals else {"window": _values.duration(window)}),
             "kind": _choose("kind", KINDS, given.get("kind")),
-            "model": model and f"{self._parent}/models/{model}",
+            "model": self._model(model),
             "counters": _choose("counters", KINDS, given.get("counters")),
             "queries": _choose("queries", _QUERIES, given.get("queries")),
         }
@@ -179,6 +179,9 @@ class Requests:
     def listing(self, prefix: str) -> Call[Listing]:
         return _paged("ListSketches", partial(_results.listing, prefix), parent=self._parent, prefix=prefix)
 
+    def _model(self, model: str | None) -> str | None:
+        return model and f"{self._parent}/models/{model}"
+
     def update(
         self,
         name: str,
@@ -187,16 +190,18 @@ class Requests:
         no_ttl: bool,
         memory: Size | None,
         top_k: int | None,
+        model: str | None,
     ) -> Call[SketchInfo]:
-        changes = {"durability": durability, "ttl": ttl, "settings.memory_bytes": memory, "settings.top_k": top_k}
+        settings = {"settings.memory_bytes": memory, "settings.top_k": top_k, "settings.model": model}
+        changes = {"durability": durability, "ttl": ttl, **settings}
         paths = [path for path, value in changes.items() if value is not None] + ["ttl"] * no_ttl
         if not paths or (no_ttl and ttl is not None):
-            raise InvalidArgumentError("give memory, top_k, durability, or either ttl or no_ttl")
+            raise InvalidArgumentError("give memory, top_k, model, durability, or either ttl or no_ttl")
         sketch = {
             "name": self.resource(name),
             "durability": _choose("durability", DURABILITIES, durability),
             "ttl": _values.duration(ttl),
-            "settings": {**_size({"memory": memory}), "top_k": top_k},
+            "settings": {**_size({"memory": memory}), "top_k": top_k, "model": self._model(model)},
         }
         return _call("UpdateSketch", _results.described, sketch=sketch, update_mask={"paths": paths})
 

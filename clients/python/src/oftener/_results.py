@@ -122,6 +122,20 @@ class InnerProduct:
 
 
 @dataclass(frozen=True, slots=True)
+class Learning:
+    """What a time window of `lcms` or `optlcms` has learned, as of its last finished pane."""
+
+    keys: int
+    """How many keys have buckets, in which they are counted exactly."""
+    weight_share: float
+    """The share of the last finished pane's weight that went to such keys."""
+    bytes: int
+    """The memory that the buckets take."""
+    drift: float
+    """By how much that share has fallen below what it usually is."""
+
+
+@dataclass(frozen=True, slots=True)
 class SketchInfo:
     """A sketch's settings and total weight. A setting that does not apply to it is None."""
 
@@ -160,6 +174,7 @@ class SketchInfo:
     """Each roll-up's step, and how long it is kept."""
     interval: Interval | None
     """If a period was asked about, the time that `total_weight` covers."""
+    learning: Learning | None = None
 
 
 class Listing(list[SketchInfo]):
@@ -298,7 +313,12 @@ def _info(sketch: Any) -> SketchInfo:
         groups=_optional(settings, "groups"),
         rollups=tuple((rollup.step.ToTimedelta(), rollup.keep.ToTimedelta()) for rollup in settings.rollups),
         interval=interval(sketch),
+        learning=_learning(sketch.learning) if sketch.HasField("learning") else None,
     )
+
+
+def _learning(learning: Any) -> Learning:
+    return Learning(learning.keys, learning.weight_share, learning.bytes, learning.drift)
 
 
 def listing(prefix: str, pages: list[Any]) -> Listing:

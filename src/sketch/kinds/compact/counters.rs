@@ -3,7 +3,8 @@
 use super::{Compact, DEFAULT_DEPTH, value_at};
 use crate::sketch::parts::chunk;
 use crate::sketch::parts::kernel::{Cpu, prefetch_all};
-use crate::sketch::parts::noise::ListNoise;
+use crate::sketch::parts::key_table::Entry;
+use crate::sketch::parts::noise::{ListNoise, Noise};
 use crate::sketch::parts::packed::{Counter, SLOTS};
 use crate::sketch::parts::rows::{MAX_DEPTH, MAX_PLACES, Place, Rows};
 use crate::sketch::parts::{Contents, Dimensions};
@@ -115,6 +116,29 @@ impl Counters {
         for (hashes, readings) in hashes.chunks(len).zip(readings.chunks_mut(len)) {
             self.0.read_chunk(contents, hashes, readings);
         }
+    }
+
+    /// The same counters in a pane that has a width of its own.
+    fn sized_for(&self, contents: &Contents) -> Compact {
+        Compact {
+            rows: Rows { columns: contents.width, ..self.0.rows },
+            keeps_certain_counts: true,
+            ..self.0
+        }
+    }
+
+    pub fn noise(&self, contents: &Contents) -> Noise {
+        self.sized_for(contents).noise(contents)
+    }
+
+    /// The lower bound of a key that is listed in this pane, with this count and this much of it certain.
+    pub fn listed_lower(&self, contents: &Contents, count: i64, certain: i64) -> i64 {
+        self.sized_for(contents).listed_lower(contents, count, certain)
+    }
+
+    /// Whether the key would push another off the pane's list only by weight that collisions may have given it.
+    pub fn is_doubtful(&self, contents: &mut Contents, entry: Entry<'_>) -> bool {
+        self.sized_for(contents).is_doubtful(&mut contents.table, &contents.words, entry, contents.totals)
     }
 
     /// How much too high a key may read that is listed for reading highest among `most_keys`.

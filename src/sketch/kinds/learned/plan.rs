@@ -51,6 +51,21 @@ struct Draft {
 }
 
 impl Tuning {
+    /// Names a setting that is for a layout, which a time window does not have.
+    pub(in crate::sketch) fn check_for_window(&self) -> Result<(), Error> {
+        let given = [
+            ("counters", self.counters.is_some_and(|counters| counters != Kind::Compact)),
+            ("queries", self.queries.is_some()),
+            ("epsilon", self.epsilon.is_some()),
+            ("partitions", self.partitions.is_some()),
+        ];
+        let reason = "is not for a time window, which divides its memory by itself".into();
+        given
+            .into_iter()
+            .find(|&(_, is_given)| is_given)
+            .map_or(Ok(()), |(setting, _)| Err(Error::Setting { setting, reason }))
+    }
+
     /// Names a setting that this kind does not take, or that is out of range.
     pub(in crate::sketch) fn check(&self, kind: Kind) -> Result<(), Error> {
         let Self { counters, queries, epsilon, partitions } = *self;

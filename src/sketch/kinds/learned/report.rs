@@ -4,10 +4,6 @@ use super::{Layout, Queries};
 use crate::sketch::parts::noise::power;
 use crate::sketch::parts::{Kind, ModelId, median};
 
-/// A stream with less weight than this has not shown its shape yet.
-const MIN_TELLING_WEIGHT: i64 = 1_000;
-const MAX_QUIET_DRIFT: f64 = 0.2;
-
 /// Where a learned sketch sends its keys, and what has gone there.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -60,18 +56,6 @@ pub struct Buckets {
     pub weight: i64,
     /// The share of the weight that the sample led to expect.
     pub expected_share: f32,
-}
-
-impl Routing {
-    pub(crate) fn warning(&self, total_weight: i64) -> Option<String> {
-        (total_weight >= MIN_TELLING_WEIGHT && self.drift > MAX_QUIET_DRIFT).then(|| {
-            format!(
-                "the stream no longer looks like the sample: {:.0}% of its weight has other scores than \
-                 expected; train on newer keys, and create the sketch again",
-                100.0 * self.drift
-            )
-        })
-    }
 }
 
 impl Layout {
