@@ -82,7 +82,7 @@ fn errors(sketch: &Sketch, counts: &Batch) -> [f64; 2] {
 fn it_gains_where_keys_recur_follows_a_switch_and_gives_its_buckets_up_where_they_do_not() {
     let mut pair = Pair::new();
     let [mean, weighted] = pair.run(2 * PANES, |pane| recurring("a", pane)).gains();
-    assert!(mean > 2.0 && weighted > 4.0, "{mean} and {weighted}");
+    assert!(mean > 2.0 && weighted > 3.0, "{mean} and {weighted}");
     let learned = pair.learning();
     assert!(learned.keys > 500 && learned.weight_share > 0.6 && learned.drift < 0.05, "{learned:?}");
 

@@ -153,7 +153,7 @@ async fn wrong_pages_updates_and_questions_are_refused() {
     refused(
         stub.update_sketch(pb::UpdateSketchRequest { sketch, update_mask, ..Default::default() }).await,
         Code::InvalidArgument,
-        "only durability, ttl, settings.memory_bytes and",
+        "only durability, ttl, settings.memory_bytes, settings.top_k and",
     );
     refused(
         stub.top_k(pb::TopKRequest { name: resource("cms"), k: 1, ..Default::default() }).await,

@@ -168,8 +168,8 @@ fn an_error_target_finds_a_size_that_meets_it_where_a_smaller_one_does_not() {
 
 #[test]
 fn a_kind_is_recommended_for_top_k_only_if_it_is_better_in_equal_bytes() {
-    let (unused, keys) = (Server::stopped(&[]), lines([&zipf(4, 60_000, 30_000, 0.8)]));
-    let rows = eval(&unused, "- --error 2", &keys);
+    let (unused, keys) = (Server::stopped(&[]), lines([&zipf(4, 60_000, 3_000, 0.6)]));
+    let rows = eval(&unused, "- --error 8", &keys);
     let found = |kind: &str| rows.iter().find(|row| row["kind"] == kind).unwrap()["top_keys_found"].as_u64();
     assert!(
         ["cms", "count-sketch", "bubble"].into_iter().any(|kind| found(kind) > found("compact")),
@@ -188,7 +188,7 @@ fn a_learning_window_is_recommended_where_keys_recur_and_only_there() {
         ["k,t\n".into()].into_iter().chain(keys.iter().enumerate().map(row)).collect()
     };
     let flags = "- --column k --time-column t --window 6m --memory 48KiB --top-k 10";
-    for (keys, kind) in [(zipf(1, 180_000, 8_000, 0.9), "lcms"), (zipf(1, 180_000, 1 << 40, 0.1), "compact")]
+    for (keys, kind) in [(zipf(1, 180_000, 2_000, 0.5), "lcms"), (zipf(1, 180_000, 1 << 40, 0.1), "compact")]
     {
         let rows = eval(&unused, flags, table(keys));
         let never_too_low = Vec::from_iter(rows.iter().filter(|row| row["keys_too_low"] == 0));

@@ -125,7 +125,7 @@ fn wrong_models_and_small_samples_are_refused_with_the_reason() {
     for (line, input, phrases) in [
         ("create x --kind meta --model heavy", &[][..], &["for the task oracle", "oftener train meta"][..]),
         ("create x --kind lwcss --model networks", &[], &["for the task meta"]),
-        ("create x --kind meta --window 5m", &[], &["only for compact, cms and count-sketch"]),
+        ("create x --kind meta --window 5m", &[], &["only for compact, cms, count-sketch, lcms and optlcms"]),
         ("create x --kind meta --memory 1KB", &[], &["memory must be from 1240"]),
         ("model push x -", &not_finite, &["finite weights"]),
         ("model push x -", &other_shape, &["not of the shape"]),
