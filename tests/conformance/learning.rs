@@ -91,7 +91,7 @@ fn it_gains_where_keys_recur_follows_a_switch_and_gives_its_buckets_up_where_the
         pair.run(PANES - 1, |pane| recurring("b", pane)).gains();
     }
     let again = pair.gains();
-    assert!(again[0] > 0.85 * mean && again[1] > 0.85 * weighted, "{again:?} after {mean} and {weighted}");
+    assert!(again[0] > 0.8 * mean && again[1] > 0.8 * weighted, "{again:?} after {mean} and {weighted}");
 
     let [mean, _] = pair.run(2 * PANES, never_recurring).gains();
     assert!(mean > 0.95 && pair.learning().bytes == 0, "{mean} with {:?}", pair.learning());

@@ -350,6 +350,19 @@ def test_windows_take_times_and_periods(serve, connect):
     assert bubble.top() == [oftener.Row("a", 1, None, None)]
 
 
+def test_a_window_says_what_it_has_learned(serve, connect):
+    client, noon = connect(serve().address), datetime(2026, 1, 31, 12, tzinfo=UTC)
+    sketch = client.create("w", kind="lcms", window="10m", panes=10, memory="64KiB", top_k=5)
+    keys = [f"k{number}" for number in range(500)] * 3
+    for minute in range(12):
+        sketch.insert(keys, times=[noon + timedelta(minutes=minute)] * len(keys))
+    learning = sketch.describe().learning
+    assert learning.keys > 400 and learning.weight_share > 0.8 and 0 < learning.bytes < 64 * 1024
+    assert client.create("plain", window="10m").describe().learning is None
+    with pytest.raises(oftener.NotFoundError, match="missing"):
+        sketch.update(model="missing")
+
+
 def test_a_server_killed_midway_leaves_exact_counts_and_a_watch_goes_on(serve, connect):
     server, rng, exact = serve(), random.Random(2), Counter()
     sketch = connect(server.address).create("s", memory="1MiB")

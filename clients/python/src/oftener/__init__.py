@@ -24,7 +24,20 @@ from ._errors import (
     UnauthenticatedError,
     UnavailableError,
 )
-from ._results import Counts, Group, Groups, InnerProduct, Inserted, Interval, Learning, Listing, Point, Row, SketchInfo, Top
+from ._results import (
+    Counts,
+    Group,
+    Groups,
+    InnerProduct,
+    Inserted,
+    Interval,
+    Learning,
+    Listing,
+    Point,
+    Row,
+    SketchInfo,
+    Top,
+)
 from ._writer import AsyncWriter, Writer
 
 __all__ = [

@@ -150,8 +150,10 @@ class AsyncSketch:
         ttl: Duration | None = None,
         no_ttl: bool = False,
     ) -> SketchInfo:
-        """Changes its size or durability, or has it deleted after `ttl` from now, or with `no_ttl` keeps it for good."""
-        return await _send(self._connection, self._requests.update(self.name, durability, ttl, no_ttl, memory, top_k, model))
+        """Changes its size, model or durability, or has it deleted after `ttl`, or with `no_ttl` keeps it for good."""
+        return await _send(
+            self._connection, self._requests.update(self.name, durability, ttl, no_ttl, memory, top_k, model)
+        )
 
     async def forget(self, keys: Iterable[Key], *, group: Key | None = None) -> None:
         """Takes up to 10,000 keys off its lists, and has their text erased from stored data. Their weight stays."""
