@@ -53,6 +53,8 @@ pub use parts::answer::{
     TopKey, TopQuery, Trend,
 };
 pub(crate) use parts::answer::{GroupPage, TopRequest};
+#[cfg(feature = "client")]
+pub(crate) use parts::columns::{Columns, NO_BOUND};
 pub(crate) use parts::kernel::Cpu;
 pub use parts::sample::{Sample, Tally};
 pub use parts::time::{Interval, Moment, Period};

@@ -24,9 +24,11 @@ use crate::state::{SharedSketch, StoredSketch, Survey};
 use crate::telemetry::metrics;
 use crate::tenancy::{Authorized, Read, ServerAdmin, Urgency};
 
-/// A query of up to this many keys, times the panes, is answered on the caller's thread if the sketch is not locked.
+/// A query that takes no longer than reading this many keys is answered on the caller's thread, if the sketch is not locked.
 const MAX_INLINE_KEYS: usize = 4096;
-/// Reading one key in one pane takes about as long as going through this many bytes.
+/// A query hashes and answers each key once, whatever the panes. So summing this many takes about as long as reading a key.
+const PANES_FOR_READING: usize = 8;
+/// Reading one key takes about as long as going through this many bytes.
 const READING_BYTES: u64 = 32;
 /// What a row of a top list takes beside its key.
 const ROW_BYTES: u64 = 96;
@@ -192,7 +194,8 @@ async fn read_keys<T: Send + 'static>(
         routes = routes_for_reading(scored.as_ref(), &shared.spec);
     }
     shared.spec.check_groups(&batch)?;
-    let (readings, text_bytes) = (batch.len() * shared.spec.largest_ring(), batch.text.len());
+    let (readings, text_bytes) =
+        (batch.len() * shared.spec.largest_ring().div_ceil(PANES_FOR_READING), batch.text.len());
     let answer = move |sketch: &Sketch| Ok(answer(sketch.view(period, Some(now))?, &batch, &routes));
     read(sketch, shared, readings, text_bytes, answer).await
 }

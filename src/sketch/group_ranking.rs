@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 
 use super::groups::{Group, Groups};
-use super::parts::{chunk, pairs};
+use super::parts::{Columns, chunk, pairs};
 use super::ranking::{Ranked, Ranking};
 use super::reading::View;
 
@@ -98,7 +98,7 @@ impl<'a> GroupRanker<'a> {
     fn bound_for_list(&mut self, rows: &mut [Ranked], total_weight: i64) {
         let (Self { view, groups, noise, .. }, most_keys) = (self, (total_weight as u64).next_power_of_two());
         for rows in rows.chunks_mut(chunk::chunk_len(view.spec().depth)) {
-            let (hashes, mut strict) = (Vec::from_iter(rows.iter().map(|row| row.hash)), Vec::new());
+            let (hashes, mut strict) = (Vec::from_iter(rows.iter().map(|row| row.hash)), Columns::default());
             view.sum_panes(view.places(), rows.len(), &mut strict, |index, out| {
                 let pane = &view.sketch.panes[index];
                 let too_high = *noise
@@ -106,11 +106,11 @@ impl<'a> GroupRanker<'a> {
                     .or_insert_with(|| groups.counters.list_noise(pane, most_keys));
                 let first = out.len();
                 view.sketch.counting.answer(pane, &hashes, &[], out);
-                out[first..].iter_mut().for_each(|found| {
-                    found.lower = found.lower.min(Some((found.estimate - too_high).max(0)))
-                });
+                for (lower, estimate) in out.lower[first..].iter_mut().zip(&out.estimate[first..]) {
+                    *lower = (estimate - too_high).max(0).min(*lower);
+                }
             });
-            rows.iter_mut().zip(strict).for_each(|(row, strict)| row.count.lower = strict.lower);
+            rows.iter_mut().zip(strict.to_vec()).for_each(|(row, strict)| row.count.lower = strict.lower);
         }
     }
 }

@@ -27,7 +27,7 @@ mod worth;
 
 use super::kinds::compact::Counters;
 use super::parts::kernel::Cpu;
-use super::parts::{Contents, Dimensions, Estimate, Words};
+use super::parts::{Columns, Contents, Dimensions, Estimate, Words};
 use advice::Advice;
 pub(super) use advice::routes;
 use buckets::{Bucket, Buckets};
@@ -189,7 +189,7 @@ impl Learner {
         index: usize,
         hashes: &[u64],
         found: &mut [Found],
-        out: &mut Vec<Estimate>,
+        out: &mut Columns,
     ) {
         let too_high = self.counters.noise(pane).too_high;
         Cpu::best().run(

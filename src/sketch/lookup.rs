@@ -2,7 +2,7 @@
 
 use super::Sketch;
 use super::learner::{Found, Learner};
-use super::parts::{Estimate, Route};
+use super::parts::{Columns, Route};
 
 pub(super) struct Lookup<'a> {
     sketch: &'a Sketch,
@@ -32,7 +32,7 @@ impl Lookup<'_> {
     }
 
     /// Appends the same with bounds.
-    pub fn answer(&mut self, index: usize, out: &mut Vec<Estimate>) {
+    pub fn answer(&mut self, index: usize, out: &mut Columns) {
         let Sketch { counting, panes, .. } = self.sketch;
         match &mut self.learned {
             Some((learner, found)) => learner.answer(&panes[index], index, self.hashes, found, out),
@@ -41,7 +41,7 @@ impl Lookup<'_> {
     }
 
     /// Like [`Lookup::answer`], with lower bounds that hold even for keys that are listed because they read high.
-    pub fn answer_listed(&mut self, index: usize, out: &mut Vec<Estimate>) {
+    pub fn answer_listed(&mut self, index: usize, out: &mut Columns) {
         let Sketch { counting, panes, .. } = self.sketch;
         match &self.learned {
             Some(_) => self.answer(index, out),

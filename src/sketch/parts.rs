@@ -3,10 +3,12 @@
 pub mod answer;
 pub mod batch;
 pub mod chunk;
+pub mod columns;
 pub mod counting;
 pub mod distinct;
 pub mod error;
 pub mod kernel;
+mod key_index;
 pub mod key_table;
 pub mod kind;
 pub mod linear;
@@ -15,6 +17,7 @@ pub mod model_id;
 pub mod noise;
 pub mod packed;
 pub mod pairs;
+pub mod repeats;
 pub mod rounded;
 pub mod route;
 pub mod rows;
@@ -25,6 +28,7 @@ pub mod words;
 
 pub use answer::{Estimate, InnerProduct};
 pub use batch::Batch;
+pub(crate) use columns::Columns;
 pub(crate) use counting::{Contents, Counting, Dimensions, Evicted, Eviction, Input};
 pub use error::Error;
 pub(crate) use key_table::KeyTable;

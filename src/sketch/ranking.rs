@@ -7,7 +7,7 @@ use super::Sketch;
 use super::kinds::compact::Counters;
 use super::parts::key_table::Entry;
 use super::parts::time::Overlap;
-use super::parts::{Contents, Estimate, chunk};
+use super::parts::{Columns, Contents, Estimate, chunk};
 use super::reading::View;
 
 /// So many keys lie near a list's cutoff in any stream. If more are within the noise of it, the noise has chosen them.
@@ -89,13 +89,13 @@ impl View<'_> {
             let find = |hash| candidates.binary_search_by_key(hash, |entry| entry.hash).ok();
             candidates = hashes.iter().filter_map(find).map(|index| candidates[index]).collect();
         }
-        let mut estimates = Vec::with_capacity(candidates.len());
+        let mut estimates = Columns::default();
         for entries in candidates.chunks(chunk::chunk_len(spec.depth)) {
             let (hashes, routes): (Vec<_>, Vec<_>) =
                 entries.iter().map(|entry| (entry.hash, entry.route)).unzip();
             self.answer(&hashes, &routes, &mut estimates);
         }
-        let mut ranked: Vec<_> = candidates.into_iter().zip(estimates).collect();
+        let mut ranked: Vec<_> = candidates.into_iter().zip(estimates.to_vec()).collect();
         ranked.retain(|(_, found)| counting.may_list(found));
         match order_of_ties {
             Some(_) => ranked.sort_by_key(|(_, found)| Reverse(found.estimate)),
@@ -109,7 +109,7 @@ impl View<'_> {
     fn bound_for_list(&self, rows: &mut [(Entry<'_>, Estimate)], edge: i64, archived: &Archived) {
         let Sketch { spec, panes, .. } = self.sketch;
         let counters = Counters::new(spec.dimensions());
-        let mut strict = Vec::with_capacity(rows.len());
+        let mut strict = Columns::default();
         for rows in rows.chunks(chunk::chunk_len(spec.depth)) {
             let (hashes, routes): (Vec<_>, Vec<_>) =
                 rows.iter().map(|(entry, _)| (entry.hash, entry.route)).unzip();
@@ -117,13 +117,14 @@ impl View<'_> {
             self.sum_panes(self.places(), hashes.len(), &mut strict, |index, out| {
                 let first = out.len();
                 keys.answer_listed(index, out);
-                for (found, &hash) in out[first..].iter_mut().zip(&hashes) {
+                for (lower, &hash) in out.lower[first..].iter_mut().zip(&hashes) {
                     if let Some(&(count, certain)) = archived.get(&(index, hash)) {
-                        found.lower = Some(counters.listed_lower(&panes[index], count, certain));
+                        *lower = counters.listed_lower(&panes[index], count, certain);
                     }
                 }
             });
         }
+        let strict = strict.to_vec();
         // A key that would be listed even without its noise was not chosen for it, and keeps the bound of a query.
         let may_be_noise = |found: &Estimate| found.lower.is_some_and(|lower| lower <= edge);
         let is_suspect = rows.iter().filter(|(_, found)| may_be_noise(found)).count() > KEYS_AT_THE_EDGE

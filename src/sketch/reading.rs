@@ -1,16 +1,21 @@
 //! Point queries, over all of a sketch or over the panes of a period.
 
+use super::parts::columns::NO_BOUND;
 use super::parts::distinct::Distinct;
+use super::parts::kernel::Cpu;
+use super::parts::repeats::Repeats;
 use super::parts::time::{Millis, Overlap, Stretch};
-use super::parts::{Batch, Contents, Estimate, Route, chunk, pairs, rows};
+use super::parts::{Batch, Columns, Contents, Estimate, Route, Totals, chunk, pairs, rows};
 use super::{Sketch, Spec};
+
+/// In more panes than this, reading a key costs much more than finding that a batch repeats it.
+const FEW_PANES: usize = 3;
 
 /// What gathers a query's answers, a few at a time.
 pub(crate) trait Answers: Send + 'static {
     fn with_capacity(keys: usize) -> Self;
 
-    /// Takes the answers that `append` puts at the end of a list.
-    fn gather(&mut self, append: impl FnOnce(&mut Vec<Estimate>));
+    fn add(&mut self, more: &Columns);
 }
 
 impl Answers for Vec<Estimate> {
@@ -18,8 +23,8 @@ impl Answers for Vec<Estimate> {
         Vec::with_capacity(keys)
     }
 
-    fn gather(&mut self, append: impl FnOnce(&mut Vec<Estimate>)) {
-        append(self);
+    fn add(&mut self, more: &Columns) {
+        more.append_to(self);
     }
 }
 
@@ -75,11 +80,15 @@ impl<'a> View<'a> {
 
     /// The estimates of keys that have no routes.
     pub(super) fn read_hashes(&self, hashes: &[u64]) -> Vec<i64> {
+        self.read_routed(hashes, &[])
+    }
+
+    fn read_routed(&self, hashes: &[u64], routes: &[Route]) -> Vec<i64> {
         let (mut counts, len) = (vec![0; hashes.len()], chunk::chunk_len(self.spec().depth));
-        hashes
-            .chunks(len)
-            .zip(counts.chunks_mut(len))
-            .for_each(|(hashes, sums)| self.read(hashes, &[], sums));
+        for ((first, hashes), sums) in (0..).step_by(len).zip(hashes.chunks(len)).zip(counts.chunks_mut(len))
+        {
+            self.read(hashes, routes.get(first..).unwrap_or_default(), sums);
+        }
         counts
     }
 
@@ -112,16 +121,40 @@ impl<'a> View<'a> {
 
     /// Without routes, the answers of a learned kind are degraded.
     pub fn query<A: Answers>(&self, batch: &Batch, routes: &[Route]) -> A {
-        let mut answers = A::with_capacity(batch.len());
-        self.for_each_chunk(batch, |first, hashes| {
-            answers.gather(|out| self.answer(hashes, routes.get(first..).unwrap_or_default(), out));
-        });
+        let (mut answers, mut latest) =
+            (A::with_capacity(batch.len()), Columns::with_capacity(batch.len().min(chunk::MAX_CHUNK)));
+        let mut hand_over = |answer: &dyn Fn(&mut Columns)| {
+            latest.truncate(0);
+            answer(&mut latest);
+            answers.add(&latest);
+        };
+        if batch.len() > 1 && self.places().nth(FEW_PANES).is_some() {
+            let Repeats { distinct, indices } = self.repeats(batch);
+            let found = self.answer_all(&distinct);
+            indices
+                .chunks(chunk::MAX_CHUNK)
+                .for_each(|indices| hand_over(&|out| out.extend_picking(&found, indices)));
+        } else {
+            self.for_each_chunk(batch, |first, hashes| {
+                hand_over(&|out| self.answer(hashes, routes.get(first..).unwrap_or_default(), out));
+            });
+        }
         answers
+    }
+
+    fn repeats(&self, batch: &Batch) -> Repeats {
+        let mut all = Vec::with_capacity(batch.len());
+        self.for_each_chunk(batch, |_, hashes| all.extend_from_slice(hashes));
+        Repeats::of(&all)
     }
 
     /// The estimates alone, without their bounds.
     pub fn counts(&self, batch: &Batch, routes: &[Route]) -> Vec<i64> {
-        self.counts_with_hashes(batch, routes, |_| {})
+        let mut counts = vec![0; batch.len()];
+        self.for_each_chunk(batch, |first, hashes| {
+            self.read(hashes, routes.get(first..).unwrap_or_default(), &mut counts[first..][..hashes.len()]);
+        });
+        counts
     }
 
     /// For a batch that has just been inserted: each key's estimate, less the weights of its later entries. That is
@@ -130,29 +163,17 @@ impl<'a> View<'a> {
         if batch.len() == 1 {
             return self.counts(batch, routes);
         }
-        let mut entries = Vec::with_capacity(batch.len());
-        let mut counts = self.counts_with_hashes(batch, routes, |hashes| {
-            let first = entries.len();
-            entries.extend(hashes.iter().copied().zip(first..));
-        });
-        entries.sort_unstable();
-        for pair in entries.windows(2).rev().filter(|pair| pair[0].0 == pair[1].0) {
-            let (earlier, later) = (pair[0].1, pair[1].1);
-            counts[earlier] = counts[later].saturating_sub(batch.weights.get(later).copied().unwrap_or(1));
-        }
+        let Repeats { distinct, indices } = self.repeats(batch);
+        let mut their_routes = vec![Route::default(); distinct.len().min(routes.len())];
+        indices.iter().zip(routes).for_each(|(&index, &route)| their_routes[index as usize] = route);
+        let (mut left, mut counts) = (self.read_routed(&distinct, &their_routes), vec![0; batch.len()]);
         // A window, or a kind that may read too low, can hold less of a key than this batch brought.
-        if self.panes().all(|(pane, _)| pane.totals.removed == 0) {
-            counts.iter_mut().for_each(|count| *count = (*count).max(0));
+        let least = if self.panes().all(|(pane, _)| pane.totals.removed == 0) { 0 } else { i64::MIN };
+        for (entry, (count, &index)) in counts.iter_mut().zip(&indices).enumerate().rev() {
+            let left = &mut left[index as usize];
+            *count = least.max(*left);
+            *left = left.saturating_sub(batch.weights.get(entry).copied().unwrap_or(1));
         }
-        counts
-    }
-
-    fn counts_with_hashes(&self, batch: &Batch, routes: &[Route], mut note: impl FnMut(&[u64])) -> Vec<i64> {
-        let mut counts = vec![0; batch.len()];
-        self.for_each_chunk(batch, |first, hashes| {
-            note(hashes);
-            self.read(hashes, routes.get(first..).unwrap_or_default(), &mut counts[first..][..hashes.len()]);
-        });
         counts
     }
 
@@ -166,14 +187,18 @@ impl<'a> View<'a> {
     }
 
     /// Appends the estimates of at most one chunk of keys.
-    pub(super) fn answer(&self, hashes: &[u64], routes: &[Route], out: &mut Vec<Estimate>) {
+    pub(super) fn answer(&self, hashes: &[u64], routes: &[Route], out: &mut Columns) {
         let mut keys = self.sketch.look_up(hashes, routes);
         self.sum_panes(self.places(), hashes.len(), out, |index, out| keys.answer(index, out));
     }
 
     /// The estimates of any number of keys that have no routes.
     pub(super) fn answer_hashes(&self, hashes: &[u64]) -> Vec<Estimate> {
-        let mut estimates = Vec::with_capacity(hashes.len());
+        self.answer_all(hashes).to_vec()
+    }
+
+    fn answer_all(&self, hashes: &[u64]) -> Columns {
+        let mut estimates = Columns::with_capacity(hashes.len());
         hashes
             .chunks(chunk::chunk_len(self.spec().depth))
             .for_each(|hashes| self.answer(hashes, &[], &mut estimates));
@@ -186,33 +211,51 @@ impl<'a> View<'a> {
         &self,
         places: impl Iterator<Item = (usize, Overlap)>,
         len: usize,
-        out: &mut Vec<Estimate>,
-        mut answer: impl FnMut(usize, &mut Vec<Estimate>),
+        out: &mut Columns,
+        mut answer: impl FnMut(usize, &mut Columns),
     ) {
         let panes = &self.sketch.panes;
         if self.stretch.is_none() {
             return answer(0, out);
         }
-        let (mut sums, start) = ([[0; 3]; chunk::MAX_CHUNK], out.len());
+        let (mut sums, first) = ([[0; chunk::MAX_CHUNK]; 3], out.len());
         for (index, overlap) in places {
-            let pane = &panes[index];
             answer(index, out);
-            let (added, removed) = (pane.totals.added as i64, pane.totals.removed as i64);
-            for (sums, found) in sums.iter_mut().zip(out.drain(start..)) {
-                let (lower, upper) = (found.lower.unwrap_or(-removed), found.upper.unwrap_or(added));
-                // Any of a key's weights in a pane that is partly expired may be on either side of the edge.
-                let (lower, upper) = match overlap {
-                    Overlap::Whole => (lower, upper),
-                    Overlap::Part => (-removed, upper.saturating_add(removed).clamp(0, added)),
-                };
-                *sums = [sums[0] + found.estimate, sums[1] + lower, sums[2] + upper];
-            }
+            add_pane(&mut sums, out, first, panes[index].totals, overlap);
+            out.truncate(first);
         }
-        out.extend(sums[..len].iter().map(|&[estimate, lower, upper]| Estimate {
-            estimate,
-            lower: Some(lower.min(estimate)),
-            upper: Some(upper.max(estimate)),
-            degraded: false,
-        }));
+        let [estimate, lower, upper] = sums.each_ref().map(|sums| &sums[..len]);
+        out.estimate.extend_from_slice(estimate);
+        out.lower.extend(lower.iter().zip(estimate).map(|(&lower, &estimate)| lower.min(estimate)));
+        out.upper.extend(upper.iter().zip(estimate).map(|(&upper, &estimate)| upper.max(estimate)));
     }
+}
+
+/// Adds one pane's estimates, from `first` on, to the sums of the estimates and of each bound.
+fn add_pane(
+    sums: &mut [[i64; chunk::MAX_CHUNK]; 3],
+    found: &Columns,
+    first: usize,
+    totals: Totals,
+    overlap: Overlap,
+) {
+    let [estimates, lowers, uppers] = sums;
+    Cpu::best().run(
+        #[inline(always)]
+        move |_| {
+            let (added, removed) = (totals.added as i64, totals.removed as i64);
+            for (sum, &estimate) in estimates.iter_mut().zip(&found.estimate[first..]) {
+                *sum += estimate;
+            }
+            // Any of a key's weights in a pane that is partly expired may be on either side of the edge.
+            let is_part = matches!(overlap, Overlap::Part);
+            for (sum, &lower) in lowers.iter_mut().zip(&found.lower[first..]) {
+                *sum += if is_part || lower == NO_BOUND { -removed } else { lower };
+            }
+            for (sum, &upper) in uppers.iter_mut().zip(&found.upper[first..]) {
+                let upper = if upper == NO_BOUND { added } else { upper };
+                *sum += if is_part { upper.saturating_add(removed).max(0).min(added) } else { upper };
+            }
+        },
+    );
 }

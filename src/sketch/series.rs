@@ -7,7 +7,7 @@ use super::Sketch;
 use super::lookup::Lookup;
 use super::parts::answer::{Point, Series};
 use super::parts::time::{Interval, Millis, Moment, Overlap, Period, Stretch, spell};
-use super::parts::{Batch, Error, Estimate, pairs};
+use super::parts::{Batch, Columns, Error, pairs};
 use super::periods::Asked;
 use super::reading::{Answers, View};
 
@@ -147,16 +147,16 @@ impl View<'_> {
         let mut answers = A::with_capacity(keys.len() * points.len());
         // A few keys are gathered over many points at once, since each gathering has a fixed cost.
         for points in points.chunks((1024 / keys.len().max(1)).max(1)) {
-            answers.gather(|out| {
-                for places in points {
-                    chunks.iter_mut().for_each(|chunk| self.answer_at(places, chunk, out));
-                }
-            });
+            let mut found = Columns::default();
+            for places in points {
+                chunks.iter_mut().for_each(|chunk| self.answer_at(places, chunk, &mut found));
+            }
+            answers.add(&found);
         }
         answers
     }
 
-    fn answer_at(&self, places: &Places, keys: &mut Lookup<'_>, out: &mut Vec<Estimate>) {
+    fn answer_at(&self, places: &Places, keys: &mut Lookup<'_>, out: &mut Columns) {
         match places[..] {
             [(index, Overlap::Whole)] => keys.answer(index, out),
             _ => self.sum_panes(places.iter().copied(), keys.hashes.len(), out, |index, out| {

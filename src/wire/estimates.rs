@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::sketch::{Answers, CONFIDENCE, Cpu, Estimate};
+use crate::sketch::{Answers, CONFIDENCE, Columns, Cpu, Estimate, NO_BOUND};
 
 /// A packed field looks on the wire like one of bytes. Only this crate's client reads it, from a server that packs.
 #[derive(Clone, PartialEq, prost::Message)]
@@ -25,9 +25,16 @@ const MORE: u32 = 0x8080_8080;
 /// Keys that are coded at a time, so that the work stays in the nearest cache.
 const CHUNK: usize = 64;
 
-/// Appends up to a chunk of numbers as zigzag varints.
+/// Appends numbers as zigzag varints.
 #[inline(always)]
 fn pack(numbers: &[i64], out: &mut Vec<u8>) {
+    for chunk in numbers.chunks(CHUNK) {
+        pack_chunk(chunk, out);
+    }
+}
+
+#[inline(always)]
+fn pack_chunk(numbers: &[i64], out: &mut Vec<u8>) {
     let zigzag = |number: i64| (number << 1 ^ number >> 63) as u64;
     if numbers.iter().fold(0, |all, &number| all | zigzag(number)) >= 1 << 28 {
         return numbers.iter().for_each(|&number| prost::encoding::encode_varint(zigzag(number), out));
@@ -76,73 +83,46 @@ pub struct Packer {
     estimate: Vec<u8>,
     /// Given up at the first answer without one.
     bounds: [Option<Vec<u8>>; 2],
-    /// Ends with the last chunk that has one set.
+    /// Ends with the last one that is set.
     degraded: Vec<u8>,
     len: usize,
-    /// Kept for its memory.
-    latest: Vec<Estimate>,
 }
 
 impl Packer {
-    #[inline(always)]
-    fn add_chunk(&mut self, chunk: &[Estimate]) {
-        let [mut middles, mut lowers, mut uppers] = [[0; CHUNK]; 3];
-        let (mut are_there, mut is_degraded) = ([true; 2], false);
-        for (((found, middle), lower), upper) in
-            chunk.iter().zip(&mut middles).zip(&mut lowers).zip(&mut uppers)
-        {
-            (*middle, *lower, *upper) = (found.estimate, found.lower.unwrap_or(0), found.upper.unwrap_or(0));
-            are_there = [are_there[0] & found.lower.is_some(), are_there[1] & found.upper.is_some()];
-            is_degraded |= found.degraded;
-        }
-        let (start, middles) = (self.estimate.len(), &middles[..chunk.len()]);
-        pack(middles, &mut self.estimate);
-        for ((field, is_there), numbers) in self.bounds.iter_mut().zip(are_there).zip([&lowers, &uppers]) {
-            match (field.as_mut(), &numbers[..chunk.len()]) {
-                (Some(field), numbers) if is_there && numbers == middles => {
-                    field.extend_from_slice(&self.estimate[start..])
-                }
-                (Some(field), numbers) if is_there => pack(numbers, field),
-                _ => *field = None,
-            }
-        }
-        if is_degraded {
-            self.degraded.resize(self.len, 0);
-            self.degraded.extend(chunk.iter().map(|found| u8::from(found.degraded)));
-        }
-        self.len += chunk.len();
-    }
-
-    fn add_on(&mut self, cpu: Cpu, estimates: &[Estimate]) {
+    fn add_on(&mut self, cpu: Cpu, Columns { estimate, lower, upper, degraded }: &Columns) {
         cpu.run(
             #[inline(always)]
             |_| {
-                for chunk in estimates.chunks(CHUNK) {
-                    self.add_chunk(chunk);
+                let start = self.estimate.len();
+                pack(estimate, &mut self.estimate);
+                for (field, numbers) in self.bounds.iter_mut().zip([lower, upper]) {
+                    let is_there = numbers.iter().fold(true, |all, &number| all & (number != NO_BOUND));
+                    match field.as_mut().filter(|_| is_there) {
+                        Some(field) if numbers == estimate => {
+                            field.extend_from_slice(&self.estimate[start..])
+                        }
+                        Some(field) => pack(numbers, field),
+                        None => *field = None,
+                    }
                 }
             },
         );
+        for index in degraded {
+            self.degraded.resize(self.len + index, 0);
+            self.degraded.push(1);
+        }
+        self.len += estimate.len();
     }
 }
 
 impl Answers for Packer {
     fn with_capacity(keys: usize) -> Self {
         let field = || Vec::with_capacity(3 * keys);
-        Self {
-            estimate: field(),
-            bounds: [Some(field()), Some(field())],
-            degraded: Vec::new(),
-            len: 0,
-            latest: Vec::new(),
-        }
+        Self { estimate: field(), bounds: [Some(field()), Some(field())], degraded: Vec::new(), len: 0 }
     }
 
-    fn gather(&mut self, append: impl FnOnce(&mut Vec<Estimate>)) {
-        let mut latest = std::mem::take(&mut self.latest);
-        latest.clear();
-        append(&mut latest);
-        self.add_on(Cpu::best(), &latest);
-        self.latest = latest;
+    fn add(&mut self, more: &Columns) {
+        self.add_on(Cpu::best(), more);
     }
 }
 
@@ -157,7 +137,7 @@ impl From<Packer> for Estimates {
 impl From<&[Estimate]> for Estimates {
     fn from(estimates: &[Estimate]) -> Self {
         let mut packer = Packer::with_capacity(estimates.len());
-        packer.add_on(Cpu::best(), estimates);
+        estimates.chunks(16 * CHUNK).for_each(|some| packer.add(&some.iter().copied().collect()));
         packer.into()
     }
 }
@@ -237,7 +217,7 @@ mod tests {
             }.encode_to_vec();
             for cpu in Cpu::available() {
                 let mut packer = Packer::with_capacity(0);
-                packer.add_on(cpu, &estimates);
+                estimates.chunks(100).for_each(|some| packer.add_on(cpu, &some.iter().copied().collect()));
                 prop_assert_eq!(&Estimates::from(packer).encode_to_vec(), &expected);
             }
             prop_assert_eq!(Vec::from(Estimates::decode(expected.as_slice()).unwrap()), estimates);

@@ -388,7 +388,8 @@ fn inserts_and_queries_allocate_nothing_per_key() {
         let inserting = allocation_counter::measure(|| sketch.insert_scored(&stream, &scores).unwrap());
         let querying = allocation_counter::measure(|| drop(sketch.query_scored(&stream, &scores)));
         let for_routes = u64::from(kind.is_routed() || kind == Kind::Lwcss);
-        assert_eq!([inserting.count_total, querying.count_total], [for_routes, for_routes + 1], "{kind}");
+        // A query has its answers, and one chunk's estimates and two bounds.
+        assert_eq!([inserting.count_total, querying.count_total], [for_routes, for_routes + 4], "{kind}");
     }
 }
 

@@ -14,7 +14,7 @@ use crate::sketch::parts::chunk::{self, Chunk, MAX_CHUNK};
 use crate::sketch::parts::kernel::{Cpu, prefetch_all};
 use crate::sketch::parts::key_table::Entry;
 use crate::sketch::parts::words::{Pause, pausing};
-use crate::sketch::parts::{Contents, Counting, Dimensions, Estimate, Input, Route, Totals};
+use crate::sketch::parts::{Columns, Contents, Counting, Dimensions, Estimate, Input, Route, Totals};
 use bucket::{Bucket, Key};
 
 /// The two arrays are the sketch's rows.
@@ -122,7 +122,7 @@ impl Counting for Bubble {
         );
     }
 
-    fn answer(&self, contents: &Contents, hashes: &[u64], _routes: &[Route], out: &mut Vec<Estimate>) {
+    fn answer(&self, contents: &Contents, hashes: &[u64], _routes: &[Route], out: &mut Columns) {
         let estimates = hashes.iter().map(|&hash| self.read(contents.words.get(), hash));
         out.extend(estimates.map(|estimate| Estimate {
             estimate,

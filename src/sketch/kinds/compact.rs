@@ -16,18 +16,19 @@
 
 mod counters;
 mod heap;
+mod insert;
 
 pub use counters::Counters;
 
-use crate::sketch::parts::chunk::{self, Chunk, MAX_CHUNK};
-use crate::sketch::parts::kernel::{Cpu, prefetch_all};
-use crate::sketch::parts::key_table::Entry;
+use crate::sketch::parts::chunk::MAX_CHUNK;
+use crate::sketch::parts::kernel::Cpu;
+use crate::sketch::parts::key_table::{Entry, Sorted};
 use crate::sketch::parts::noise::{self, ListNoise, Noise, Tail};
 use crate::sketch::parts::packed::{self, Counter, SLOTS};
-use crate::sketch::parts::rows::{self, MAX_PLACES, Place, Rows};
+use crate::sketch::parts::rows::{self, Place, Rows};
 use crate::sketch::parts::words::Pause;
 use crate::sketch::parts::{
-    Batch, Contents, Counting, Dimensions, Estimate, Evicted, Input, KeyTable, Kind, Route, Totals, Words,
+    Columns, Contents, Counting, Dimensions, Evicted, Input, KeyTable, Kind, Route, Totals, Words,
 };
 
 const DEFAULT_DEPTH: usize = Kind::Compact.facts().default_depth as usize;
@@ -78,67 +79,6 @@ impl Compact {
         self.rows.columns as usize * self.rows.depth
     }
 
-    /// `ROWS` is at least the depth; when equal, the loops over rows unroll.
-    #[inline(always)]
-    fn insert_chunks<const ROWS: usize>(
-        &self,
-        cpu: Cpu,
-        rows: Rows,
-        contents: &mut Contents,
-        batch: &Batch,
-        after: Totals,
-        evicted: Evicted<'_>,
-    ) {
-        let Contents { words, table, distinct, .. } = contents;
-        let mut buffer = [Place::default(); MAX_PLACES];
-        let mut counters = [Counter::default(); ROWS];
-        chunk::for_each_chunk(
-            batch,
-            self.seed,
-            rows.depth as u32,
-            #[inline(always)]
-            |Chunk { first, hashes, weights, keys }| {
-                let places = rows.locate(hashes, &mut buffer);
-                prefetch_all(words.get(), places.iter().map(|place| place.cell()));
-                let mut cells = words.edit(places.iter().map(|place| place.cell()));
-
-                for (index, (&hash, &weight)) in hashes.iter().zip(weights).enumerate() {
-                    if let Some(slot) = table.find(hash) {
-                        table.add(slot, weight);
-                        continue;
-                    }
-                    if weight > 0 {
-                        distinct.add(hash);
-                    }
-                    let place = |row: usize| places[row * hashes.len() + index];
-                    let mut least = i64::MAX;
-                    for (row, counter) in counters[..rows.depth].iter_mut().enumerate() {
-                        *counter = Counter::read(cpu, cells[place(row).cell()], place(row).slot(SLOTS));
-                        least = least.min(counter.value);
-                    }
-                    let count = least.saturating_add(weight);
-                    if count > table.bar() && weight > 0 {
-                        let entry = Entry { certain: weight, ..Entry::new(&keys[index], hash, count) };
-                        let is_doubtful = self.is_doubtful(table, words, entry, after);
-                        let write_back = |left: Entry<'_>| {
-                            self.raise(words, left.hash, left.count);
-                            evicted(first + index, left.key);
-                        };
-                        if is_doubtful || !table.offer(entry, write_back) {
-                            self.raise(words, hash, count);
-                        }
-                        cells = words.edit(std::iter::empty());
-                        continue;
-                    }
-                    for (row, counter) in counters[..rows.depth].iter().enumerate() {
-                        let cell = &mut cells[place(row).cell()];
-                        *cell = counter.raise(cpu, *cell, count);
-                    }
-                }
-            },
-        );
-    }
-
     /// Whether the key would push out another only by weight that collisions may have given it. It is then left out.
     #[inline(never)]
     fn is_doubtful(&self, table: &mut KeyTable, words: &Words, entry: Entry<'_>, totals: Totals) -> bool {
@@ -169,7 +109,10 @@ impl Compact {
 
     /// Makes the key's counters at least `count`.
     fn raise(&self, words: &mut Words, hash: u64, count: i64) {
-        self.raise_on(Cpu::PORTABLE, words, hash, count);
+        Cpu::best().run(
+            #[inline(always)]
+            |cpu| self.raise_on(cpu, words, hash, count),
+        );
     }
 
     #[inline(always)]
@@ -182,42 +125,35 @@ impl Compact {
         }
     }
 
-    fn read_chunk(&self, contents: &Contents, hashes: &[u64], estimates: &mut [i64]) {
-        self.read_chunk_noting(contents, hashes, estimates, |_, _| {});
-    }
-
-    /// `note` is told each key's index, and its slot in the table if it has one.
+    /// `sorted` must be new. It is left with the keys that the table lists.
     fn read_chunk_noting(
         &self,
         contents: &Contents,
         hashes: &[u64],
         estimates: &mut [i64],
-        mut note: impl FnMut(usize, Option<usize>),
+        sorted: &mut Sorted,
     ) {
-        let cells = contents.words.get();
+        let Contents { words, table, .. } = contents;
         Cpu::best().run(
             #[inline(always)]
             |cpu| {
+                if table.is_empty() {
+                    return packed::read_keys(cpu, words.get(), self.rows, hashes, estimates);
+                }
                 // Listed keys are often half of those asked about, and their counters need no decoding.
-                let (mut unlisted, mut indices, mut len) = ([0; MAX_CHUNK], [0u8; MAX_CHUNK], 0);
-                for (index, (estimate, &hash)) in estimates.iter_mut().zip(hashes).enumerate() {
-                    let slot = contents.table.find(hash);
-                    note(index, slot);
-                    *estimate = slot.map_or(i64::MAX, |slot| contents.table.count(slot));
-                    (unlisted[len % MAX_CHUNK], indices[len % MAX_CHUNK]) = (hash, index as u8);
-                    len += usize::from(slot.is_none());
+                let mut least = [0; MAX_CHUNK];
+                table.sort(hashes, sorted);
+                packed::read_keys(cpu, words.get(), self.rows, sorted.unlisted_hashes(), &mut least);
+                for (&index, &least) in sorted.unlisted().iter().zip(&least) {
+                    estimates[usize::from(index)] = least;
                 }
-                let mut buffer = [Place::default(); MAX_PLACES];
-                let places = self.rows.locate(&unlisted[..len], &mut buffer);
-                prefetch_all(cells, places.iter().map(|place| place.cell()));
-                for row in places.chunks(len.max(1)) {
-                    for (&index, &place) in indices.iter().zip(row) {
-                        let estimate = &mut estimates[usize::from(index)];
-                        *estimate = value_at(cpu, cells, place).min(*estimate);
-                    }
-                }
+                table.read_all(sorted, estimates);
             },
         );
+    }
+
+    fn read_chunk(&self, contents: &Contents, hashes: &[u64], estimates: &mut [i64]) {
+        self.read_chunk_noting(contents, hashes, estimates, &mut Sorted::new());
     }
 
     fn sample(&self, contents: &Contents, number: usize) -> noise::Sample {
@@ -250,10 +186,8 @@ impl Compact {
 
     /// One sample is enough here, since what is certain is a good bound where that sample can tell nothing.
     #[inline(always)]
-    fn listed_lower(&self, contents: &Contents, count: i64, certain: i64) -> i64 {
-        certain.max(count.saturating_sub(
-            contents.noise.of(1, || self.list_noise(contents, contents.totals.volume(), 1)).too_high,
-        ))
+    fn noise_of_listed(&self, contents: &Contents) -> i64 {
+        contents.noise.of(1, || self.list_noise(contents, contents.totals.volume(), 1)).too_high
     }
 
     /// Like [`Compact::estimate`], in a pane of any width.
@@ -265,27 +199,6 @@ impl Compact {
         let mut estimate = [0];
         self.read_chunk(contents, &[hash], &mut estimate);
         estimate[0]
-    }
-}
-
-/// The listed keys of a chunk, each as its index and its slot.
-struct Listed {
-    keys: [(u8, u16); MAX_CHUNK],
-    len: usize,
-}
-
-impl Default for Listed {
-    fn default() -> Self {
-        Self { keys: [(0, 0); MAX_CHUNK], len: 0 }
-    }
-}
-
-impl Listed {
-    /// It has no branch, which on a skewed stream would be a coin toss.
-    #[inline(always)]
-    fn note(&mut self, index: usize, slot: Option<usize>) {
-        self.keys[self.len % MAX_CHUNK] = (index as u8, slot.unwrap_or(0) as u16);
-        self.len += usize::from(slot.is_some());
     }
 }
 
@@ -306,40 +219,23 @@ impl Counting for Compact {
         after: Totals,
         evicted: Evicted<'_>,
     ) {
-        Cpu::best().run(
-            #[inline(always)]
-            |cpu| match self.rows.depth {
-                DEFAULT_DEPTH => {
-                    self.insert_chunks::<DEFAULT_DEPTH>(
-                        cpu,
-                        Rows { depth: DEFAULT_DEPTH, ..self.rows },
-                        contents,
-                        batch,
-                        after,
-                        evicted,
-                    );
-                }
-                _ => {
-                    self.insert_chunks::<{ rows::MAX_DEPTH }>(cpu, self.rows, contents, batch, after, evicted)
-                }
-            },
-        );
+        self.insert_batch(contents, batch, after, evicted);
     }
 
-    fn answer(&self, contents: &Contents, hashes: &[u64], _routes: &[Route], out: &mut Vec<Estimate>) {
-        let (first, mut listed) = (out.len(), Listed::default());
-        let read = |readings: &mut [i64]| {
-            self.read_chunk_noting(contents, hashes, readings, |index, slot| listed.note(index, slot))
-        };
+    fn answer(&self, contents: &Contents, hashes: &[u64], _routes: &[Route], out: &mut Columns) {
+        let (first, mut sorted) = (out.len(), Sorted::new());
+        let read = |readings: &mut [i64]| self.read_chunk_noting(contents, hashes, readings, &mut sorted);
         self.noise(contents).answer(contents.totals, hashes.len(), read, out);
-        for &(index, slot) in listed.keys[..listed.len].iter().filter(|_| self.keeps_certain_counts) {
-            let found = &mut out[first + usize::from(index)];
-            found.lower =
-                Some(self.listed_lower(contents, found.estimate, contents.table.certain(slot.into())));
+        if self.keeps_certain_counts && !sorted.listed.is_empty() {
+            let too_high = self.noise_of_listed(contents);
+            Cpu::best().run(
+                #[inline(always)]
+                |_| contents.table.bound_all(&sorted, too_high, &mut out.lower[first..]),
+            );
         }
     }
 
-    fn answer_listed(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Vec<Estimate>) {
+    fn answer_listed(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Columns) {
         if self.keeps_certain_counts {
             return self.answer(contents, hashes, routes, out);
         }

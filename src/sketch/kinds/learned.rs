@@ -25,7 +25,7 @@ use crate::sketch::parts::key_table::Entry;
 use crate::sketch::parts::noise::{Cache, Noise};
 use crate::sketch::parts::words::{Pause, pausing};
 use crate::sketch::parts::{
-    Contents, Counting, Dimensions, Estimate, Input, Kind, Route, Totals, Words, linear,
+    Columns, Contents, Counting, Dimensions, Estimate, Input, Kind, Route, Totals, Words, linear,
 };
 use buckets::{Found, Id, Table};
 use partition::{Cells, Grid};
@@ -258,7 +258,7 @@ impl Counting for Learned {
         );
     }
 
-    fn answer(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Vec<Estimate>) {
+    fn answer(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Columns) {
         let routes = routes.iter().copied().chain(std::iter::repeat(Route::UNKNOWN));
         let cpu = Cpu::best();
         let noise_of = |partition| self.noise(contents, partition);
@@ -270,7 +270,7 @@ impl Counting for Learned {
         );
     }
 
-    fn answer_listed(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Vec<Estimate>) {
+    fn answer_listed(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Columns) {
         let (words, cells) = (contents.words.get(), self.cells(contents.totals));
         let (failures, noises) =
             (self.failures_in_list / self.grids.len() as f64, Cache::new(self.grids.len()));

@@ -22,7 +22,7 @@ use crate::sketch::parts::chunk::{self, Chunk};
 use crate::sketch::parts::key_table::Entry;
 use crate::sketch::parts::words::Pause;
 use crate::sketch::parts::{
-    Contents, Counting, Dimensions, Estimate, Input, Kind, Route, Totals, Words, linear,
+    Columns, Contents, Counting, Dimensions, Estimate, Input, Kind, Route, Totals, Words, linear,
 };
 use decoder::{Lowest, Summary};
 use network::{BRICK_CELLS, MAX_COEFFICIENT, Network, SLICES};
@@ -155,7 +155,7 @@ impl Counting for Meta {
         });
     }
 
-    fn answer(&self, contents: &Contents, hashes: &[u64], _routes: &[Route], out: &mut Vec<Estimate>) {
+    fn answer(&self, contents: &Contents, hashes: &[u64], _routes: &[Route], out: &mut Columns) {
         let (summary, Totals { added, removed }) = (self.summary(contents), contents.totals);
         out.extend(hashes.iter().map(|&hash| {
             let lowest = self.lowest(contents.words.get(), hash);

@@ -22,7 +22,7 @@ pub(crate) use geometry::{Geometry, rounded_up};
 use crate::sketch::parts::chunk::{self, Chunk};
 use crate::sketch::parts::key_table::Entry;
 use crate::sketch::parts::words::Pause;
-use crate::sketch::parts::{Contents, Counting, Estimate, Input, KeyTable, Route, Totals, Words};
+use crate::sketch::parts::{Columns, Contents, Counting, Estimate, Input, KeyTable, Route, Totals, Words};
 use frames::Frames;
 use table::{Counts, Record};
 
@@ -203,7 +203,7 @@ impl Counting for Wcss {
         writer.frames.write(writer.words);
     }
 
-    fn answer(&self, contents: &Contents, hashes: &[u64], _routes: &[Route], out: &mut Vec<Estimate>) {
+    fn answer(&self, contents: &Contents, hashes: &[u64], _routes: &[Route], out: &mut Columns) {
         let (words, frames) = (contents.words.get(), Frames::read(contents.words.get()));
         out.extend(hashes.iter().map(|&hash| self.estimate(&frames, words, hash)));
     }

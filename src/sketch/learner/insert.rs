@@ -1,21 +1,23 @@
 //! Counting keys in a learning window. As in `compact`, a listed key is counted in the pane's key table alone.
 
+use std::ops::ControlFlow;
+
 use super::buckets::Place;
 use super::id::Id;
 use super::shared::Shared;
 use super::{DEPTH, Found, Learner};
 use crate::sketch::parts::chunk::{self, Chunk, MAX_CHUNK};
 use crate::sketch::parts::kernel::Cpu;
-use crate::sketch::parts::key_table::Entry;
-use crate::sketch::parts::{Contents, Input, Route, Totals, Words};
+use crate::sketch::parts::key_table::{Entry, Sorted};
+use crate::sketch::parts::{Contents, Input, Route, Totals, Words, packed};
 
-/// Some entries of a chunk, by their indices.
-struct Entries {
+/// Some entries of a chunk, by their indices in the order in which they were picked.
+struct Picked {
     indices: [u8; MAX_CHUNK],
     len: usize,
 }
 
-impl Entries {
+impl Picked {
     fn new() -> Self {
         Self { indices: [0; MAX_CHUNK], len: 0 }
     }
@@ -48,7 +50,13 @@ impl Learner {
                     DEPTH,
                     #[inline(always)]
                     |chunk| {
-                        let [learned, unlearned] = self.insert_chunk(cpu, &mut panes[index], index, &chunk);
+                        let [learned, unlearned] = self.insert_chunk(
+                            cpu,
+                            &mut panes[index],
+                            index,
+                            &chunk,
+                            !input.batch.weights.is_empty(),
+                        );
                         if let Some(routes) =
                             input.routes.get(chunk.first..).filter(|routes| !routes.is_empty())
                         {
@@ -71,19 +79,26 @@ impl Learner {
         pane: &mut Contents,
         index: usize,
         chunk: &Chunk<'_>,
-    ) -> [Entries; 2] {
+        is_weighted: bool,
+    ) -> [Picked; 2] {
         let (&Chunk { hashes, weights, keys, .. }, bar) = (chunk, pane.table.bar());
-        let [mut unlisted, mut learned, mut unlearned, mut others] = std::array::from_fn(|_| Entries::new());
-        for (entry, (&hash, &weight)) in hashes.iter().zip(weights).enumerate() {
-            match pane.table.find(hash) {
-                Some(slot) => pane.table.add(slot, weight),
-                None => unlisted.push_if(entry, weight > 0),
-            }
-        }
-        let mut buckets = [None; MAX_CHUNK];
-        for entry in unlisted.iter() {
-            pane.distinct.add(hashes[entry]);
-            buckets[entry] = self.buckets.find(Id::of(hashes[entry]));
+        let ([mut learned, mut unlearned, mut others], mut sorted) =
+            (std::array::from_fn(|_| Picked::new()), Sorted::new());
+        pane.table.sort(hashes, &mut sorted);
+        pane.table.add_all(&sorted, sorted.listed, weights);
+        let (mut buckets, mut room) = ([None; MAX_CHUNK], [0; MAX_CHUNK]);
+        pane.distinct
+            .add_all(sorted.unlisted_hashes(), is_weighted.then(|| sorted.pick_unlisted(weights, &mut room)));
+        let mut ids = [0; MAX_CHUNK];
+        for entry in sorted
+            .unlisted()
+            .iter()
+            .map(|&entry| usize::from(entry) % MAX_CHUNK)
+            .filter(|&entry| weights[entry] > 0)
+        {
+            let id = Id::of(hashes[entry]);
+            buckets[entry] = self.buckets.find(id);
+            (ids[unlearned.len % MAX_CHUNK], room[unlearned.len % MAX_CHUNK]) = (id.hash(), weights[entry]);
             learned.push_if(entry, buckets[entry].is_some());
             unlearned.push_if(entry, buckets[entry].is_none());
         }
@@ -94,13 +109,14 @@ impl Learner {
             let is_counted = is_open && !has_spilled && count <= bar && self.buckets.set_open(bucket, count);
             others.push_if(entry, !is_counted);
         }
-        for entry in unlearned.iter() {
-            let shared = Shared::find(cpu, &pane.words, Id::of(hashes[entry]));
-            match shared.count() + weights[entry] {
-                count if count <= bar => shared.raise(cpu, &mut pane.words, count),
-                _ => others.push_if(entry, true),
-            }
-        }
+        let (rows, ids) = (
+            Shared::rows(&pane.words),
+            (&ids[..unlearned.len], is_weighted.then_some(&room[..unlearned.len])),
+        );
+        packed::add_to_keys(cpu, (&mut pane.words, rows), ids, bar, &mut |_, rank, _| {
+            others.push_if(unlearned.indices[rank].into(), true);
+            ControlFlow::Continue(())
+        });
         for entry in others.iter() {
             self.insert_one(pane, index, &keys[entry], hashes[entry], weights[entry]);
         }
@@ -108,7 +124,7 @@ impl Learner {
     }
 
     /// Notes how the model has scored a chunk's keys, and makes candidates of those that it vouches for.
-    fn heed(&mut self, hashes: &[u64], routes: &[Route], learned: &Entries, unlearned: &Entries) {
+    fn heed(&mut self, hashes: &[u64], routes: &[Route], learned: &Picked, unlearned: &Picked) {
         learned.iter().for_each(|entry| self.advice.note(routes[entry], true));
         for entry in unlearned.iter() {
             self.advice.note(routes[entry], false);

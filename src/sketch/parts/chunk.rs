@@ -1,12 +1,15 @@
 //! A batch's keys, hashed a chunk at a time, so that their counters are all being fetched before the first is used.
 
+mod entries;
 mod short;
 
 use std::ops::Index;
 
+pub(crate) use entries::Entries;
+
 use super::Batch;
 use super::kernel::{Cpu, prefetch};
-use super::rows::{MAX_PLACES, hash};
+use super::rows::MAX_PLACES;
 
 pub(crate) const MAX_CHUNK: usize = 128;
 
@@ -71,22 +74,22 @@ fn hash_all(
         move |cpu| {
             let short_keys: u16 = lengths.iter().map(|&length| u16::from(is_short(length))).sum();
             let slots = lengths.iter().zip(&mut starts[1..]).zip(&mut *hashes);
-            if !cpu.has_vectors() || usize::from(short_keys) < MAX_CHUNK / 8 {
+            let has_many_short = cpu.has_vectors() && usize::from(short_keys) >= MAX_CHUNK / 8;
+            let Some(last_word) = text.len().checked_sub(8).filter(|_| has_many_short) else {
                 let mut end = 0;
                 for ((&length, next_start), key_hash) in slots {
                     prefetch(text, end + LOOKAHEAD_BYTES);
-                    *key_hash = hash(&text[end..][..length.into()], seed);
+                    *key_hash = short::hash_one(&text[end..][..length.into()], seed);
                     end += usize::from(length);
                     *next_start = end as u32;
                 }
                 return end;
-            }
+            };
             // Every key is hashed as if it were short, and the others are then done again.
-            let (mut others, mut len, mut end) = ([0u8; MAX_CHUNK], 0, 0);
-            for (index, ((&length, next_start), word)) in slots.enumerate() {
-                *word = first_word(&text[end..]);
-                others[len % MAX_CHUNK] = index as u8;
-                len += usize::from(!is_short(length));
+            let (mut end, mut are_others) = (0, [false; MAX_CHUNK]);
+            for ((&length, next_start), word) in slots {
+                *word =
+                    text[end.min(last_word)..].first_chunk().map_or(0, |&bytes| u64::from_le_bytes(bytes));
                 end += usize::from(length);
                 *next_start = end as u32;
             }
@@ -94,24 +97,15 @@ fn hash_all(
             for (word, &length) in hashes.iter_mut().zip(lengths) {
                 *word = short::hash(*word, length.into(), seed);
             }
-            for index in others[..len].iter().map(|&index| usize::from(index) % MAX_CHUNK) {
-                hashes[index] = hash(&Keys { text, starts }[index], seed);
+            for ((is_other, &length), &start) in are_others.iter_mut().zip(lengths).zip(&*starts) {
+                *is_other = !is_short(length) | (start > last_word.min(u32::MAX as usize) as u32);
+            }
+            for index in Entries::marked(&are_others) {
+                hashes[index] = short::hash_one(&Keys { text, starts }[index], seed);
             }
             end
         },
     )
-}
-
-#[inline(always)]
-fn first_word(text: &[u8]) -> u64 {
-    #[cold]
-    fn padded(text: &[u8]) -> u64 {
-        text.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte))
-    }
-    match text.first_chunk() {
-        Some(&bytes) => u64::from_le_bytes(bytes),
-        None => padded(text),
-    }
 }
 
 #[inline(always)]
@@ -147,7 +141,7 @@ mod tests {
 
         #[test]
         fn every_cpu_hashes_as_the_library_does(
-            keys in prop::collection::vec(prop_oneof![9 => 0..11usize, 1 => 0..300usize].prop_flat_map(|len| prop::collection::vec(any::<u8>(), len)), 1..=MAX_CHUNK),
+            keys in prop::collection::vec(prop_oneof![9 => 0..19usize, 1 => 0..300usize].prop_flat_map(|len| prop::collection::vec(any::<u8>(), len)), 1..=MAX_CHUNK),
             seed in prop_oneof![Just(0), any::<u64>()],
         ) {
             let Batch { text, lengths, .. } = Batch::from_keys(&keys).unwrap();

@@ -2,7 +2,7 @@
 
 use super::distinct::Distinct;
 use super::time::Times;
-use super::{Batch, Estimate, InnerProduct, KeyTable, Pause, Route, Totals, Words, noise};
+use super::{Batch, Columns, Estimate, InnerProduct, KeyTable, Pause, Route, Totals, Words, noise};
 
 /// The part of a sketch's spec that its kind needs to count in one pane.
 #[derive(Clone, Copy)]
@@ -119,17 +119,17 @@ pub(crate) trait Counting: Send + Sync {
     }
 
     /// Appends the estimates of at most one chunk of keys. There is a route for each of them, or for none.
-    fn answer(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Vec<Estimate>);
+    fn answer(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Columns);
 
     /// Like [`Counting::answer`], without the bounds. After an insert those cost far more than a few estimates.
     fn read(&self, contents: &Contents, hashes: &[u64], routes: &[Route], estimates: &mut [i64]) {
-        let mut answers = Vec::with_capacity(hashes.len());
+        let mut answers = Columns::default();
         self.answer(contents, hashes, routes, &mut answers);
-        estimates.iter_mut().zip(answers).for_each(|(estimate, answer)| *estimate = answer.estimate);
+        estimates.copy_from_slice(&answers.estimate);
     }
 
     /// Like [`Counting::answer`], with lower bounds that hold even for keys that are listed because they read high.
-    fn answer_listed(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Vec<Estimate>) {
+    fn answer_listed(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Columns) {
         self.answer(contents, hashes, routes, out);
     }
 

@@ -7,6 +7,7 @@
 use bytes::{Buf, BufMut};
 
 use super::Error;
+use super::chunk::{Entries, MAX_CHUNK};
 
 /// The number of registers is this times a power of two, so that more of them can always be folded into fewer. With 32,
 /// those of the default time window would take just over 3% of its memory.
@@ -49,10 +50,25 @@ impl Distinct {
         if self.len == 0 {
             return;
         }
-        let index = ((hash & ((1 << INDEX_BITS) - 1)) * u64::from(self.len)) >> INDEX_BITS;
-        let value = 4 * (hash | u64::MAX >> MAX_ZEROS).leading_zeros() + (hash >> INDEX_BITS & 3) as u32 + 1;
-        let register = &mut self.registers[index as usize];
-        *register = union(*register, value << HISTORY_BITS);
+        let register = &mut self.registers[index_of(hash, self.len) as usize];
+        *register = union(*register, value_of(hash) << HISTORY_BITS);
+    }
+
+    /// Adds at most one chunk of keys, but for those with a weight of 0.
+    #[inline(always)]
+    pub fn add_all(&mut self, hashes: &[u64], weights: Option<&[i64]>) {
+        // Few keys change their register, and a loop that only finds those runs in vector registers.
+        let (registers, len, mut are_new) =
+            (&self.registers[..self.len as usize], self.len, [false; MAX_CHUNK]);
+        for (is_new, &hash) in are_new.iter_mut().zip(hashes) {
+            let register = registers.get(index_of(hash, len) as usize).copied().unwrap_or(u32::MAX);
+            *is_new = union(register, value_of(hash) << HISTORY_BITS) != register;
+        }
+        for index in
+            Entries::marked(&are_new).filter(|&index| weights.is_none_or(|weights| weights[index] != 0))
+        {
+            self.add(hashes[index]);
+        }
     }
 
     /// Adds the other's keys.
@@ -128,6 +144,16 @@ impl Distinct {
             .then_some(())
             .ok_or_else(|| Error::Encoding("its count of distinct keys is not valid".into()))
     }
+}
+
+#[inline(always)]
+fn index_of(hash: u64, registers: u32) -> u32 {
+    ((hash as u32 & ((1 << INDEX_BITS) - 1)) * registers) >> INDEX_BITS
+}
+
+#[inline(always)]
+fn value_of(hash: u64) -> u32 {
+    4 * (hash | u64::MAX >> MAX_ZEROS).leading_zeros() + (hash >> INDEX_BITS & 3) as u32 + 1
 }
 
 /// The register's history, with a bit for its highest value on top.

@@ -1,6 +1,6 @@
 //! Instructions chosen at run time, each with a portable twin that gives the same results.
 //!
-//! This is the only module with `unsafe` code.
+//! The sketches' `unsafe` code is all here, or in a module that runs only where [`Cpu::has_avx512`].
 #![allow(unsafe_code)]
 
 use std::sync::LazyLock;
@@ -52,6 +52,13 @@ impl Cpu {
     #[inline(always)]
     pub fn has_vectors(self) -> bool {
         self.0 != Level::Portable
+    }
+
+    /// Whether it has all that `with_avx512` enables.
+    #[cfg(target_arch = "x86_64")]
+    #[inline(always)]
+    pub fn has_avx512(self) -> bool {
+        self.0 == Level::Avx512
     }
 
     /// The position of set bit number `rank`, counting from 0. There must be such a bit.
@@ -134,6 +141,9 @@ mod x86 {
             && is_x86_feature_detected!("avx512f")
             && is_x86_feature_detected!("avx512dq")
             && is_x86_feature_detected!("avx512vl")
+            && is_x86_feature_detected!("avx512bw")
+            && is_x86_feature_detected!("avx512cd")
+            && is_x86_feature_detected!("avx512vpopcntdq")
     }
 
     /// Before Zen 3 (family 0x19), AMD runs PDEP as a loop in microcode.
@@ -148,7 +158,9 @@ mod x86 {
         work(Cpu(Level::Avx2))
     }
 
-    #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,avx512f,avx512dq,avx512vl")]
+    #[target_feature(
+        enable = "avx2,bmi1,bmi2,lzcnt,avx512f,avx512dq,avx512vl,avx512bw,avx512cd,avx512vpopcntdq"
+    )]
     pub fn with_avx512<R>(work: impl FnOnce(Cpu) -> R) -> R {
         work(Cpu(Level::Avx512))
     }

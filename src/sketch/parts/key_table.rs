@@ -6,8 +6,10 @@
 use std::ops::{Range, RangeInclusive};
 
 use bytes::{Buf, BufMut};
-use hashbrown::HashTable;
 
+use super::chunk::Entries;
+use super::key_index::KeyIndex;
+pub(crate) use super::key_index::Sorted;
 use super::rounded::Rounded;
 use super::{Error, Route, rows};
 
@@ -60,7 +62,7 @@ pub(crate) struct KeyTable {
     /// Evicted keys leave gaps, which are closed when the end is reached.
     text: Vec<u8>,
     live_text: u32,
-    slots: HashTable<u16>,
+    index: KeyIndex,
     /// No entry of a group ranks below its floor. Counts rise without touching it.
     floors: Box<[Rank]>,
     /// A key whose estimate is no higher than this need not be offered.
@@ -99,7 +101,7 @@ impl KeyTable {
             records: Vec::with_capacity(capacity * (SPAN_BYTES + extra.bytes())),
             text: Vec::with_capacity(with_slack((capacity * key_bytes) as u64) as usize),
             live_text: 0,
-            slots: HashTable::with_capacity(with_slack(capacity as u64) as usize),
+            index: KeyIndex::new(if capacity == 0 { 0 } else { index_places(capacity as u64) as usize }),
             floors: vec![(0, 0); capacity.div_ceil(GROUP)].into(),
             bar: if capacity == 0 { i64::MAX } else { 0 },
             left_out: 0,
@@ -112,9 +114,9 @@ impl KeyTable {
         if top_k == 0 {
             return 0;
         }
-        let buckets = (with_slack(top_k) * 8).div_ceil(7).next_power_of_two().max(16);
+        let index = KeyIndex::BYTES_PER_PLACE * index_places(top_k) + 16;
         let text = with_slack(top_k * u64::from(key_bytes));
-        22 * top_k + text + 3 * buckets + 16 + 16 * top_k.div_ceil(GROUP as u64)
+        22 * top_k + text + index + 16 * top_k.div_ceil(GROUP as u64)
     }
 
     #[inline(always)]
@@ -131,6 +133,11 @@ impl KeyTable {
         if self.capacity > 0 {
             self.left_out = self.left_out.max(count);
         }
+    }
+
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.hashes.is_empty()
     }
 
     pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
@@ -176,7 +183,42 @@ impl KeyTable {
 
     #[inline(always)]
     pub fn find(&self, hash: u64) -> Option<usize> {
-        self.slots.find(hash, |&slot| self.hashes[usize::from(slot)] == hash).map(|&slot| slot.into())
+        let (is_listed, slot) = self.index.find(&self.hashes, hash);
+        is_listed.then_some(slot)
+    }
+
+    /// Tells the listed keys of a chunk from the others, without a branch on which they are.
+    #[inline(always)]
+    pub fn sort(&self, hashes: &[u64], sorted: &mut Sorted) {
+        self.index.sort(&self.hashes, hashes, sorted);
+    }
+
+    /// Adds the weights of these listed entries of a chunk. None may be negative.
+    #[inline(always)]
+    pub fn add_all(&mut self, sorted: &Sorted, entries: Entries, weights: &[i64]) {
+        let counts = &mut self.counts[..];
+        entries.for_each(|index| {
+            counts[sorted.slot(index)] = counts[sorted.slot(index)].saturating_add(weights[index])
+        });
+    }
+
+    /// Gives each listed entry of a chunk its count.
+    #[inline(always)]
+    pub fn read_all(&self, sorted: &Sorted, found: &mut [i64]) {
+        let counts = &self.counts[..];
+        sorted.listed.for_each(|index| found[index] = counts[sorted.slot(index)]);
+    }
+
+    /// Gives each listed entry of a chunk its lower bound: what is certain, or its count less `too_high`.
+    #[inline(always)]
+    pub fn bound_all(&self, sorted: &Sorted, too_high: i64, lower: &mut [i64]) {
+        let (counts, records) = (&self.counts[..], self.records.as_chunks::<{ SPAN_BYTES + 2 }>().0);
+        assert!(self.extra == Extra::Inherited);
+        sorted.listed.for_each(|index| {
+            let [.., low, high] = records[sorted.slot(index)];
+            let doubt = Rounded(u16::from_le_bytes([low, high])).weight().min(too_high);
+            lower[index] = (counts[sorted.slot(index)] - doubt).max(0);
+        });
     }
 
     #[inline(always)]
@@ -400,24 +442,14 @@ impl KeyTable {
             self.floors[slot / GROUP] = self.rank(slot);
         }
         self.lower_floor(slot);
-
-        // Removals leave markers that would make the index grow, so it is refilled instead.
-        let unindexed = if self.slots.len() == self.slots.capacity() { 0 } else { slot };
-        if unindexed == 0 {
-            self.slots.drain();
-        }
-        for slot in unindexed..=slot {
-            self.slots.insert_unique(self.hashes[slot], slot as u16, |&slot| self.hashes[usize::from(slot)]);
-        }
+        self.index.insert(&self.hashes, slot);
     }
 
     fn remove(&mut self, slot: usize) {
         let last = self.hashes.len() - 1;
-        if let Ok(found) = self.slots.find_entry(self.hashes[slot], |&other| usize::from(other) == slot) {
-            found.remove();
-        }
-        if let Some(moved) = self.slots.find_mut(self.hashes[last], |&other| usize::from(other) == last) {
-            *moved = slot as u16;
+        self.index.remove(&self.hashes, slot);
+        if slot < last {
+            self.index.renumber(&self.hashes, last, slot);
         }
         self.hashes.swap_remove(slot);
         self.counts.swap_remove(slot);
@@ -505,6 +537,10 @@ impl Extra {
             Extra::Inherited => 2,
         }
     }
+}
+
+fn index_places(top_k: u64) -> u64 {
+    (with_slack(top_k) * 8).div_ceil(7).next_power_of_two().max(16)
 }
 
 /// An eighth more, so that tidying up is rare even when the table is full.

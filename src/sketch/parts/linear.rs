@@ -14,7 +14,7 @@ use super::key_table::Entry;
 use super::noise::{self, ListNoise, Noise};
 use super::rows::{MAX_PLACES, Place, Rows};
 use super::{
-    Batch, Contents, Counting, Dimensions, Estimate, InnerProduct, Input, KeyTable, Pause, Route, Totals,
+    Batch, Columns, Contents, Counting, Dimensions, InnerProduct, Input, KeyTable, Pause, Route, Totals,
     words,
 };
 
@@ -310,7 +310,7 @@ impl<E: Estimator> Counting for Linear<E> {
         }
     }
 
-    fn answer(&self, contents: &Contents, hashes: &[u64], _routes: &[Route], out: &mut Vec<Estimate>) {
+    fn answer(&self, contents: &Contents, hashes: &[u64], _routes: &[Route], out: &mut Columns) {
         let read =
             |readings: &mut [i64]| self.read_words(contents.words.get(), contents.totals, hashes, readings);
         self.noise(contents).answer(contents.totals, hashes.len(), read, out);
@@ -320,7 +320,7 @@ impl<E: Estimator> Counting for Linear<E> {
         self.read_words(contents.words.get(), contents.totals, hashes, estimates);
     }
 
-    fn answer_listed(&self, contents: &Contents, hashes: &[u64], _routes: &[Route], out: &mut Vec<Estimate>) {
+    fn answer_listed(&self, contents: &Contents, hashes: &[u64], _routes: &[Route], out: &mut Columns) {
         let list = ListNoise {
             failures: self.shape.failures_in_list(),
             cells_in_row: self.columns(contents.totals),

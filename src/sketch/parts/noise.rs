@@ -6,9 +6,9 @@
 use std::sync::OnceLock;
 
 use super::answer::CONFIDENCE;
-use super::chunk::MAX_CHUNK;
+use super::kernel::Cpu;
 use super::rows::{Place, Rows, splitmix};
-use super::{Estimate, Totals};
+use super::{Columns, Totals};
 
 const SAMPLES: usize = 512;
 
@@ -29,33 +29,31 @@ impl Noise {
         self.too_high.saturating_add(self.too_low)
     }
 
-    #[inline]
-    fn bound(self, estimate: i64, totals: Totals) -> Estimate {
-        let (least, most) = (-(totals.removed as i64), totals.added as i64);
-        let lower = estimate.saturating_sub(self.too_high).max(least).min(most).min(estimate);
-        let upper = estimate.saturating_add(self.too_low).max(least).min(most).max(estimate);
-        Estimate { estimate, lower: Some(lower), upper: Some(upper), degraded: false }
-    }
-
     /// Appends the bounded estimates of `len` keys, at most one chunk, which `read` gives.
     #[inline]
-    pub fn answer(self, totals: Totals, len: usize, read: impl FnOnce(&mut [i64]), out: &mut Vec<Estimate>) {
-        let readings = &mut [0; MAX_CHUNK][..len];
-        read(readings);
-        // The usual case, in which most of the arithmetic falls away: nothing is negative, and no reading too low.
-        let most = totals.added as i64;
-        let is_in_range =
-            readings.iter().fold(0, |all, &reading| all | reading | most.wrapping_sub(reading)) >= 0;
-        if is_in_range && self.too_low == 0 && self.too_high >= 0 && totals.removed == 0 {
-            let bound = |estimate: i64| Estimate {
-                estimate,
-                lower: Some((estimate - self.too_high).max(0)),
-                upper: Some(estimate),
-                degraded: false,
-            };
-            return out.extend(readings.iter().map(|&reading| bound(reading)));
-        }
-        out.extend(readings.iter().map(|&reading| self.bound(reading, totals)));
+    pub fn answer(self, totals: Totals, len: usize, read: impl FnOnce(&mut [i64]), out: &mut Columns) {
+        let first = out.len();
+        out.estimate.resize(first + len, 0);
+        read(&mut out.estimate[first..]);
+        self.bound(totals, out);
+    }
+
+    /// Gives bounds to the estimates that have none yet.
+    fn bound(self, totals: Totals, Columns { estimate, lower, upper, .. }: &mut Columns) {
+        let (first, least, most) = (lower.len(), -(totals.removed as i64), totals.added as i64);
+        lower.resize(estimate.len(), 0);
+        upper.resize(estimate.len(), 0);
+        Cpu::best().run(
+            #[inline(always)]
+            |_| {
+                for ((&estimate, lower), upper) in
+                    estimate[first..].iter().zip(&mut lower[first..]).zip(&mut upper[first..])
+                {
+                    *lower = estimate.saturating_sub(self.too_high).max(least).min(most).min(estimate);
+                    *upper = estimate.saturating_add(self.too_low).max(least).min(most).max(estimate);
+                }
+            },
+        );
     }
 }
 

@@ -12,10 +12,18 @@
 //! When the codes no longer fit, the word steps down the [`LADDER`]: some neighbours join, keeping the larger
 //! value, and `k` rises to suit larger counts. A zero word is 24 counters at 0.
 
+mod keys;
+#[cfg(target_arch = "x86_64")]
+mod wide;
+
+pub use keys::{KeyCounters, add_to_keys, read_keys};
+
 use super::kernel::Cpu;
 use super::words::{Pause, in_blocks, pausing};
 
 pub const SLOTS: usize = 24;
+/// The depth for which adding has a vector kernel.
+pub const USUAL_DEPTH: usize = 3;
 const BODY_BITS: u32 = 59;
 const SINGLE: u64 = 1 << 63;
 
@@ -26,19 +34,24 @@ const LADDER: [(u32, u32); 16] = [
     (9, 4), (8, 4), (7, 5), (6, 6), (5, 8), (4, 10), (3, 14), (2, 22),
 ];
 
-/// The counter that serves each slot at each rung. Pairs join from the left, then pairs of pairs, so slots
-/// that share a counter never part again.
+/// How often all slots have been paired at a rung, and how many more pairs have joined. Pairs join from the left, then
+/// pairs of pairs, so slots that share a counter never part again.
+const fn joins(rung: usize) -> (u32, u32) {
+    let (counters, mut pairings) = (LADDER[rung].0, 0);
+    while counters <= SLOTS as u32 >> (pairings + 1) {
+        pairings += 1;
+    }
+    (pairings, (SLOTS as u32 >> pairings) - counters)
+}
+
+/// The counter that serves each slot at each rung.
 static COUNTER_OF: [[u8; 32]; 16] = {
     let mut table = [[0; 32]; 16];
     let mut entry = 0;
     while entry < LADDER.len() * SLOTS {
         let (rung, slot) = (entry / SLOTS, entry % SLOTS);
-        let counters = LADDER[rung].0 as usize;
-        let (mut index, mut groups) = (slot, SLOTS);
-        while counters <= groups / 2 {
-            (index, groups) = (index / 2, groups / 2);
-        }
-        let joined = groups - counters;
+        let (pairings, joined) = joins(rung);
+        let index = slot as u32 >> pairings;
         table[rung][slot] = if index < 2 * joined { index / 2 } else { index - joined } as u8;
         entry += 1;
     }

@@ -74,6 +74,12 @@ impl Rows {
         Place(cell << 32 | product & 0xffff_ffff)
     }
 
+    /// The places of any keys, one key after another.
+    #[inline(always)]
+    pub fn places(self, hashes: &[u64]) -> impl Iterator<Item = Place> + Clone {
+        hashes.iter().flat_map(move |&hash| (0..self.depth).map(move |row| self.place(hash, row)))
+    }
+
     /// The places of one chunk of keys, row after row.
     #[inline(always)]
     pub fn locate<'a>(self, hashes: &[u64], buffer: &'a mut [Place; MAX_PLACES]) -> &'a [Place] {

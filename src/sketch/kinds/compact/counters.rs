@@ -5,33 +5,26 @@ use crate::sketch::parts::chunk;
 use crate::sketch::parts::kernel::{Cpu, prefetch_all};
 use crate::sketch::parts::key_table::Entry;
 use crate::sketch::parts::noise::{ListNoise, Noise};
-use crate::sketch::parts::packed::{Counter, SLOTS};
-use crate::sketch::parts::rows::{MAX_DEPTH, MAX_PLACES, Place, Rows};
-use crate::sketch::parts::{Contents, Dimensions};
+use crate::sketch::parts::packed::KeyCounters;
+use crate::sketch::parts::rows::{MAX_DEPTH, Place, Rows};
+use crate::sketch::parts::{Contents, Dimensions, Words};
 
 /// No counter is raised above its pane's total weight, which must already include what is added.
 #[derive(Clone)]
 pub struct Counters(Compact);
 
-/// Raises one key's counters to its smallest one plus the weight, and returns that smallest one. `ROWS` is at least `depth`.
+/// Raises one key's counters to its smallest one plus the weight, and returns that smallest one. `ROWS` is at least the depth.
 #[inline(always)]
 fn add_at<const ROWS: usize>(
     cpu: Cpu,
-    cells: &mut [u64],
-    depth: usize,
-    place: impl Fn(usize) -> Place,
+    words: &mut Words,
+    rows: Rows,
+    hash: u64,
     (weight, most): (i64, i64),
 ) -> i64 {
-    let (mut counters, mut least) = ([Counter::default(); ROWS], i64::MAX);
-    for (row, counter) in counters[..depth].iter_mut().enumerate() {
-        *counter = Counter::read(cpu, cells[place(row).cell()], place(row).slot(SLOTS));
-        least = least.min(counter.value);
-    }
-    for (row, counter) in counters[..depth].iter().enumerate() {
-        let cell = &mut cells[place(row).cell()];
-        *cell = counter.raise(cpu, *cell, least.saturating_add(weight).min(most));
-    }
-    least
+    let counters = KeyCounters::<ROWS>::read(cpu, words.get(), rows, hash);
+    counters.raise(cpu, words.edit(counters.cells()), counters.least.saturating_add(weight).min(most));
+    counters.least
 }
 
 impl Counters {
@@ -67,16 +60,10 @@ impl Counters {
         weights: &[i64],
         counts: &mut [i64],
     ) {
-        let mut buffer = [Place::default(); MAX_PLACES];
-        let places = rows.locate(hashes, &mut buffer);
-        prefetch_all(words.get(), places.iter().map(|place| place.cell()));
-        let (cells, most) = (words.edit(places.iter().map(|place| place.cell())), totals.net());
-        for (index, ((&hash, &weight), count)) in hashes.iter().zip(weights).zip(counts).enumerate() {
-            if weight > 0 {
-                distinct.add(hash);
-            }
-            let place = |row: usize| places[row * hashes.len() + index];
-            *count = add_at::<ROWS>(cpu, cells, rows.depth, place, (weight, most)).saturating_add(weight);
+        prefetch_all(words.get(), rows.places(hashes).map(Place::cell));
+        distinct.add_all(hashes, Some(weights));
+        for ((&hash, &weight), count) in hashes.iter().zip(weights).zip(counts) {
+            *count = add_at::<ROWS>(cpu, words, rows, hash, (weight, totals.net())).saturating_add(weight);
         }
     }
 
@@ -90,13 +77,13 @@ impl Counters {
     /// Counts one key, and returns what it read before.
     pub fn add(&self, Contents { words, totals, .. }: &mut Contents, hash: u64, weight: i64) -> i64 {
         let (rows, amounts) = (self.0.rows, (weight, totals.net()));
-        let place = |row| rows.place(hash, row);
-        let cells = words.edit((0..rows.depth).map(|row| place(row).cell()));
         Cpu::best().run(
             #[inline(always)]
             |cpu| match rows.depth {
-                DEFAULT_DEPTH => add_at::<DEFAULT_DEPTH>(cpu, cells, DEFAULT_DEPTH, place, amounts),
-                _ => add_at::<MAX_DEPTH>(cpu, cells, rows.depth, place, amounts),
+                DEFAULT_DEPTH => {
+                    add_at::<DEFAULT_DEPTH>(cpu, words, Rows { depth: DEFAULT_DEPTH, ..rows }, hash, amounts)
+                }
+                _ => add_at::<MAX_DEPTH>(cpu, words, rows, hash, amounts),
             },
         )
     }
@@ -133,7 +120,7 @@ impl Counters {
 
     /// The lower bound of a key that is listed in this pane, with this count and this much of it certain.
     pub fn listed_lower(&self, contents: &Contents, count: i64, certain: i64) -> i64 {
-        self.sized_for(contents).listed_lower(contents, count, certain)
+        certain.max(count.saturating_sub(self.sized_for(contents).noise_of_listed(contents)))
     }
 
     /// Whether the key would push another off the pane's list only by weight that collisions may have given it.

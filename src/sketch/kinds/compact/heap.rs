@@ -8,7 +8,7 @@ use super::{Compact, value_at};
 use crate::sketch::parts::chunk::{self, Chunk};
 use crate::sketch::parts::kernel::Cpu;
 use crate::sketch::parts::key_table::Entry;
-use crate::sketch::parts::{Contents, Counting, Estimate, Evicted, Input, Pause, Route, Totals};
+use crate::sketch::parts::{Columns, Contents, Counting, Evicted, Input, Pause, Route, Totals};
 
 /// A key with this hash is counted, but never listed.
 const FREE: u64 = 0;
@@ -126,11 +126,11 @@ impl Counting for WithHeap {
         );
     }
 
-    fn answer_listed(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Vec<Estimate>) {
+    fn answer_listed(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Columns) {
         self.0.answer_listed(contents, hashes, routes, out);
     }
 
-    fn answer(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Vec<Estimate>) {
+    fn answer(&self, contents: &Contents, hashes: &[u64], routes: &[Route], out: &mut Columns) {
         self.0.answer(contents, hashes, routes, out);
     }
 

@@ -1,7 +1,9 @@
-//! XXH3-64 of keys of 1 to 8 bytes, without a branch, so that it runs in vector registers.
+//! XXH3-64 of short keys. Up to 8 bytes it has no branch, so that it runs in vector registers.
 //!
 //! The library takes one path up to 3 bytes and another up to 8. On words and small numbers the processor guesses the
 //! path wrongly so often that it costs more than working out both. The constants are those of the specification.
+
+use crate::sketch::parts::rows;
 
 pub const MAX_BYTES: u16 = 8;
 
@@ -31,4 +33,23 @@ pub fn hash(word: u64, len: u64, seed: u64) -> u64 {
     let mixed = mixed ^ either(mixed >> 29, (mixed >> 35) + len);
     let mixed = mixed.wrapping_mul(either(0x1656_67b1_9e37_79f9, 0x9fb2_1c65_1e98_df25));
     mixed ^ mixed >> either(32, 28)
+}
+
+/// The default secret's fourth and fifth 64-bit words, and its sixth and seventh, each pair joined by XOR.
+const MEDIUM_SECRETS: [u64; 2] =
+    [0x1f67_b3b7_a4a4_4072 ^ 0x78e5_c0cc_4ee6_79cb, 0x2172_ffcc_7dd0_5a82 ^ 0x8e24_43f7_7446_08b8];
+
+/// For a key of any length. One of 9 to 16 bytes, such as an id or an address, takes less time than a call of the library.
+#[inline(always)]
+pub fn hash_one(key: &[u8], seed: u64) -> u64 {
+    let (9..=16, Some(&first), Some(&last)) = (key.len(), key.first_chunk(), key.last_chunk()) else {
+        return rows::hash(key, seed);
+    };
+    let low = u64::from_le_bytes(first) ^ MEDIUM_SECRETS[0].wrapping_add(seed);
+    let high = u64::from_le_bytes(last) ^ MEDIUM_SECRETS[1].wrapping_sub(seed);
+    let product = u128::from(low) * u128::from(high);
+    let folded = product as u64 ^ (product >> 64) as u64;
+    let sum = (key.len() as u64).wrapping_add(low.swap_bytes()).wrapping_add(high).wrapping_add(folded);
+    let mixed = (sum ^ sum >> 37).wrapping_mul(0x1656_6791_9e37_79f9);
+    mixed ^ mixed >> 32
 }

@@ -6,7 +6,7 @@ use crate::sketch::kinds::learned::{self, Layout};
 use crate::sketch::parts::distinct::Distinct;
 use crate::sketch::parts::key_table::Extra;
 use crate::sketch::parts::{
-    Batch, Contents, Dimensions, Error, Input, KeyTable, Kind, Route, Totals, Words, chunk,
+    Batch, Columns, Contents, Dimensions, Error, Input, KeyTable, Kind, Route, Totals, Words, chunk,
 };
 
 /// A larger sample or sketch is tried at a smaller scale.
@@ -76,17 +76,19 @@ impl Stream {
         let input = Input { batch: &self.events, routes: &routes_of(&self.event_points) };
         let totals = Totals::default().after_batch(Kind::Lcms, input.batch)?;
         contents.change(totals, |contents| counting.insert(contents, input, totals));
-        let (routes, mut found) = (routes_of(&self.key_points), Vec::with_capacity(self.keys.len()));
+        let (routes, mut found) = (routes_of(&self.key_points), Columns::default());
         chunk::for_each_chunk(&self.keys, sketch.seed, 1, |chunk| {
             counting.answer(&contents, chunk.hashes, &routes[chunk.first..], &mut found);
         });
 
         let tolerance = if task.has_tolerance { task.epsilon * forecast.weight } else { f64::INFINITY };
-        Ok(found.iter().zip(self.keys.iter()).fold([0.0; 2], |[beyond, mean], (found, (_, count))| {
-            let (asked, error) =
-                (task.asked(forecast, 1.0, count as f64), found.estimate.abs_diff(count) as f64);
-            [beyond + asked * f64::from(error > tolerance), mean + asked * error]
-        }))
+        Ok(found.estimate.iter().zip(self.keys.iter()).fold(
+            [0.0; 2],
+            |[beyond, mean], (found, (_, count))| {
+                let (asked, error) = (task.asked(forecast, 1.0, count as f64), found.abs_diff(count) as f64);
+                [beyond + asked * f64::from(error > tolerance), mean + asked * error]
+            },
+        ))
     }
 }
 
