@@ -217,7 +217,7 @@ fn execute() -> Result<()> {
         std::process::exit(crate::oracle::worker::main(library).is_err().into());
     }
     if let Command::Serve(serve) = &cli.command {
-        crate::machine::limit_allocator_arenas(serve.max_memory());
+        crate::machine::tune_allocator(serve.max_memory());
     }
     let runtime = match cli.command {
         // Handing requests from thread to thread would cost more than sending them.

@@ -15,12 +15,15 @@ pub fn memory() -> Option<u64> {
 
 /// glibc gives threads up to eight arenas for each core, and what is freed in one stays resident there. On a small
 /// server that could pass the stated bound on memory, so it gets fewer arenas. It must be called before threads start.
-pub fn limit_allocator_arenas(max_memory: u64) {
+pub fn tune_allocator(max_memory: u64) {
     const MEMORY_PER_ARENA: u64 = 256 << 20;
     let arenas = (2 + max_memory / MEMORY_PER_ARENA).min(8 * cores() as u64);
     if std::env::var_os("MALLOC_ARENA_MAX").is_none() {
         set_max_arenas(arenas as i32);
     }
+    // glibc gives large buffers back to the system after each use, until it has seen one as large freed. The page faults
+    // that follow are an eighth of a pipeline's cost. So it is shown a buffer for the largest message, as real use soon would.
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(4 << 20)));
 }
 
 #[cfg(all(target_os = "linux", target_env = "gnu"))]

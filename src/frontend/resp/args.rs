@@ -62,6 +62,11 @@ impl<'a> Args<'a> {
         self.spans.iter().map(move |span| &self.text[span.start as usize..span.end as usize])
     }
 
+    /// The length of every `step`th argument together.
+    pub fn bytes_by_step(self, step: usize) -> usize {
+        self.spans.chunks(step).map(|spans| spans[0].len()).sum()
+    }
+
     /// The arguments from this one on.
     pub fn from(self, index: usize) -> Self {
         Self { spans: self.spans.get(index..).unwrap_or_default(), ..self }

@@ -132,8 +132,12 @@ impl Lane<'_> {
         // The commands from here on are still to be run, and those before `alone_until` must each be run alone.
         let (mut start, mut alone_until) = (0, 0);
         while let Some(&(verb, _)) = commands.get(start) {
-            let alike = commands[start..].iter().take_while(|(other, _)| *other == verb);
-            let group = &commands[start..][..if start < alone_until { 1 } else { alike.count() }];
+            let mut items = 0;
+            let alike = commands[start..].iter().take_while(|&&(other, args)| {
+                items += verb.items(args);
+                other == verb && items <= MAX_BATCH_KEYS
+            });
+            let group = &commands[start..][..if start < alone_until { 1 } else { alike.count().max(1) }];
             // Pinned here, the large future is not copied into each wrapper around it.
             let outcome = measured(verb.name(), pin!(self.execute(verb, group))).await;
             match outcome {
@@ -227,8 +231,7 @@ fn write_evictions(out: &mut Writer, mut evictions: &[Eviction], items: Range<us
 fn decode(verb: Batched, group: &Commands<'_>) -> Outcome<Batch> {
     let items: usize = group.iter().map(|&(_, args)| verb.items(args)).sum();
     let step = 1 + usize::from(verb.is_weighted());
-    let bytes: usize =
-        group.iter().flat_map(|(_, args)| args.from(2).iter().step_by(step)).map(<[u8]>::len).sum();
+    let bytes: usize = group.iter().map(|(_, args)| args.from(2).bytes_by_step(step)).sum();
     if items > MAX_BATCH_KEYS || bytes + if verb.is_weighted() { 8 * items } else { 0 } > MAX_BATCH_BYTES {
         return Err(format!(
             "ERR a command may have up to {MAX_BATCH_KEYS} items, of {MAX_BATCH_BYTES} bytes in all"
@@ -241,9 +244,10 @@ fn decode(verb: Batched, group: &Commands<'_>) -> Outcome<Batch> {
         let mut words = args.from(2).iter();
         while let Some(item) = words.next() {
             let weight = match verb {
-                Batched::CmsIncrBy => {
-                    words.next().and_then(args::integer).ok_or("CMS: Cannot parse number")?
-                }
+                Batched::CmsIncrBy => match words.next() {
+                    Some(b"1") => 1,
+                    weight => weight.and_then(args::integer).ok_or("CMS: Cannot parse number")?,
+                },
                 Batched::TopIncrBy => {
                     let weight = words.next().and_then(args::integer);
                     weight

@@ -7,6 +7,10 @@ use crate::resource::MAX_BATCH_KEYS;
 
 /// The usual size of the buffer.
 pub const READ_BYTES: usize = 16 << 10;
+/// Its size for a client that has sent more than that ahead. The commands of one read share an fsync.
+pub const BULK_READ_BYTES: usize = 1 << 20;
+/// The most that the lists take for each byte of input: a span and an end for a line of one letter, in vectors that double.
+pub const MAX_LIST_BYTES_PER_BYTE: usize = 12;
 /// The limit on one command, and on those between `MULTI` and `EXEC` together.
 pub const MAX_COMMAND_BYTES: usize = 32 << 20;
 /// A full batch with its weights, and a few words before it.
@@ -60,7 +64,9 @@ impl Reader {
     /// Goes on from where it stopped. After an error, the commands before the fault are still there.
     pub fn parse(&mut self) -> Result<(), Malformed> {
         self.needed = 0;
-        while let Some(&first) = self.commands.text.get(self.position) {
+        loop {
+            self.parse_short_bulks();
+            let Some(&first) = self.commands.text.get(self.position) else { break };
             let is_whole = match (self.missing, first) {
                 (1.., _) => self.parse_bulk(first)?,
                 (0, b'*') => self.parse_array()?,
@@ -80,15 +86,37 @@ impl Reader {
         Ok(())
     }
 
+    /// Most of a long command is bulk strings of under 100 bytes. This takes those, and leaves the rest to [`Reader::parse_bulk`].
+    #[inline]
+    fn parse_short_bulks(&mut self) {
+        let Commands { text, spans, .. } = &mut self.commands;
+        let (text, mut position, mut missing) =
+            (&text[..text.len().min(self.start + MAX_COMMAND_BYTES)], self.position, self.missing);
+        while missing > 1
+            && let Some(&[b'$', first, second, third, fourth]) = text.get(position..position + 5)
+        {
+            let (first, second_digit) = (first.wrapping_sub(b'0'), second.wrapping_sub(b'0'));
+            let (start, len) = match (first, second_digit) {
+                (0..=9, _) if [second, third] == *b"\r\n" => (position + 4, first),
+                (1..=9, 0..=9) if [third, fourth] == *b"\r\n" => (position + 5, 10 * first + second_digit),
+                _ => break,
+            };
+            let end = start + usize::from(len);
+            if text.get(end..end + 2) != Some(b"\r\n") {
+                break;
+            }
+            spans.push(start as u32..end as u32);
+            (position, missing) = (end + 2, missing - 1);
+        }
+        (self.position, self.missing) = (position, missing);
+    }
+
     /// The number on a line such as `$12`, and where the next line begins. `None` if the line is not whole yet.
     #[inline]
     fn header(&self, fault: Malformed) -> Result<Option<(i64, usize)>, Malformed> {
         let line = &self.commands.text[self.position + 1..];
         let (number, len) = match *line {
             [ones @ b'0'..=b'9', b'\r', b'\n', ..] => ((ones - b'0').into(), 3),
-            [tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', b'\n', ..] => {
-                ((10 * (tens - b'0') + (ones - b'0')).into(), 4)
-            }
             _ => match line.iter().take(MAX_HEADER_BYTES).position(|&byte| byte == b'\n') {
                 Some(end) => (line[..end].strip_suffix(b"\r").and_then(args::integer).ok_or(fault)?, end + 1),
                 None if line.len() < MAX_HEADER_BYTES => return Ok(None),
@@ -163,7 +191,7 @@ impl Reader {
             ends.clear();
             (self.position, self.needed) = (self.position - start, self.needed.saturating_sub(start));
         }
-        if self.missing == 0 {
+        if self.missing == 0 || start > 0 {
             spans.shrink_to(KEPT_SPANS);
             ends.shrink_to(KEPT_SPANS);
         }
@@ -174,7 +202,7 @@ impl Reader {
         let text = &self.commands.text;
         match self.needed.max(text.len() + 1) {
             ..=READ_BYTES => READ_BYTES,
-            needed if needed <= text.capacity() => text.capacity(),
+            needed if needed <= text.capacity() => text.capacity().min(2 * needed + READ_BYTES),
             needed => (2 * text.capacity()).min(MAX_COMMAND_BYTES).max(needed + READ_BYTES),
         }
     }

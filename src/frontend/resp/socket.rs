@@ -13,7 +13,7 @@ use tokio::time::Sleep;
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
 use super::failure::Outcome;
-use super::reader::{MAX_COMMAND_BYTES, READ_BYTES, Reader};
+use super::reader::{BULK_READ_BYTES, MAX_COMMAND_BYTES, MAX_LIST_BYTES_PER_BYTE, READ_BYTES, Reader};
 use super::session::Session;
 use super::writer::Writer;
 use crate::frontend::connection::Connection;
@@ -158,11 +158,33 @@ impl Socket {
             }
         });
         let len = reading.await?;
+        if reader.buffer().len() == reader.buffer().capacity() {
+            Box::pin(self.read_in_bulk(session, reader)).await?;
+        }
         // More is waiting, and reading it would not give other connections the thread.
-        if len >= READ_BYTES / 2 {
+        if len >= READ_BYTES / 2 || self.holds_input {
             tokio::task::yield_now().await;
         }
         Ok(if len == 0 { Arrival::End } else { Arrival::Input })
+    }
+
+    /// Adds what else has arrived to a full buffer, if the tenant has room to spare.
+    async fn read_in_bulk(&mut self, session: &Session, reader: &mut Reader) -> io::Result<()> {
+        let (bytes, buffer) = ((1 + MAX_LIST_BYTES_PER_BYTE) * BULK_READ_BYTES, reader.buffer());
+        if buffer.len() >= BULK_READ_BYTES
+            || !self.buffers(session).await.is_ok_and(|buffers| buffers.try_hold_input(bytes as u64))
+        {
+            return Ok(());
+        }
+        self.holds_input = true;
+        buffer.reserve_exact(BULK_READ_BYTES - buffer.len());
+        // The end of the input is left for the next read to find.
+        while buffer.len() < BULK_READ_BYTES
+            && let Poll::Ready(read) =
+                poll_fn(|context| Poll::Ready(pin!(self.connection.read_buf(buffer)).poll(context))).await
+            && read? > 0
+        {}
+        Ok(())
     }
 
     pub async fn close(&mut self) -> io::Result<()> {

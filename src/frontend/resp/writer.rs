@@ -23,10 +23,16 @@ impl Writer {
 
     #[inline]
     fn number(&mut self, mark: u8, number: i64) {
-        match u8::try_from(number) {
-            Ok(digit @ ..10) => self.bytes.extend_from_slice(&[mark, b'0' + digit, b'\r', b'\n']),
-            _ => self.line(mark, itoa::Buffer::new().format(number).as_bytes()),
+        if !(0..100_000_000).contains(&number) {
+            return self.line(mark, itoa::Buffer::new().format(number).as_bytes());
         }
+        // The counts of one reply differ in length, so nothing branches on that: too much is written, and then cut off.
+        let digits = eight_digits(number as u64);
+        let zeros = (digits | 1 << 56).trailing_zeros() as usize / 8;
+        let text = u128::from(digits) | u128::from_le_bytes(*b"00000000\r\n\0\0\0\0\0\0");
+        let end = self.bytes.len() + 11 - zeros;
+        self.bytes.extend_from_slice(&(text >> (8 * zeros) << 8 | u128::from(mark)).to_le_bytes());
+        self.bytes.truncate(end);
     }
 
     pub fn simple(&mut self, text: &'static str) {
@@ -121,9 +127,31 @@ impl Writer {
     }
 }
 
+/// The decimal digits of a number under 10^8, one in each byte and the highest first. Each step halves all groups of digits
+/// at once, and divides by multiplying.
+#[inline]
+fn eight_digits(number: u64) -> u64 {
+    let fours = (number / 10_000) | (number % 10_000) << 32;
+    let hundreds = (fours * 10_486) >> 20 & 0x7f_0000_007f;
+    let twos = hundreds | (fours - 100 * hundreds) << 16;
+    let tens = (twos * 103) >> 10 & 0x000f_000f_000f_000f;
+    tens | (twos - 10 * tens) << 8
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn integers_of_every_length_are_spelt_plainly() {
+        let edges = (0..19).flat_map(|power| [10i64.pow(power) - 1, 10i64.pow(power), -(10i64.pow(power))]);
+        let mut out = Writer::default();
+        for number in (0..10_000).map(|four| four * 10_001).chain(0..10_000).chain(edges) {
+            out.bytes.clear();
+            out.integer(number);
+            assert_eq!(out.bytes, format!(":{number}\r\n").as_bytes());
+        }
+    }
 
     #[test]
     fn fractions_are_spelt_as_redis_spells_them() {

@@ -101,6 +101,21 @@ fn a_client_may_send_a_long_pipeline_before_it_reads_but_one_that_never_reads_or
 }
 
 #[test]
+fn long_commands_that_are_read_in_bulk_get_running_counts_and_leave_no_room_taken() {
+    let (server, mut redis) = start(&["--max-memory", "1GiB"]);
+    redis.check("CMS.INITBYDIM a 1000 4 => +OK");
+    // A bulk read holds more of these keys than one batch may.
+    let words = ["CMS.INCRBY", "a"].into_iter().chain(["x", "1", "y", "2"].repeat(3_500));
+    let line = Vec::from_iter(words.clone()).join(" ") + "\n";
+    redis.send(&[line.as_bytes().repeat(40), encode(words).repeat(20)].concat()).unwrap();
+    for before in (0..60).map(|command| command * 3_500) {
+        let counts = Vec::from_iter((before + 1..=before + 3_500).flat_map(|count| [count, 2 * count]));
+        assert!(redis.receive().unwrap().integers() == counts, "after {before}");
+    }
+    wait_until("all room is given back", || pools_are_empty(&server));
+}
+
+#[test]
 fn kills_under_load_lose_nothing_that_was_acknowledged() {
     let (mut server, mut redis) = start(&["--checkpoint-after", "64KiB"]);
     redis.check(
