@@ -50,7 +50,7 @@ async fn stay_idle(server: &Server, client: &Client) -> Result<()> {
         for seed in 0..20_000 {
             if checkpoints(server) >= target {
                 stream.flush().await?;
-                return Ok(files(&server.data_dir())
+                return Ok(files(&server.data_dir().join("snapshots"))
                     .into_iter()
                     .filter(|&(_, size)| size > 1_000_000_000)
                     .collect::<Vec<_>>());

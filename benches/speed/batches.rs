@@ -9,17 +9,17 @@ use crate::drive::Load;
 use crate::measure::{Stream, median, print_head, rounded};
 use crate::pipes::{Batches, Work};
 use crate::process::cpu_seconds;
-use crate::race::Contestant::{Ours, Redis};
+use crate::race::Contestant::{Ours, OursAsRedis, Redis};
 use crate::race::{self, Command, Contestant, Crowd, Figures, Race};
 use crate::server::Server;
 
 /// As many batches as the client's stream keeps in flight.
 pub const PIPELINED: Crowd = Crowd { clients: 1, in_flight: 256, rate: None };
 /// Redis reads little from a connection between two fsyncs, so it does better with more of them.
-const SPREAD: Crowd = Crowd { clients: 8, in_flight: 32, rate: None };
-const ONE_BY_ONE: Crowd = Crowd { clients: 1, in_flight: 1, rate: None };
+pub const SPREAD: Crowd = Crowd { clients: 8, in_flight: 32, rate: None };
+pub const ONE_BY_ONE: Crowd = Crowd { clients: 1, in_flight: 1, rate: None };
 
-/// The first contestant is Redis. Each shape is the keys in a batch, and who sends them.
+/// The first contestant is Redis.
 async fn table<const N: usize>(
     race: &Race,
     streams: &[Stream],
@@ -29,6 +29,7 @@ async fn table<const N: usize>(
     let names = contestants.map(|contestant| match contestant {
         Ours(kind, Work::Query, _) => format!("`{kind}` by calls"),
         Ours(kind, ..) => format!("`{kind}`"),
+        OursAsRedis(..) => "Ours".into(),
         _ => "Redis".into(),
     });
     let columns = ["CPU", "wall"].map(|measure| names.each_ref().map(|name| format!("{name}, {measure}")));
@@ -53,23 +54,23 @@ async fn table<const N: usize>(
     Ok(())
 }
 
-pub async fn durable(race: &Race, streams: &[Stream]) -> Result<()> {
+/// Each shape is the keys in a batch, and who sends them.
+pub async fn durable(race: &Race, streams: &[Stream], shapes: &[(usize, Crowd)]) -> Result<()> {
     let contestants = [
         Redis(Command::Increment, Sync),
         Ours(Kind::Cms, Work::StreamInsert, Sync),
         Ours(Kind::Compact, Work::StreamInsert, Sync),
     ];
-    table(
-        race,
-        streams,
-        contestants,
-        &[(1_000, PIPELINED), (10_000, PIPELINED), (1_000, SPREAD), (1_000, ONE_BY_ONE)],
-    )
-    .await
+    table(race, streams, contestants, shapes).await
 }
 
 pub async fn relaxed(race: &Race, streams: &[Stream]) -> Result<()> {
     let contestants = [Redis(Command::Increment, Async), Ours(Kind::Cms, Work::StreamInsert, Async)];
+    table(race, streams, contestants, &[(1_000, PIPELINED)]).await
+}
+
+pub async fn by_redis_protocol(race: &Race, streams: &[Stream]) -> Result<()> {
+    let contestants = [Redis(Command::Increment, Sync), OursAsRedis(Command::Increment, Sync)];
     table(race, streams, contestants, &[(1_000, PIPELINED)]).await
 }
 

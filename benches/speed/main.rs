@@ -13,6 +13,7 @@ mod peer;
 mod process;
 mod race;
 mod resp;
+mod scale;
 #[path = "../../tests/support/server.rs"]
 mod server;
 mod singles;
@@ -27,6 +28,7 @@ use anyhow::Result;
 use clap::Parser;
 use oftener::cli::shared_with_benchmarks::{drive, pipes};
 
+use batches::{ONE_BY_ONE, PIPELINED, SPREAD};
 use measure::{Stream, Tables, Turns};
 use race::Race;
 
@@ -49,14 +51,34 @@ async fn main() -> Result<()> {
     }
     let Options { module, turns, tables } = Options::parse();
     let (streams, race) = (tables.streams()?, Race { module, turns });
-    let [durable, relaxed, queries, bubble, commands, singles, http, crates, limits, cores] =
-        tables.wanted([
-            "durable", "async", "queries", "bubble", "commands", "singles", "http", "crates", "limits",
-            "cores",
-        ])?;
+    let [
+        durable,
+        shapes,
+        redis,
+        relaxed,
+        queries,
+        bubble,
+        commands,
+        singles,
+        http,
+        crates,
+        limits,
+        scale,
+        cores,
+    ] = tables.wanted([
+        "durable", "shapes", "redis", "async", "queries", "bubble", "commands", "singles", "http", "crates",
+        "limits", "scale", "cores",
+    ])?;
     let streams: &[Stream] = &streams;
     if durable {
-        batches::durable(&race, streams).await?;
+        batches::durable(&race, streams, &[(1_000, PIPELINED)]).await?;
+    }
+    if shapes {
+        batches::durable(&race, streams, &[(10_000, PIPELINED), (1_000, SPREAD), (1_000, ONE_BY_ONE)])
+            .await?;
+    }
+    if redis {
+        batches::by_redis_protocol(&race, streams).await?;
     }
     if relaxed {
         batches::relaxed(&race, streams).await?;
@@ -81,6 +103,9 @@ async fn main() -> Result<()> {
     }
     if limits {
         kernels::beside_limits(&race, streams).await?;
+    }
+    if scale {
+        scale::compare(&race, &streams[0]).await?;
     }
     if cores {
         batches::cores(&race, &streams[0]).await?;

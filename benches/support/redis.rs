@@ -71,7 +71,11 @@ impl Redis {
     /// Makes the one sketch that commands go to an empty one.
     pub fn reset(&mut self, bytes: u64) -> Result<()> {
         self.say("DEL s")?;
-        self.say(&format!("CMS.INITBYDIM s {} 4", bytes / COLUMN_BYTES)).map(drop)
+        self.create("s", bytes)
+    }
+
+    pub fn create(&mut self, sketch: &str, bytes: u64) -> Result<()> {
+        self.say(&format!("CMS.INITBYDIM {sketch} {} 4", bytes / COLUMN_BYTES)).map(drop)
     }
 
     /// What a TOPK of this shape lists after the batches.
@@ -119,7 +123,15 @@ impl Drop for Redis {
 }
 
 pub fn increment(batch: &Batch) -> Vec<u8> {
-    encode([&b"CMS.INCRBY"[..], b"s"].into_iter().chain(batch.iter().flat_map(|(key, _)| [key, b"1"])))
+    increment_in("s", batch)
+}
+
+pub fn increment_in(sketch: &str, batch: &Batch) -> Vec<u8> {
+    encode(
+        [&b"CMS.INCRBY"[..], sketch.as_bytes()]
+            .into_iter()
+            .chain(batch.iter().flat_map(|(key, _)| [key, b"1"])),
+    )
 }
 
 fn with_keys(command: &str, batch: &Batch) -> Vec<u8> {
