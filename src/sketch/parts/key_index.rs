@@ -42,6 +42,15 @@ impl Bucket {
         self.slots[place / 4] ^= ((self.slot(place) ^ slot) as u64) << (16 * (place % 4));
     }
 
+    /// Its last key takes the place.
+    fn without(mut self, place: usize) -> Self {
+        let (last, mut tags) = (self.len() - 1, self.tags.to_le_bytes());
+        self.set_slot(place, self.slot(last));
+        tags[place] = tags[last];
+        tags[last] = 0;
+        Self { tags: u64::from_le_bytes(tags), ..self }
+    }
+
     /// Whether the key may be elsewhere than at its first match.
     #[inline(always)]
     fn is_ambiguous(&self, matches: u64) -> bool {
@@ -159,26 +168,33 @@ impl KeyIndex {
 
     pub fn insert(&mut self, hashes: &[u64], slot: usize) {
         let free = self.path(hashes[slot]).find(|&number| !self.bucket(number).is_full());
-        let number = free.expect("there are more places than keys");
+        self.push(free.expect("there are more places than keys"), hashes, slot);
+    }
+
+    fn push(&mut self, number: usize, hashes: &[u64], slot: usize) {
         let mut bucket = self.bucket(number);
         bucket.set_slot(bucket.len(), slot);
         bucket.tags |= tag(hashes[slot]) << (8 * bucket.len());
         self.store(number, bucket);
     }
 
+    /// A search ends at the first bucket with room. So the gap is filled by a key that had to pass it, which leaves another gap.
     pub fn remove(&mut self, hashes: &[u64], slot: usize) {
-        let mut is_removed = false;
-        // Keys may have passed a full bucket that now has room, so each is put in again.
+        let mut gap = None;
         for number in self.path(hashes[slot]) {
-            let bucket = self.bucket(number);
-            self.store(number, Bucket::default());
-            for other in (0..bucket.len()).map(|place| bucket.slot(place)) {
-                match other == slot {
-                    true => is_removed = true,
-                    false => self.insert(hashes, other),
+            let (bucket, distance) =
+                (self.bucket(number), |from: usize| number.wrapping_sub(from) & (self.0.len() - 1));
+            let is_leaving = |other: usize| match gap {
+                None => other == slot,
+                Some(gap) => distance(self.home(hashes[other])) >= distance(gap),
+            };
+            if let Some(place) = (0..bucket.len()).find(|&place| is_leaving(bucket.slot(place))) {
+                self.store(number, bucket.without(place));
+                if let Some(filled) = gap.replace(number) {
+                    self.push(filled, hashes, bucket.slot(place));
                 }
             }
-            if is_removed && !bucket.is_full() {
+            if !bucket.is_full() {
                 return;
             }
         }
