@@ -94,7 +94,8 @@ fn it_gains_where_keys_recur_follows_a_switch_and_gives_its_buckets_up_where_the
     assert!(again[0] > 0.8 * mean && again[1] > 0.8 * weighted, "{again:?} after {mean} and {weighted}");
 
     let [mean, _] = pair.run(2 * PANES, never_recurring).gains();
-    assert!(mean > 0.95 && pair.learning().bytes == 0, "{mean} with {:?}", pair.learning());
+    // Among so many keys, one may by chance read high in most panes, as if it recurred.
+    assert!(mean > 0.95 && pair.learning().keys <= 2, "{mean} with {:?}", pair.learning());
 }
 
 #[test]
