@@ -21,8 +21,8 @@ pub fn tune_allocator(max_memory: u64) {
     if std::env::var_os("MALLOC_ARENA_MAX").is_none() {
         set_max_arenas(arenas as i32);
     }
-    // glibc gives large buffers back to the system after each use, until it has seen one as large freed. The page faults
-    // that follow are an eighth of a pipeline's cost. So it is shown a buffer for the largest message, as real use soon would.
+    // glibc returns large freed buffers to the system, and the page faults on reuse are an eighth of a Redis pipeline's cost.
+    // Freeing one buffer of the largest message's size raises its mmap and trim thresholds, so that it keeps such buffers.
     drop(std::hint::black_box(Vec::<u8>::with_capacity(4 << 20)));
 }
 

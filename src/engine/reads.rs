@@ -26,7 +26,7 @@ use crate::tenancy::{Authorized, Read, ServerAdmin, Urgency};
 
 /// A query that takes no longer than reading this many keys is answered on the caller's thread, if the sketch is not locked.
 const MAX_INLINE_KEYS: usize = 4096;
-/// A query hashes and answers each key once, whatever the panes. So summing this many takes about as long as reading a key.
+/// A query hashes each key and encodes its answer only once. So reading a key in this many panes is charged as one key.
 const PANES_FOR_READING: usize = 8;
 /// Reading one key takes about as long as going through this many bytes.
 const READING_BYTES: u64 = 32;

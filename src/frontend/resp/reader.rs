@@ -7,9 +7,9 @@ use crate::resource::MAX_BATCH_KEYS;
 
 /// The usual size of the buffer.
 pub const READ_BYTES: usize = 16 << 10;
-/// Its size for a client that has sent more than that ahead. The commands of one read share an fsync.
+/// The buffer's size while a client has more input waiting. The commands of one read share an fsync.
 pub const BULK_READ_BYTES: usize = 1 << 20;
-/// The most that the lists take for each byte of input: a span and an end for a line of one letter, in vectors that double.
+/// The most memory that `spans` and `ends` take for each byte of input. A two-byte line adds 12 bytes, and vectors double.
 pub const MAX_LIST_BYTES_PER_BYTE: usize = 12;
 /// The limit on one command, and on those between `MULTI` and `EXEC` together.
 pub const MAX_COMMAND_BYTES: usize = 32 << 20;

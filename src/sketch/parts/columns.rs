@@ -24,7 +24,7 @@ impl Columns {
         self.estimate.len()
     }
 
-    /// Keeps its memory.
+    /// Keeps the first `len` estimates, and the columns' capacity.
     pub fn truncate(&mut self, len: usize) {
         [&mut self.estimate, &mut self.lower, &mut self.upper]
             .into_iter()

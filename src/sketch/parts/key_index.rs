@@ -1,7 +1,7 @@
 //! Finding a key's slot in a key table by its hash.
 //!
-//! It is a hash table of its own because of how it is read. About half the keys of a skewed stream are listed, so a
-//! lookup that branches on the outcome makes the processor guess wrongly all the time. This one branches only on rare events.
+//! About half the keys of a skewed stream are listed, so a library's hash table, which branches on whether it found the
+//! key, causes constant branch mispredictions. This table branches only on rare events.
 
 use super::chunk::{Entries, MAX_CHUNK};
 use super::kernel::Cpu;
@@ -42,7 +42,7 @@ impl Bucket {
         self.slots[place / 4] ^= ((self.slot(place) ^ slot) as u64) << (16 * (place % 4));
     }
 
-    /// Its last key takes the place.
+    /// The bucket without the key at `place`. Its last key moves there.
     fn without(mut self, place: usize) -> Self {
         let (last, mut tags) = (self.len() - 1, self.tags.to_le_bytes());
         self.set_slot(place, self.slot(last));

@@ -14,7 +14,7 @@ pub(crate) struct Repeats {
 
 impl Repeats {
     pub fn of(hashes: &[u64]) -> Self {
-        // Whether a key is new is a coin toss, so nothing branches on that. A place holds an index plus one, or 0.
+        // Whether a key is new is unpredictable, so nothing branches on that. A place holds an index plus one, or 0.
         let mut places = vec![0u32; (8 * hashes.len()).next_power_of_two().min(MAX_PLACES)];
         let (mut distinct, mut len, mask) = (vec![0; hashes.len()], 0, places.len() - 1);
         // The few keys whose place is taken go here, where no choice of keys can make the search long.

@@ -1,7 +1,7 @@
 //! Inserting a batch. The result is that of taking its keys one by one, but the work is done in another order.
 //!
-//! A listed key changes only its count in the table, and any other only its counters. So each sort is taken in a loop of
-//! its own, which spares the processor a guess for every key. The two meet only when a key is offered to the table.
+//! A listed key changes only its count in the table, and any other only its counters. So the two are counted in separate
+//! loops, which avoids a mispredicted branch for each key. Their order matters only when a key is offered to the table.
 
 use std::ops::{ControlFlow, Range};
 
@@ -11,7 +11,7 @@ use crate::sketch::parts::kernel::Cpu;
 use crate::sketch::parts::key_table::{Entry, Sorted};
 use crate::sketch::parts::{Batch, Contents, Evicted, KeyTable, Totals, Words, packed};
 
-/// When the list changes, the keys after that must be sorted again. So while it changes often, few are sorted at a time.
+/// When the list changes, the later keys must be looked up again. So while it changes often, as few as this are looked up at a time.
 const MIN_RUN: usize = 8;
 
 struct Inserting<'a> {

@@ -1,8 +1,8 @@
-//! A set of a chunk's entries. Going through one takes no guess for each entry, as testing each in turn would.
+//! A bit set of a chunk's entries. Iterating over its bits avoids the mispredicted branches of testing each entry.
 
 use super::MAX_CHUNK;
 
-/// It gives the entries' indices, in order.
+/// As an iterator, the set gives its entries' indices in ascending order.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Entries(u128);
 
@@ -22,7 +22,7 @@ impl Entries {
         !u128::MAX.unbounded_shl(len as u32)
     }
 
-    /// Those of a chunk of this length that it lacks.
+    /// The complement of the set, within a chunk of `len` entries.
     #[inline(always)]
     pub fn others(self, len: usize) -> Self {
         Self(!self.0 & Self::first(len))
@@ -52,7 +52,7 @@ impl Iterator for Entries {
         Some(index as usize)
     }
 
-    /// This is what `for_each` runs. It takes half the instructions of `next`.
+    /// `for_each` runs this loop. Working on 64 bits at a time, it needs fewer instructions than `next`.
     #[inline(always)]
     fn fold<B, F: FnMut(B, usize) -> B>(self, mut folded: B, mut visit: F) -> B {
         for first in [0, 64] {

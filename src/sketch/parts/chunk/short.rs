@@ -39,7 +39,7 @@ pub fn hash(word: u64, len: u64, seed: u64) -> u64 {
 const MEDIUM_SECRETS: [u64; 2] =
     [0x1f67_b3b7_a4a4_4072 ^ 0x78e5_c0cc_4ee6_79cb, 0x2172_ffcc_7dd0_5a82 ^ 0x8e24_43f7_7446_08b8];
 
-/// For a key of any length. One of 9 to 16 bytes, such as an id or an address, takes less time than a call of the library.
+/// Hashes a key of any length. Keys of 9 to 16 bytes, such as ids and addresses, are hashed inline to save a library call.
 #[inline(always)]
 pub fn hash_one(key: &[u8], seed: u64) -> u64 {
     let (9..=16, Some(&first), Some(&last)) = (key.len(), key.first_chunk(), key.last_chunk()) else {

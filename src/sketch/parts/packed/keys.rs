@@ -12,7 +12,8 @@ use crate::sketch::parts::rows::{MAX_DEPTH, Rows};
 /// Fewer keys than this are taken one by one.
 #[cfg(target_arch = "x86_64")]
 const MIN_WIDE_KEYS: usize = 4;
-/// While counters are small, most keys need more digits, which no plan provides for. Planning then does not pay.
+/// A [`Plan`] cannot lengthen a counter, which most keys need while counts are small. Once more of sixteen keys than this
+/// have no plan, the rest of the chunk is added one by one.
 #[cfg(target_arch = "x86_64")]
 const MAX_UNPLANNED: u32 = 6;
 
@@ -50,7 +51,7 @@ impl<const ROWS: usize> KeyCounters<ROWS> {
     }
 }
 
-/// Up to sixteen items from `first` on, with any others after them.
+/// Sixteen items from `first` on, padded with default values if the slice ends sooner.
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
 fn lanes<T: Copy + Default>(items: &[T], first: usize) -> [T; LANES] {
@@ -86,8 +87,8 @@ pub fn read_keys(cpu: Cpu, cells: &[u64], rows: Rows, hashes: &[u64], least: &mu
 
 /// Raises each key's counters in turn to its smallest one plus its weight, which is 1 if there are no weights.
 ///
-/// A key with a weight that would then read more than `bar` is instead left to `over_bar`, with its index and that reading.
-/// That may change only the key's own counters, unless it breaks off. Returns how many keys have had their turn.
+/// If a key has a weight and its new count would exceed `bar`, `over_bar` is called instead, with the key's index and that
+/// count. The callback may change only that key's counters, unless it returns `Break`. Returns how many keys were processed.
 #[inline(always)]
 pub fn add_to_keys(
     cpu: Cpu,
@@ -110,7 +111,7 @@ pub fn add_to_keys(
 
 type OverBar<'a> = &'a mut dyn FnMut(&mut Words, usize, i64) -> ControlFlow<()>;
 
-/// Its methods break off with the index of the last key that has had its turn.
+/// The arguments of [`add_to_keys`]. A `Break` from its methods holds the index of the last key that was processed.
 struct Adding<'a> {
     cpu: Cpu,
     rows: Rows,

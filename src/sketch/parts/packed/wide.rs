@@ -141,7 +141,7 @@ struct Fetched {
     slots: __m512i,
 }
 
-/// For so many rows from the `first` on.
+/// Locates and loads the keys' words in `ROWS` rows, starting at row `first`.
 #[inline]
 #[target_feature(enable = "avx512f,avx512dq")]
 fn fetch<const ROWS: usize>(
