@@ -104,6 +104,7 @@ enum Command {
     #[command(name = crate::oracle::worker::COMMAND, hide = true)]
     OracleWorker {
         library: std::path::PathBuf,
+        memory_mib: u64,
     },
     #[command(subcommand)]
     Tenant(tenant::Tenant),
@@ -212,12 +213,12 @@ fn execute() -> Result<()> {
     if let (Command::Admin(admin), Some((_, given))) = (&mut cli.command, matches.subcommand()) {
         admin.settle_place(given)?;
     }
-    if let Command::OracleWorker { library } = &cli.command {
+    if let Command::OracleWorker { library, memory_mib } = &cli.command {
         // Its parent reports what went wrong.
-        std::process::exit(crate::oracle::worker::main(library).is_err().into());
+        std::process::exit(crate::oracle::worker::main(library, *memory_mib).is_err().into());
     }
     if let Command::Serve(serve) = &cli.command {
-        crate::machine::tune_allocator(serve.max_memory());
+        crate::machine::tune_allocator(serve.max_memory(), crate::resource::MAX_MESSAGE_BYTES);
     }
     let runtime = match cli.command {
         // Handing requests from thread to thread would cost more than sending them.

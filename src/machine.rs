@@ -9,13 +9,14 @@ pub fn cores() -> usize {
 }
 
 /// The memory of the machine, or less if this process's cgroup or one above it has a limit.
-pub fn memory() -> Option<u64> {
-    measure().map(|measured| measured.limit)
+pub fn memory() -> u64 {
+    const IF_UNKNOWN: u64 = 4 << 30;
+    measure().map_or(IF_UNKNOWN, |measured| measured.limit)
 }
 
 /// glibc gives threads up to eight arenas for each core, and what is freed in one stays resident there. On a small
 /// server that could pass the stated bound on memory, so it gets fewer arenas. It must be called before threads start.
-pub fn tune_allocator(max_memory: u64) {
+pub fn tune_allocator(max_memory: u64, largest_message: usize) {
     const MEMORY_PER_ARENA: u64 = 256 << 20;
     let arenas = (2 + max_memory / MEMORY_PER_ARENA).min(8 * cores() as u64);
     if std::env::var_os("MALLOC_ARENA_MAX").is_none() {
@@ -23,7 +24,7 @@ pub fn tune_allocator(max_memory: u64) {
     }
     // glibc returns large freed buffers to the system, and the page faults on reuse are an eighth of a Redis pipeline's cost.
     // Freeing one buffer of the largest message's size raises its mmap and trim thresholds, so that it keeps such buffers.
-    drop(std::hint::black_box(Vec::<u8>::with_capacity(4 << 20)));
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(largest_message)));
 }
 
 #[cfg(all(target_os = "linux", target_env = "gnu"))]

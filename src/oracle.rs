@@ -16,6 +16,7 @@ mod runner;
 mod screen;
 pub mod sidecar;
 pub mod worker;
+mod workers;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -147,7 +148,7 @@ impl Oracle {
 
     /// An oracle that runs models in this process, with next to no cache.
     pub fn local(onnx_runtime: Option<PathBuf>) -> Arc<Self> {
-        Self::new(Backend::Local(Runner::new(onnx_runtime)), 0, MAX_TIMEOUT)
+        Self::new(Backend::Local(Runner::beside_sketches(onnx_runtime)), 0, MAX_TIMEOUT)
     }
 
     /// Tries a new model out, and says what is wrong with it if it will not do.
@@ -172,11 +173,16 @@ impl Oracle {
         };
         // The first call loads the model, which is not held against its speed.
         let alone = call(probe::keys(0..1)).await?;
-        let began = Instant::now();
-        let all = call(probe::keys(0..probe::KEYS)).await?;
-        if began.elapsed() > limit {
-            return Err(too_slow());
-        }
+        let timed = async || {
+            let began = Instant::now();
+            let scores = call(probe::keys(0..probe::KEYS)).await?;
+            Ok::<_, Error>((began.elapsed() <= limit).then_some(scores))
+        };
+        // Nor is a restart of its worker with more memory, which the first large call may need.
+        let all = match timed().await? {
+            Some(scores) => scores,
+            None => timed().await?.ok_or_else(too_slow)?,
+        };
         probe::check(&all, 0..1, &alone)?;
         let reordered = (0..probe::KEYS).rev().step_by(7);
         probe::check(&all, reordered.clone(), &call(probe::keys(reordered)).await?)?;

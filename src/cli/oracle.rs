@@ -56,7 +56,7 @@ impl Oracle {
     }
 
     async fn serve(self) -> Result<()> {
-        let (shutdown, mut runner) = (daemon::on_signal()?, Runner::new(self.runtime.path()));
+        let (shutdown, mut runner) = (daemon::on_signal()?, Runner::alone(self.runtime.path()));
         match runner.prefer_runtime().await {
             Ok(()) => {}
             Err(crate::oracle::Error::NoRuntime(reason)) if self.runtime.path().is_some() => {

@@ -1,4 +1,4 @@
-//! Keeps models ready to run: those that oftener trained in this process, and any other in a [`Worker`].
+//! Keeps models ready to run: those that oftener trained in this process, and any other in one of the [`Workers`].
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -10,15 +10,16 @@ use tokio::sync::Semaphore;
 
 use super::lstm::Lstm;
 use super::ngram::Ngram;
-use super::worker::Worker;
+use super::workers::{Place, Workers};
 use super::{Digest, Error, contract, run_guarded};
+use crate::machine;
 use crate::sketch::Batch;
 
 /// With more models than this, one is dropped, and loaded again when it is needed.
 const MAX_LOADED: usize = 32;
 
 pub struct Runner {
-    onnx_runtime: Option<PathBuf>,
+    workers: Workers,
     /// Whether even our own models go to ONNX Runtime.
     prefers_runtime: bool,
     loaded: Mutex<LruCache<Digest, Entry>>,
@@ -35,7 +36,7 @@ struct Entry {
 enum Loaded {
     Own(Arc<Own>),
     /// The worker is started when needed.
-    Foreign(Box<tokio::sync::Mutex<Option<Worker>>>),
+    Foreign(Arc<Place>),
 }
 
 enum Own {
@@ -69,11 +70,21 @@ pub fn score_here(file: &[u8], keys: &Batch) -> Vec<f32> {
 }
 
 impl Runner {
+    /// For the sidecar, whose workers may take half of the memory. The rest is for the models' files and the calls.
+    pub fn alone(onnx_runtime: Option<PathBuf>) -> Self {
+        Self::new(onnx_runtime, machine::memory() / 2)
+    }
+
+    /// For a process that also holds sketches, which may take half of the memory. The workers may take a quarter.
+    pub fn beside_sketches(onnx_runtime: Option<PathBuf>) -> Self {
+        Self::new(onnx_runtime, machine::memory() / 4)
+    }
+
     /// Without a path, ONNX Runtime is looked for where the system keeps libraries.
-    pub fn new(onnx_runtime: Option<PathBuf>) -> Self {
-        let cores = Semaphore::new(crate::machine::cores());
+    fn new(onnx_runtime: Option<PathBuf>, worker_bytes: u64) -> Self {
+        let cores = Semaphore::new(machine::cores());
         Self {
-            onnx_runtime,
+            workers: Workers::new(onnx_runtime, worker_bytes),
             prefers_runtime: false,
             loaded: LruCache::new_unbounded().into(),
             cores: cores.into(),
@@ -82,7 +93,7 @@ impl Runner {
 
     /// From now on runs every model with ONNX Runtime, if that can be loaded.
     pub async fn prefer_runtime(&mut self) -> Result<(), Error> {
-        Worker::start(self.onnx_runtime.as_deref()).await.map(|_| self.prefers_runtime = true)
+        self.workers.check().await.map(|()| self.prefers_runtime = true)
     }
 
     async fn compute<T: Send + 'static>(
@@ -104,7 +115,7 @@ impl Runner {
             let own = if prefers_runtime { None } else { Own::recognise(&file) };
             Ok((
                 super::digest(&file),
-                own.map_or_else(|| Loaded::Foreign(Box::default()), |own| Loaded::Own(own.into())),
+                own.map_or_else(|| Loaded::Foreign(Arc::default()), |own| Loaded::Own(own.into())),
             ))
         });
         let (digest, model) = reading.await?;
@@ -136,14 +147,7 @@ impl Runner {
                 self.compute(move || Ok(model.score(&keys.iter().map(|(key, _)| key).collect::<Vec<_>>())))
                     .await
             }
-            Loaded::Foreign(idle) => {
-                let mut idle = idle.lock().await;
-                let mut worker = match idle.take().and_then(Worker::if_alive) {
-                    Some(worker) => worker,
-                    None => Worker::start(self.onnx_runtime.as_deref()).await?.load(&file).await?,
-                };
-                worker.score(&keys).await.inspect(|_| *idle = Some(worker))
-            }
+            Loaded::Foreign(place) => self.workers.score(place, &file, &keys).await,
         }
     }
 }
@@ -169,7 +173,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_tenant_with_many_models_pushes_out_only_its_own_and_deleted_ones_are_unloaded() {
-        let (runner, whole) = (Runner::new(None), testing::model(Architecture::Ngram, 0));
+        let (runner, whole) = (Runner::alone(None), testing::model(Architecture::Ngram, 0));
         // A reader of protobuf passes over the added field, number 15.
         let files: Vec<Bytes> = (0..=2 * MAX_LOADED as u8)
             .map(|number| [&whole[..], &[15 << 3, number]].concat().into())

@@ -13,6 +13,7 @@ use ort::value::Tensor;
 use rustix::process::{Resource, Rlimit, setrlimit};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::{Child, ChildStdin, ChildStdout, Command};
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::contract::{self, Input};
 use super::{Error, MAX_CALL_KEYS};
@@ -20,7 +21,6 @@ use crate::sketch::Batch;
 
 /// The hidden command that runs [`main`].
 pub const COMMAND: &str = "oracle-worker";
-const MAX_MEMORY: u64 = 512 << 20;
 /// A worker is not asked again after this long, and ends by itself a little later.
 const MAX_IDLE: Duration = Duration::from_secs(300);
 /// An LSTM's buffers grow with the batch.
@@ -33,22 +33,25 @@ pub(super) struct Worker {
     requests: ChildStdin,
     replies: ChildStdout,
     last_asked: Instant,
+    /// Its limit on memory, with a permit for each MiB.
+    memory: OwnedSemaphorePermit,
 }
 
 impl Worker {
-    pub async fn start(onnx_runtime: Option<&Path>) -> Result<Self, Error> {
+    pub async fn start(onnx_runtime: Option<&Path>, memory: OwnedSemaphorePermit) -> Result<Self, Error> {
         let spawn = || {
             // This path works even after an upgrade has replaced the file.
             let program = Some(PathBuf::from("/proc/self/exe")).filter(|program| program.exists());
             let mut command = Command::new(program.map_or_else(std::env::current_exe, Ok)?);
             command.arg0("oftener").arg(COMMAND).arg("--").arg(library(onnx_runtime)?);
+            command.arg(memory.num_permits().to_string());
             command.env("ORT_DISABLE_TELEMETRY", "1").process_group(0).kill_on_drop(true);
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()
         };
         let mut process =
             spawn().map_err(|error| Error::Unavailable(format!("cannot start a worker: {error}")))?;
         let (requests, replies) = process.stdin.take().zip(process.stdout.take()).expect("both are piped");
-        let mut worker = Self { process, requests, replies, last_asked: Instant::now() };
+        let mut worker = Self { process, requests, replies, last_asked: Instant::now(), memory };
         worker.reply().await.map_err(Error::NoRuntime)?;
         Ok(worker)
     }
@@ -85,9 +88,17 @@ impl Worker {
         match reading.await.unwrap_or_default().split_first() {
             Some((1, scores)) => Ok(scores.to_vec()),
             Some((_, reason)) => Err(String::from_utf8_lossy(reason).replace(char::is_control, " ")),
-            None => Err(format!("ONNX Runtime crashed, or needed more than {} MiB", MAX_MEMORY >> 20)),
+            None => Err(format!(
+                "ONNX Runtime crashed, or could not allocate within {} MiB",
+                self.memory.num_permits()
+            )),
         }
     }
+}
+
+/// Whether more memory might have helped. ONNX Runtime says so only in the words of its message.
+pub(super) fn lacked_memory(error: &Error) -> bool {
+    matches!(error, Error::Model(reason) if reason.contains("alloc"))
 }
 
 fn framed(bytes: &[u8]) -> Vec<u8> {
@@ -108,12 +119,12 @@ fn library(path: Option<&Path>) -> io::Result<PathBuf> {
 }
 
 /// The worker's side. It ends when its standard input does.
-pub fn main(library: &Path) -> io::Result<()> {
-    for (resource, most) in [(Resource::Data, MAX_MEMORY), (Resource::Core, 0)] {
+pub fn main(library: &Path, memory_mib: u64) -> io::Result<()> {
+    for (resource, most) in [(Resource::Data, memory_mib << 20), (Resource::Core, 0)] {
         // This fails only under a limit that is lower already.
         let _ = setrlimit(resource, Rlimit { current: Some(most), maximum: Some(most) });
     }
-    // If many workers together fill the machine, Linux should end one of them and not the server.
+    // Where Linux ends a single process when memory runs out, it should be this one and not the server.
     let _ = std::fs::write("/proc/self/oom_score_adj", "1000");
     let (sender, requests) = std::sync::mpsc::channel();
     // A thread of its own notices that the parent has gone, even while a model loops for ever.

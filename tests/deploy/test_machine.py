@@ -1,11 +1,15 @@
 """A disk that is really full, and a limit on memory that only the process's own cgroup has."""
 
+import contextlib
 import json
 import os
 import re
+import resource
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import onnxruntime
 import pytest
 from conftest import BINARY, Server, get, run, wait_until
 
@@ -59,19 +63,54 @@ def own_cgroup():
     return Path(mount), Path(mount, os.path.relpath(path, root)), files
 
 
-def test_the_default_memory_is_half_of_the_limit_of_the_processs_own_cgroup(serve):
-    """The real cgroups stay as they are. Ordinary files are mounted over them, in this namespace only."""
+@pytest.fixture
+def memory_limit():
+    """Makes the limit seem to be 600 MiB. Ordinary files are mounted over the real cgroups, in this namespace only."""
     mount, own, (limit, use) = own_cgroup()
     run("mount", "-t", "tmpfs", "tmpfs", mount)
-    try:
-        own.mkdir(parents=True, exist_ok=True)
-        for folder in [own, *own.parents]:
-            if folder.is_relative_to(mount):
-                (folder / limit).write_text(f"{(600 << 20) if folder == own else (1 << 60)}\n")
-                (folder / use).write_text("1000000\n")
-                (folder / "memory.stat").write_text("anon 1000000\ntotal_rss 1000000\n")
-        server = serve()
-        wait_until("the limit is reported", lambda: "oftener_memory_limit_bytes" in get(server.admin_port, "/metrics"))
-        assert f"oftener_memory_limit_bytes {300 << 20}\n" in get(server.admin_port, "/metrics")
-    finally:
-        run("umount", "--lazy", mount)
+    own.mkdir(parents=True, exist_ok=True)
+    for folder in [own, *own.parents]:
+        if folder.is_relative_to(mount):
+            (folder / limit).write_text(f"{(600 << 20) if folder == own else (1 << 60)}\n")
+            (folder / use).write_text("1000000\n")
+            (folder / "memory.stat").write_text("anon 1000000\ntotal_rss 1000000\n")
+    yield 600 << 20
+    run("umount", "--lazy", mount)
+
+
+def test_the_default_memory_is_half_of_the_limit_of_the_processs_own_cgroup(serve, memory_limit):
+    server = serve()
+    wait_until("the limit is reported", lambda: "oftener_memory_limit_bytes" in get(server.admin_port, "/metrics"))
+    assert f"oftener_memory_limit_bytes {memory_limit // 2}\n" in get(server.admin_port, "/metrics")
+
+
+def worker_limits(parent):
+    """The limits on memory of a process's live children."""
+    limits = []
+    for child in "".join(task.read_text() for task in Path(f"/proc/{parent.pid}/task").glob("*/children")).split():
+        with contextlib.suppress(OSError):
+            # A child that is being killed has no command line any more.
+            if Path(f"/proc/{child}/cmdline").read_text():
+                limits.append(resource.prlimit(int(child), resource.RLIMIT_DATA)[1])
+    return limits
+
+
+def test_the_sidecars_workers_together_stay_within_half_of_its_limit(serve, start, tmp_path, memory_limit):
+    address, keys = f"unix:{tmp_path}/socket", tmp_path / "keys"
+    sidecar = start(BINARY, "oracle", "--listen", address, "--onnx-runtime", onnxruntime.__path__[0])
+    wait_until("the sidecar listens", (tmp_path / "socket").exists)
+    server = serve("--oracle", address, "--oracle-cache", "0", "--oracle-timeout", "60s")
+    keys.write_text("".join(f"{key}\n" * 2 for key in range(300)))
+    # Six workers of 64 MiB do not fit in 300 MiB, and an LSTM's needs 256 MiB.
+    models = {f"m{seed}": ["--seed", str(seed)] for seed in range(6)} | {"lstm": ["--arch", "lstm"]}
+    for name, flags in models.items():
+        server.run("train", "oracle", keys, "--steps", "1", "--out", tmp_path / name, *flags)
+        server.run("model", "push", name, tmp_path / name)
+        server.run("create", name, "--kind", "lcms", "--model", name, "--sample", keys, "--memory", "64KiB")
+        expected = [256 << 20] if name == "lstm" else [64 << 20] * min(4, int(name[1:]) + 1)
+        wait_until(f"the workers have {expected}", lambda expected=expected: worker_limits(sidecar) == expected)
+
+    with ThreadPoolExecutor(len(models)) as pool:
+        list(pool.map(lambda name: server.run("insert", name, keys), [*models] * 3))
+    assert all(server.send("GET", f"{name}/query?key=7")["keys"][0]["estimate"] == 6 for name in models)
+    assert sum(worker_limits(sidecar)) <= memory_limit // 2
