@@ -17,7 +17,7 @@ use crate::input;
 use crate::progress;
 use crate::progress::note;
 use crate::standalone::offline;
-use crate::state::backup::{self, Summary};
+use crate::state::backup::{self, Summary, Tokens};
 use crate::storage::RealDisk;
 use crate::text::grouped;
 
@@ -47,6 +47,9 @@ pub enum Admin {
         #[arg(long, value_name = "N", default_value_t = 1, requires = "nats")]
         #[arg(value_parser = clap::value_parser!(u32).range(1..=nats::MAX_SHARDS))]
         shards: u32,
+        /// Leave out the tenants' tokens. Otherwise even those that were revoked after the backup work again
+        #[arg(long)]
+        without_tokens: bool,
         /// Even if the environment names a cluster.
         #[arg(skip)]
         is_into_dir: bool,
@@ -83,7 +86,8 @@ impl Admin {
     pub async fn run(self, globals: &Globals) -> Result<()> {
         match self {
             Admin::Backup { file } => back_up(&file, globals).await,
-            Admin::Restore { file, dir: DataDir { data_dir }, nats, shards, is_into_dir } => {
+            Admin::Restore { file, dir: DataDir { data_dir }, nats, shards, without_tokens, is_into_dir } => {
+                let tokens = if without_tokens { Tokens::Drop } else { Tokens::Keep };
                 let nats = if is_into_dir { None } else { nats.resolve()? };
                 let (source, size) = input::open_file(&file)?;
                 let place =
@@ -91,12 +95,13 @@ impl Admin {
                 let restored = tokio::task::block_in_place(move || {
                     let mut source = BufReader::new(progress::bytes(size).wrap_read(source));
                     match nats {
-                        Some(nats) => cluster::restore::restore(&nats, shards, &mut source),
-                        None => Ok(offline::restore(RealDisk::at(&data_dir)?, &mut source)?),
+                        Some(nats) => cluster::restore::restore(&nats, shards, &mut source, tokens),
+                        None => Ok(offline::restore(RealDisk::at(&data_dir)?, &mut source, tokens)?),
                     }
                 });
                 let summary =
                     restored.with_context(|| format!("cannot restore {} into {place}", file.display()))?;
+                note_tokens(summary.tokens, tokens);
                 report("restored", &summary, &[], globals)
             }
             Admin::Check(DataDir { data_dir }) => {
@@ -120,10 +125,22 @@ async fn back_up(path: &Path, globals: &Globals) -> Result<()> {
     report("backed up", &summary, &[], globals)
 }
 
+fn note_tokens(count: u64, tokens: Tokens) {
+    let counted = format!("{} {}", grouped(count), if count == 1 { "token" } else { "tokens" });
+    match tokens {
+        _ if count == 0 => {}
+        Tokens::Drop => note(format!("left out {counted}; make new ones with `oftener token create`")),
+        Tokens::Keep => note(format!(
+            "warning: restored {counted}. Any that was revoked after the backup works again: check them with `oftener \
+             token list`, or restore again with --without-tokens"
+        )),
+    }
+}
+
 /// Fails if there is any damage to report.
 fn report(
     done: &str,
-    Summary { sketches, models, damaged }: &Summary,
+    Summary { sketches, models, damaged, .. }: &Summary,
     findings: &[String],
     globals: &Globals,
 ) -> Result<()> {

@@ -14,12 +14,11 @@ use super::metadata::{Key, Write};
 use super::proposal::Proposal;
 use super::readiness::Readiness;
 use super::retry::until_nats_works;
-use crate::budget::Budget;
 use crate::format::Format;
 use crate::nats::{self, Files, Nats, Position, Stream};
 use crate::resource::{Name, Shard};
 use crate::sketch;
-use crate::state::backup::{self, Summary};
+use crate::state::backup::{self, Summary, Tokens};
 use crate::state::{State, snapshot};
 
 /// Long enough for NATS to elect a new leader, even if its first vote is split.
@@ -62,17 +61,21 @@ async fn compare_and_swap(
 }
 
 /// Servers refuse the cluster until the restore has ended, and after a failure it is removed again. This blocks.
-pub fn restore(options: &nats::Options, shards: Shard, input: &mut dyn Read) -> anyhow::Result<Summary> {
+pub fn restore(
+    options: &nats::Options,
+    shards: Shard,
+    input: &mut dyn Read,
+    tokens: Tokens,
+) -> anyhow::Result<Summary> {
     let runtime = Handle::current();
     let nats = runtime.block_on(Nats::connect(options)).context("cannot use NATS")?;
     let bucket = runtime.block_on(take_over(&nats))?;
     let restored = runtime.block_on(Filling::begin(&nats, bucket, shards)).and_then(|mut filling| {
-        let memory = Budget::new(u64::MAX);
-        let summary = backup::read(input, |name, damage, bytes| match damage {
+        let summary = backup::restore(input, tokens, |name, damage, state| match damage {
             Some(reason) => Err(io::Error::other(format!(
                 "{name} is damaged ({reason}); restore into a data directory, and delete or salvage it there first"
             ))),
-            None => filling.put(&runtime, name, snapshot::read(name, bytes, &memory)?),
+            None => filling.put(&runtime, name, state),
         })?;
         runtime.block_on(patiently("end the restore", || filling.bucket.finish_restore())).map(|()| summary)
     });

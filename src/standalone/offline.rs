@@ -11,7 +11,7 @@ use super::recovery::Recovery;
 use crate::engine::{CommitLog, Registry};
 use crate::format::Format;
 use crate::resource::Name;
-use crate::state::backup::{self, Summary};
+use crate::state::backup::{self, Summary, Tokens};
 use crate::state::{Command, Mutation, Resource, State, TenantRecord, snapshot};
 use crate::storage::{Disk, MissingLog, OpenError, Store};
 
@@ -35,11 +35,10 @@ pub fn check(disk: &dyn Disk) -> Result<(Summary, Vec<String>), OpenError> {
 }
 
 /// Fills an empty directory from a backup, with one sketch in memory at a time.
-pub fn restore(disk: Arc<dyn Disk>, input: &mut dyn Read) -> Result<Summary, OpenError> {
+pub fn restore(disk: Arc<dyn Disk>, input: &mut dyn Read, tokens: Tokens) -> Result<Summary, OpenError> {
     let (registry, mut summary) = (unlimited_registry(), Summary::default());
     Store::restore(disk, &mut Recovery::new(&registry), |checkpoint| {
-        summary = backup::read(input, |name, damage, bytes| {
-            let state = snapshot::read(name, bytes, &registry.accounts.memory)?;
+        summary = backup::restore(input, tokens, |name, damage, state| {
             let capture = snapshot::capture(&Mutex::new(state), Format::V2);
             checkpoint.save(name.as_str(), 0, damage, capture.bytes, capture)
         })?;

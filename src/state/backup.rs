@@ -5,13 +5,14 @@
 
 use std::collections::HashSet;
 use std::io::{self, Read};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::export::Capture;
 use super::heads::{BackedUp, BackupHead, BackupItem};
-use super::{State, snapshot};
+use super::{Resource, State, snapshot};
 use crate::budget::Budget;
 use crate::format::{Format, frame, invalid_data};
 use crate::resource::Name;
@@ -76,6 +77,8 @@ impl Section {
 pub struct Summary {
     pub sketches: u64,
     pub models: u64,
+    /// The tenants' tokens. Only a restore counts them.
+    pub tokens: u64,
     /// Each is also counted among the sketches or the models, unless it is a tenant's record.
     pub damaged: Vec<(Name, String)>,
 }
@@ -98,6 +101,33 @@ fn with_checksum(mut chunks: impl Iterator<Item = Bytes>) -> impl Iterator<Item 
 /// Checks that a backup is whole, in little memory.
 pub fn verify(input: &mut dyn Read) -> io::Result<Summary> {
     read(input, |_, _, _| Ok(()))
+}
+
+/// What a restore does with the tenants' tokens. A backup cannot know which of them have been revoked since.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Tokens {
+    Keep,
+    Drop,
+}
+
+/// Like [`read`], and gives `store` each resource's state in place of its snapshot.
+pub fn restore(
+    input: &mut dyn Read,
+    tokens: Tokens,
+    mut store: impl FnMut(&Name, Option<String>, State) -> io::Result<()>,
+) -> io::Result<Summary> {
+    let (memory, mut found) = (Budget::new(u64::MAX), 0);
+    let summary = read(input, |name, damage, bytes| {
+        let mut state = snapshot::read(name, bytes, &memory)?;
+        if let Some(Resource::Tenant(record)) = &mut state.resource {
+            found += record.tokens.len() as u64;
+            if tokens == Tokens::Drop {
+                Arc::make_mut(record).tokens.clear();
+            }
+        }
+        store(name, damage, state)
+    })?;
+    Ok(Summary { tokens: found, ..summary })
 }
 
 /// Gives `visit` each name, its damage and its snapshot. What it saw is to be trusted only if this returns `Ok`.

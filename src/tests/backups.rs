@@ -10,7 +10,7 @@ use crate::storage::simulated::Fault;
 use crate::testing;
 
 fn restore(disk: &SimulatedDisk, mut bytes: &[u8]) -> Result<backup::Summary, OpenError> {
-    offline::restore(Arc::new(disk.clone()), &mut bytes)
+    offline::restore(Arc::new(disk.clone()), &mut bytes, backup::Tokens::Keep)
 }
 
 #[tokio::test]

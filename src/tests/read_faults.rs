@@ -3,6 +3,7 @@
 use std::io::{self, Read};
 
 use super::*;
+use crate::state::backup::Tokens;
 use crate::storage::Disk;
 use crate::storage::simulated::ReadFault;
 
@@ -80,7 +81,8 @@ async fn a_start_a_checkpoint_and_a_backup_are_right_or_fail_and_lose_nothing() 
                 assert_names_the_cause(&error, fault);
             }
             let restored = SimulatedDisk::default();
-            offline::restore(Arc::new(restored.clone()), &mut &backup_of(&engine).await[..]).unwrap();
+            offline::restore(Arc::new(restored.clone()), &mut &backup_of(&engine).await[..], Tokens::Keep)
+                .unwrap();
             assert!(contents(&open(&restored).unwrap()) == expected, "{fault:?}");
         };
         let check = async |disk: &SimulatedDisk, fault| {
@@ -166,7 +168,7 @@ async fn a_restore_that_cannot_read_its_disk_or_its_backup_never_passes_for_a_wh
     let steps = script(Kind::OptLcms);
     let backup = backup_of(&open(&disk_after(&steps).await).unwrap()).await;
     let work = async |disk: &SimulatedDisk, fault| {
-        let restored = offline::restore(Arc::new(disk.clone()), &mut &backup[..]);
+        let restored = offline::restore(Arc::new(disk.clone()), &mut &backup[..], Tokens::Keep);
         let found = disk.after_kill();
         match restored {
             Ok(_) => assert!(contents(&open(&found).unwrap()) == model(&steps), "{fault:?}"),
@@ -181,7 +183,8 @@ async fn a_restore_that_cannot_read_its_disk_or_its_backup_never_passes_for_a_wh
     let places = (0..backup.len()).step_by(97).chain([backup.len()]);
     for readable in places.clone() {
         let disk = SimulatedDisk::default();
-        let error = offline::restore(Arc::new(disk.clone()), &mut Failing(&backup, readable)).unwrap_err();
+        let error = offline::restore(Arc::new(disk.clone()), &mut Failing(&backup, readable), Tokens::Keep)
+            .unwrap_err();
         assert_names_the_cause(&error, ReadFault::AllForGood(readable as u64));
         assert_eq!(disk.files(), []);
     }

@@ -337,3 +337,25 @@ async fn a_thousand_tenants_have_ten_sketches_each_through_a_kill() {
         (1_001, 1_000)
     );
 }
+
+#[test]
+fn a_restore_says_that_it_brings_tokens_back_and_can_leave_them_out() {
+    let mut server = Server::start();
+    server.ok("tenant create t --max-sketches 3", "");
+    let token = server.ok("token create t", "");
+    server.ok("admin backup b", "");
+    let list = format!("list --tenant t --token {}", token.trim());
+    for (dir, flag, said) in
+        [("kept", "", "warning: restored 1 token."), ("bare", " --without-tokens", "left out 1 token;")]
+    {
+        let restored = server.run(&format!("admin restore b --data-dir {dir}{flag}"), "");
+        assert!(
+            restored.status.success() && String::from_utf8_lossy(&restored.stderr).contains(said),
+            "{restored:?}"
+        );
+        server.flags = vec!["--data-dir".into(), dir.into()];
+        server.restart();
+        assert_eq!(server.run(&list, "").status.success(), flag.is_empty());
+        assert!(server.ok("tenant describe t --json", "").contains(r#""max_sketches":3"#));
+    }
+}
