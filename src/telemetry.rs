@@ -6,9 +6,11 @@ mod otlp;
 mod rpc;
 
 use std::io::{self, IsTerminal};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use opentelemetry::KeyValue;
 use opentelemetry::trace::TracerProvider;
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::metrics::SdkMeterProvider;
@@ -48,13 +50,23 @@ pub struct Telemetry {
     pub registry: Option<Registry>,
 }
 
+/// It tells this process from the other servers of a cluster, and is the same in its traces and its metrics.
+static INSTANCE_ID: LazyLock<String> = LazyLock::new(|| format!("{:032x}", rand::random::<u128>()));
+
+/// The standard variables go before the name and the id that are given here.
 fn resource(service: &'static str) -> Resource {
-    let is_named = variable("OTEL_SERVICE_NAME").is_some()
-        || variable("OTEL_RESOURCE_ATTRIBUTES")
-            .is_some_and(|attributes| attributes.contains("service.name="));
-    let builder = Resource::builder()
-        .with_attribute(opentelemetry::KeyValue::new("service.version", env!("CARGO_PKG_VERSION")));
-    if is_named { builder } else { builder.with_service_name(service) }.build()
+    let stated = variable("OTEL_RESOURCE_ATTRIBUTES").unwrap_or_default();
+    let is_stated =
+        |key: &str| stated.split(',').any(|pair| pair.split('=').next().map(str::trim) == Some(key));
+    let mut builder =
+        Resource::builder().with_attribute(KeyValue::new("service.version", env!("CARGO_PKG_VERSION")));
+    if variable("OTEL_SERVICE_NAME").is_none() && !is_stated("service.name") {
+        builder = builder.with_service_name(service);
+    }
+    if !is_stated("service.instance.id") {
+        builder = builder.with_attribute(KeyValue::new("service.instance.id", INSTANCE_ID.as_str()));
+    }
+    builder.build()
 }
 
 fn is_ours(metadata: &Metadata<'_>) -> bool {

@@ -36,9 +36,9 @@ impl Meter {
     pub fn finish(&self) {
         let Some(code) = self.code.lock().take() else { return };
         let Self { method, began, span, .. } = self;
-        span.record("rpc.grpc.status_code", code as i64);
+        span.record("rpc.response.status_code", code_name(code));
         if matches!(code, Code::Unknown | Code::Internal | Code::Unavailable | Code::DataLoss) {
-            span.record("otel.status_code", "error");
+            span.record("otel.status_code", "error").record("error.type", code_name(code));
         }
         metrics().called(method, code_name(code), began.elapsed());
         tracing::trace!(method, code = code_name(code), seconds = began.elapsed().as_secs_f64(), "call");

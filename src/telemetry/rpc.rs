@@ -88,9 +88,10 @@ where
                 "call",
                 otel.name = &path[1..],
                 otel.kind = "server",
-                rpc.system = "grpc",
-                rpc.method = method,
-                rpc.grpc.status_code = Empty,
+                rpc.system.name = "grpc",
+                rpc.method = &path[1..],
+                rpc.response.status_code = Empty,
+                "error.type" = Empty,
                 otel.status_code = Empty,
             );
             (method, span)

@@ -94,11 +94,15 @@ class Service:
             assert not any(secret.encode() in output for secret in [ADMIN_TOKEN, self.token[-32:], KEY])
 
 
+def attributes(holder):
+    return {attribute.key: attribute.value.string_value for attribute in holder.attributes}
+
+
 def spans_by_id(bodies):
     resources = (found for body in bodies for found in ExportTraceServiceRequest.FromString(body).resource_spans)
     return {
         span.span_id: (
-            next(at.value.string_value for at in found.resource.attributes if at.key == "service.name"),
+            attributes(found.resource)["service.name"],
             span,
         )
         for found in resources
@@ -145,6 +149,24 @@ def test_one_trace_spans_client_server_and_sidecar_and_metrics_arrive(protocol, 
         f"oftener.{name}" for name in ["rpc.duration", "keys", "fsync.duration", "quota.refusals", "oracle.duration"]
     }
     wait_until("the metrics are in", lambda: wanted <= metric_names(collected["/v1/metrics"]))
+    spans = [span for _, span in spans_by_id(collected["/v1/traces"]).values()]
+    refused = next(attributes(span) for span in spans if span.name.endswith("/ListSketches"))
+    assert {key: value for key, value in refused.items() if key.startswith("rpc.")} == {
+        "rpc.system.name": "grpc",
+        "rpc.method": "oftener.v1.SketchService/ListSketches",
+        "rpc.response.status_code": "UNAUTHENTICATED",
+    }
+    traced = (
+        each for body in collected["/v1/traces"] for each in ExportTraceServiceRequest.FromString(body).resource_spans
+    )
+    measured = (
+        each
+        for body in collected["/v1/metrics"]
+        for each in ExportMetricsServiceRequest.FromString(body).resource_metrics
+    )
+    resources = [attributes(each.resource) for each in (*traced, *measured)]
+    instances = {each["service.instance.id"]: each["service.name"] for each in resources}
+    assert sorted(name for name in instances.values() if name != "oftener-cli") == ["oftener", "oftener-oracle"]
     service.assert_nothing_leaks(*collected["/v1/traces"], *collected["/v1/metrics"])
 
 

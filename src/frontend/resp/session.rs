@@ -94,8 +94,10 @@ pub async fn measured<T>(method: &'static str, work: impl Future<Output = Outcom
         "call",
         otel.name = method,
         otel.kind = "server",
-        rpc.system = "redis",
+        rpc.system.name = "redis",
         rpc.method = method,
+        rpc.response.status_code = Empty,
+        "error.type" = Empty,
         otel.status_code = Empty,
     );
     let meter = Meter::start(method, span.clone());
