@@ -1,5 +1,6 @@
 //! `oftener eval`
 
+mod background;
 mod wording;
 
 use std::io::{self, Write};
@@ -12,7 +13,7 @@ use clap::{ArgGroup, Args};
 use super::Globals;
 use super::export::Target;
 use super::output::{print_json, print_table};
-use crate::eval::report::{self, Findings};
+use crate::eval::report::{self, Definitions, Findings};
 use crate::eval::{Advice, Evaluation, Job, Progress, Recording, Score, Window};
 use crate::input::{Chunk, Format, Input};
 use crate::options::values;
@@ -20,6 +21,7 @@ use crate::progress;
 use crate::progress::note;
 use crate::sketch::{self, Queries};
 use crate::text::rounded;
+use background::{Goal, background};
 use wording::Wording;
 
 /// Find out which kind suits your keys, and how much memory it needs; this needs no server
@@ -84,9 +86,11 @@ fn tolerance(text: &str) -> Result<Tolerance, &'static str> {
     tolerance.ok_or("expected a count such as 2 or 0.5, or a share such as 0.001%")
 }
 
-struct Training;
+/// Tells the user what happens, and remembers which contestants were left out and why.
+#[derive(Default)]
+struct Notes(Definitions);
 
-impl Progress for Training {
+impl Progress for Notes {
     fn begin(&mut self, what: &str, steps: u32) -> Box<dyn FnMut(f32)> {
         note(what);
         let mut steps = progress::Steps::new(steps);
@@ -95,6 +99,7 @@ impl Progress for Training {
 
     fn left_out(&mut self, what: &str, reason: &str) {
         note(format!("note: {what} is left out: {reason}"));
+        self.0.push((what.into(), reason.into()));
     }
 }
 
@@ -140,12 +145,19 @@ impl Eval {
     /// Prints the findings, and returns the report if one is wanted.
     fn judge(&self, recording: &Recording, is_json: bool) -> Result<Option<String>> {
         let Self { top_k, key_bytes, window, queries, steps, shared_by, .. } = *self;
-        let evaluation = Evaluation::new(
+        let (job, mut notes) = (
             Job { top_k, key_bytes, window, queries, trains: self.train, steps, shared_by },
-            recording,
-            &mut Training,
-        )?;
-        let scores = self.scores(&evaluation)?;
+            Notes::default(),
+        );
+        let evaluation = Evaluation::new(job, recording, &mut notes)?;
+        let goal = match self.error {
+            None => Goal::Memory(self.size()),
+            Some(Tolerance::Count(count)) => Goal::Error(count),
+            Some(Tolerance::Share(share)) => {
+                Goal::Error(share * evaluation.total_weight().unsigned_abs() as f64)
+            }
+        };
+        let scores = scores(&evaluation, goal, &mut notes)?;
         let advice = Advice::new(&evaluation, &scores, self.error.map_or(self.size(), |_| u64::MAX))?;
         let wording = Wording::new(&evaluation, &scores, advice, &self.files, &self.format);
         let findings = wording.findings();
@@ -163,51 +175,45 @@ impl Eval {
         let curves = report::sweep(&evaluation, wording.recommended_memory(), || bar.inc(1))?;
         match path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("svg")) {
             true => report::error_plot(&curves, queries).map(Some),
-            false => report::page(&evaluation, &findings, &curves).map(Some),
+            false => {
+                let background = background(&job, goal, &self.format, &scores, notes.0);
+                report::page(&evaluation, &findings, background, &curves).map(Some)
+            }
         }
     }
 
     fn size(&self) -> u64 {
         self.memory.unwrap_or(sketch::DEFAULT_MEMORY)
     }
-
-    fn scores(&self, evaluation: &Evaluation<'_>) -> Result<Vec<Score>> {
-        let bar = progress::items(evaluation.contestants.len() as u64, "counting");
-        let (mut scores, mut refusals) = (Vec::new(), Vec::new());
-        for contestant in bar.wrap_iter(evaluation.contestants.iter()) {
-            let outcome = match self.error {
-                None => {
-                    evaluation.try_score_within(contestant, self.size())?.map_err(|error| error.to_string())
-                }
-                Some(tolerance) => {
-                    let error = match tolerance {
-                        Tolerance::Count(count) => count,
-                        Tolerance::Share(share) => share * evaluation.total_weight().unsigned_abs() as f64,
-                    };
-                    evaluation.smallest_within(contestant, error)?.ok_or_else(|| {
-                        format!(
-                            "it keeps within an error of {} in no size up to {}",
-                            rounded(error),
-                            ByteSize(evaluation.most_memory())
-                        )
-                    })
-                }
-            };
-            outcome.map_or_else(
-                |reason| refusals.push((contestant.label(), reason)),
-                |score| scores.push(score),
-            );
-        }
-        bar.finish_and_clear();
-        if let (true, Some((label, reason))) = (scores.is_empty(), refusals.first()) {
-            bail!("no kind fits; as for {label}, {reason}");
-        }
-        refusals.iter().for_each(|(label, reason)| Training.left_out(label, reason));
-        Ok(scores)
-    }
 }
 
-fn print(Findings { summary, table, notes, advice, .. }: &Findings) -> io::Result<()> {
+fn scores(evaluation: &Evaluation<'_>, goal: Goal, notes: &mut Notes) -> Result<Vec<Score>> {
+    let bar = progress::items(evaluation.contestants.len() as u64, "counting");
+    let (mut scores, mut refusals) = (Vec::new(), Vec::new());
+    for contestant in bar.wrap_iter(evaluation.contestants.iter()) {
+        let outcome = match goal {
+            Goal::Memory(bytes) => {
+                evaluation.try_score_within(contestant, bytes)?.map_err(|error| error.to_string())
+            }
+            Goal::Error(error) => evaluation.smallest_within(contestant, error)?.ok_or_else(|| {
+                let most = ByteSize(evaluation.most_memory());
+                format!("it keeps within an error of {} in no size up to {most}", rounded(error))
+            }),
+        };
+        match outcome {
+            Ok(score) => scores.push(score),
+            Err(reason) => refusals.push((contestant.label(), reason)),
+        }
+    }
+    bar.finish_and_clear();
+    if let (true, Some((label, reason))) = (scores.is_empty(), refusals.first()) {
+        bail!("no kind fits; as for {label}, {reason}");
+    }
+    refusals.iter().for_each(|(label, reason)| notes.left_out(label, reason));
+    Ok(scores)
+}
+
+fn print(Findings { summary, table, model_note, advice, .. }: &Findings) -> io::Result<()> {
     writeln!(io::stdout(), "{summary}\n")?;
     let headings: Vec<_> = table[0]
         .iter()
@@ -215,7 +221,11 @@ fn print(Findings { summary, table, notes, advice, .. }: &Findings) -> io::Resul
         .map(|(column, heading)| format!("{}{}", if column == 0 { "" } else { ">" }, heading.to_uppercase()))
         .collect();
     print_table(&headings.iter().map(String::as_str).collect::<Vec<_>>(), table[1..].into())?;
-    writeln!(io::stdout(), "\n{}", notes.join("\n"))?;
+    let notes = [
+        "\nErrors are |estimate - count|: the mean over distinct keys, the mean weighted by count, and the worst.",
+        "Speeds are in millions of keys a second, in this process.",
+    ];
+    notes.into_iter().chain(model_note.as_deref()).try_for_each(|note| writeln!(io::stdout(), "{note}"))?;
     advice
         .iter()
         .try_for_each(|(advice, commands)| writeln!(io::stdout(), "\n{advice}\n  {}", commands.join("\n  ")))

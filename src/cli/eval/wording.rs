@@ -12,6 +12,32 @@ use crate::input::Format;
 use crate::sketch::{Kind, Queries};
 use crate::text::{escape, grouped, rounded};
 
+/// The table's headings, each with what it means.
+pub const COLUMNS: [(&str, &str); 10] = [
+    ("Kind", "The kind of sketch, as the flag --kind takes it."),
+    ("Memory", "All that the sketch holds, with its share of any trained model."),
+    (
+        "Mean error",
+        "How far an estimate is from the true count, on average over the distinct keys. Lower is better.",
+    ),
+    (
+        "Weighted",
+        "The same average with each key as often as it occurs. Go by it if you mostly ask about frequent keys.",
+    ),
+    ("Worst", "The largest error of any key."),
+    ("Too low", "How many keys read below their true count. A rate limiter needs 0 here."),
+    (
+        "In bounds",
+        "The share of the keys whose true count lies between the lower and the upper bound. 99% is promised.",
+    ),
+    ("Top", "How many of the truly heaviest keys are on the sketch's top list."),
+    (
+        "Inserts",
+        "Millions of keys counted a second by the sketch alone, without a server, on the machine that made this page.",
+    ),
+    ("Queries", "Millions of keys answered a second, measured in the same way."),
+];
+
 pub struct Wording<'a> {
     evaluation: &'a Evaluation<'a>,
     scores: &'a [Score],
@@ -21,7 +47,7 @@ pub struct Wording<'a> {
 }
 
 /// As a shell takes it.
-fn word(text: &[u8]) -> String {
+pub fn word(text: &[u8]) -> String {
     let escaped = escape(text);
     match escaped.as_bytes() == text {
         true => shlex::try_quote(&escaped).map_or(String::new(), Into::into),
@@ -146,17 +172,13 @@ impl<'a> Wording<'a> {
             grouped(self.evaluation.distinct_keys() as u64),
             grouped(self.evaluation.total_weight()),
         );
-        let mut notes = vec![
-            "Errors are |estimate - count|: the mean over distinct keys, the mean weighted by count, and the worst.".to_owned(),
-            "Speeds are in millions of keys a second, in this process.".to_owned(),
-        ];
         let mut models: Vec<_> = self
             .scores
             .iter()
             .filter_map(|score| Some((score.contestant.label(), score.contestant.model.as_ref()?)))
             .map(|(label, model)| format!("{} for {label}", ByteSize(model.file.len() as u64)))
             .collect();
-        notes.extend(models.pop().map(|last| {
+        let model_note = models.pop().map(|last| {
             let share = match job.shared_by {
                 1 => "the whole of each model".into(),
                 sketches => format!("1/{sketches} of each model"),
@@ -165,24 +187,13 @@ impl<'a> Wording<'a> {
                 "Memory includes {share} (see --shared-by), and speed leaves them out: {}.",
                 [models, vec![last]].concat().join("; ")
             )
-        }));
-        Findings { source, summary, table: self.table(), notes, advice: self.sentences() }
+        });
+        Findings { source, summary, table: self.table(), model_note, advice: self.sentences() }
     }
 
     fn table(&self) -> Vec<Vec<String>> {
         let top = format!("Top {}", self.evaluation.top_keys());
-        let headings = [
-            "Kind",
-            "Memory",
-            "Mean error",
-            "Weighted",
-            "Worst",
-            "Too low",
-            "In bounds",
-            &top,
-            "Inserts",
-            "Queries",
-        ];
+        let headings = COLUMNS.map(|(heading, _)| if heading == "Top" { &top } else { heading });
         let row = |score: &Score| {
             vec![
                 score.contestant.label(),
