@@ -51,7 +51,7 @@ pub use tonic::Code;
 pub use watch::TopWatch;
 
 use crate::resource::UpdateAndModel;
-use crate::resource::{self, Name, Source};
+use crate::resource::{self, Name, NameFilter, Source};
 pub use crate::resource::{
     CursorMove, DamagedSketch, Durability, ImportMode, Inserted, Listing, ModelInfo, NewSketch, NewToken,
     Quota, Quotas, Role, SketchInfo, Task, TenantInfo, TokenInfo, Update, Usage,
@@ -167,19 +167,24 @@ impl Client {
 
     /// The tenant's sketches whose names begin with this.
     pub async fn list_with_prefix(&self, prefix: &str) -> Result<Listing, Error> {
+        self.list_matching(&NameFilter::beginning_with(prefix)).await
+    }
+
+    pub(crate) async fn list_matching(&self, filter: &NameFilter) -> Result<Listing, Error> {
         let (mut listing, mut page_token) = (Listing::default(), String::new());
         loop {
             let request = pb::ListSketchesRequest {
                 parent: self.parent(),
                 page_size: i32::MAX,
                 page_token,
-                prefix: prefix.into(),
+                prefix: filter.prefix.clone(),
+                contains: filter.contains.clone(),
             };
             let page = self
                 .call(request, |mut stub, request| async move { stub.list_sketches(request).await })
                 .await?;
             page_token = page.next_page_token.clone();
-            wire::add_page(&mut listing, page, prefix).map_err(Error::bad_reply)?;
+            wire::add_page(&mut listing, page, filter).map_err(Error::bad_reply)?;
             if page_token.is_empty() {
                 return Ok(listing);
             }

@@ -176,6 +176,37 @@ pub struct SketchInfo {
     pub shard: Option<u32>,
     /// Reasons to trust it less than when it was created.
     pub warnings: Vec<String>,
+    pub(crate) inserted_keys: InsertedKeys,
+}
+
+/// The keys that the server which described a sketch has inserted into it since it started, if it said so.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct InsertedKeys(pub Option<u64>);
+
+/// The figure is about a server and not about the sketch, so two descriptions are equal whatever it is.
+impl PartialEq for InsertedKeys {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+/// Which of a tenant's sketches to list. The default is all.
+#[derive(Clone, Default)]
+pub struct NameFilter {
+    /// What their names begin with.
+    pub prefix: String,
+    /// What their names have anywhere in them.
+    pub contains: String,
+}
+
+impl NameFilter {
+    pub fn beginning_with(prefix: &str) -> Self {
+        Self { prefix: prefix.into(), contains: String::new() }
+    }
+
+    pub fn matches(&self, id: &str) -> bool {
+        id.starts_with(&self.prefix) && id.contains(&self.contains)
+    }
 }
 
 /// What a model is for.

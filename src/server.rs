@@ -24,7 +24,7 @@ use crate::blocking::off_thread;
 use crate::cluster::{self, Cluster, Readiness};
 use crate::engine::{Engine, Registry, maintenance};
 use crate::frontend::connection::{self, Acceptor, Connection, CurrentTls, Protocol};
-use crate::frontend::console::{Audience, Console};
+use crate::frontend::console::{self, AdminConsole, Audience};
 use crate::frontend::grpc::Grpc;
 use crate::frontend::http::{Http, Sites};
 use crate::frontend::{main_port, resp, transport};
@@ -69,13 +69,15 @@ pub struct Config {
 }
 
 impl Config {
-    /// The console may be shown to those whom gRPC on this address would serve without TLS.
-    fn audience(&self, address: SocketAddr) -> Audience {
-        match (self.demands_client_certificates, self.admin_tokens.is_some()) {
+    /// The admin port answers those whom the main port, on this address, would serve without TLS.
+    fn admin_console(&self, address: SocketAddr) -> AdminConsole {
+        let audience = match (self.demands_client_certificates, self.admin_tokens.is_some()) {
             (true, false) => Audience::Nobody,
             _ if self.tls.is_some() || address.ip().to_canonical().is_loopback() => Audience::Local,
             _ => Audience::Anyone,
-        }
+        };
+        let scheme = if self.tls.is_some() { "https" } else { "http" };
+        AdminConsole { audience, main_url: format!("{scheme}://{address}"), api: Default::default() }
     }
 
     fn sites(&self, address: SocketAddr) -> Sites {
@@ -111,9 +113,7 @@ pub async fn run(
         let bytes = PoolSizes::new(max_memory).connections;
         Acceptor { connections: Connections::new("connections", bytes, most, hang_up.clone()), stall_timeout }
     };
-    let console = config
-        .has_console
-        .then(|| Arc::new(Console { audience: config.audience(address), service: Default::default() }));
+    let console = config.has_console.then(|| Arc::new(config.admin_console(address)));
     let sites = config.sites(address);
     let (admin_tokens, certificates) = (config.admin_tokens.take(), config.tls.take());
     let readiness = config.cluster.as_ref().map(|options| options.readiness.clone());
@@ -140,12 +140,14 @@ pub async fn run(
     tracing::info!(max_memory = %ByteSize(max_memory), most_resident = %ByteSize(max_resident_bytes(max_memory)), "memory");
 
     let service = Service::new(engine.clone(), cluster.clone(), shutdown.clone(), spool_dir);
+    let pages = if console.is_some() { console::pages("") } else { axum::Router::new() };
+    let http = Http::new(service.clone(), sites, pages);
     if let Some(console) = console {
-        let _ = console.service.set(service.clone());
+        let _ = console.api.set(http.clone());
     }
     let (grpc, hang_up) = (Arc::new(Grpc::new(service.clone())?), CancellationToken::new());
     let acceptor = acceptor(&hang_up);
-    let handler = main_port::handler(grpc.clone(), Http::new(service.clone(), sites));
+    let handler = main_port::handler(grpc.clone(), http);
     let serve = |sockets| {
         let (handler, service) = (handler.clone(), service.clone());
         let serve_one = move |connection: Connection, shutdown| match connection.protocol {

@@ -315,7 +315,7 @@ fn model(steps: &[Step]) -> Contents {
 
 /// What is served, and the names of the sketches that are not.
 fn served(engine: &Engine) -> (Contents, Vec<String>) {
-    let (listing, _) = reads::list(engine, &proof(engine, ""), "", "", usize::MAX).unwrap();
+    let (listing, _) = reads::list(engine, &proof(engine, ""), &Default::default(), "", usize::MAX).unwrap();
     let contents = listing.sketches.into_iter().map(|info| {
         let bytes = engine.registry.sketch(&name(&info.name)).unwrap().read().to_bytes();
         let position = cursors::list(engine, &proof(engine, &info.name)).unwrap().remove(CURSOR);
@@ -340,7 +340,7 @@ fn contents(engine: &Engine) -> Contents {
         damaged,
         [""; 0],
         "{:?}",
-        reads::list(engine, &proof(engine, ""), "", "", usize::MAX).unwrap().0.damaged
+        reads::list(engine, &proof(engine, ""), &Default::default(), "", usize::MAX).unwrap().0.damaged
     );
     contents
 }

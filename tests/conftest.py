@@ -3,18 +3,24 @@
 import fcntl
 import functools
 import itertools
+import json
+import os
 import socket
 import struct
 import subprocess
 import time
+import tomllib
 import urllib.request
 from pathlib import Path
 
 import pytest
 
+pytest_plugins = ["browsing"]
+
 ROOT = Path(__file__).parents[1]
 BINARY = ROOT / "target/debug/oftener"
 CHART = ROOT / "helm/oftener"
+VERSION = tomllib.loads((ROOT / "Cargo.toml").read_text())["package"]["version"]
 ADMIN_TOKEN = "admin-token-for-tests"
 
 
@@ -22,6 +28,11 @@ def run(*command, timeout=120, **options):
     done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, check=False, **options)
     assert done.returncode == 0, f"{command}: {done.stdout}{done.stderr}"
     return done.stdout
+
+
+def with_binary(**variables):
+    """An environment in which `oftener` is the binary under test."""
+    return os.environ | {"PATH": f"{BINARY.parent}:{os.environ['PATH']}", **variables}
 
 
 def wait_until(what, is_done):
@@ -94,7 +105,7 @@ class Server:
 
     def __init__(self, spawn, home, *flags, host="127.0.0.1", admin_host="127.0.0.1", is_secured=False):
         port, self.admin_port = next(self.ports), next(self.ports)
-        self.address, self.console = f"127.0.0.1:{port}", f"http://127.0.0.1:{self.admin_port}/"
+        self.address, self.console = f"127.0.0.1:{port}", f"http://127.0.0.1:{port}/"
         self.command = [BINARY, "serve", "--listen", f"{host}:{port}", "--data-dir", home / str(port), *flags]
         self.command += ["--admin-listen", f"{admin_host}:{self.admin_port}"]
         self.spawn, self.token = spawn, ["--token", ADMIN_TOKEN] if is_secured else []
@@ -113,6 +124,12 @@ class Server:
 
     def run(self, *arguments, input=""):
         return run(BINARY, "--addr", self.address, *self.token, *arguments, input=input)
+
+    def send(self, method, path, **body):
+        """Calls a route below `/v1/sketches/` of a server without tokens."""
+        request = urllib.request.Request(f"{self.console}v1/sketches/{path}", json.dumps(body).encode(), method=method)
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as reply:
+            return json.load(reply)
 
 
 @pytest.fixture

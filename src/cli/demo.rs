@@ -1,5 +1,7 @@
 //! `oftener demo`
 
+mod live;
+
 use std::collections::HashMap;
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -30,13 +32,16 @@ const BATCH_KEYS: usize = 5_000;
 
 /// Count a stream on a throwaway server, and show the top keys beside their exact counts
 #[derive(Args)]
-#[command(after_help = "Examples:\n  oftener demo\n  oftener demo book.txt --words")]
+#[command(after_help = "Examples:\n  oftener demo\n  oftener demo book.txt --words\n  oftener demo --live")]
 pub struct Demo {
     /// Keys, one a line. Without it, a generated stream
     file: Option<PathBuf>,
     /// The size of the sketch
     #[arg(long, value_name = "SIZE", default_value = "256KiB", value_parser = values::size)]
     memory: u64,
+    /// Then keep the server running with a live stream of made-up traffic, and print its console's address
+    #[arg(long)]
+    live: bool,
     #[command(flatten)]
     format: Format,
 }
@@ -48,10 +53,18 @@ impl Demo {
         let (data_dir, listener) =
             (tempfile::TempDir::with_prefix("oftener-demo-")?, TcpListener::bind("127.0.0.1:0").await?);
         let (address, shutdown) = (listener.local_addr()?.to_string(), daemon::on_signal()?);
-        let config = serve::default_config(data_dir.path().into());
+        let is_live = self.live;
+        let config = server::Config { has_console: is_live, ..serve::default_config(data_dir.path().into()) };
         let mut server = tokio::spawn(server::run(config, listener, None, shutdown.clone()));
+        let showing = async {
+            self.show(&address, globals).await?;
+            if is_live { live::run(&address, globals).await } else { Ok(()) }
+        };
         let shown = tokio::select! {
-            shown = self.show(&address, globals) => shown,
+            biased;
+            // A signal is how a live demo is meant to end.
+            () = shutdown.cancelled(), if is_live => Ok(()),
+            shown = showing => shown,
             stopped = &mut server => return stopped?.and_then(|()| bail!("interrupted")),
         };
         shutdown.cancel();

@@ -9,6 +9,7 @@ use super::output::{print_json, print_table};
 use crate::client::{Listing, SketchInfo};
 use crate::json::{self, time};
 use crate::progress::note;
+use crate::resource::NameFilter;
 use crate::text::grouped;
 
 /// List the tenant's sketches
@@ -18,16 +19,23 @@ pub struct List {
     /// Only those whose names begin with this
     #[arg(long, value_name = "P")]
     prefix: Option<String>,
+    /// Only those whose names have this anywhere in them
+    #[arg(long, value_name = "TEXT")]
+    contains: Option<String>,
 }
 
 impl List {
     pub async fn run(self, globals: &Globals) -> Result<()> {
-        let prefix = self.prefix.unwrap_or_default();
-        let listing = globals.connect().await?.list_with_prefix(&prefix).await?;
+        let is_filtered = self.prefix.is_some() || self.contains.is_some();
+        let filter = NameFilter {
+            prefix: self.prefix.unwrap_or_default(),
+            contains: self.contains.unwrap_or_default(),
+        };
+        let listing = globals.connect().await?.list_matching(&filter).await?;
         if listing == Listing::default() && !globals.json {
-            note(match prefix.as_str() {
-                "" => "no sketches yet; make one with `oftener create NAME`",
-                _ => "no sketch has a name that begins with this",
+            note(match is_filtered {
+                true => "no sketch has such a name",
+                false => "no sketches yet; make one with `oftener create NAME`",
             });
         }
         print(&listing, globals)

@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args};
+use rustix::io::Errno;
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
@@ -38,7 +39,7 @@ pub struct Serve {
     /// Where sketches are kept; created if missing
     #[arg(long, env = "OFTENER_DATA_DIR", value_name = "DIR", default_value = DEFAULT_DATA_DIR)]
     data_dir: PathBuf,
-    /// Where to serve gRPC and the HTTP API
+    /// Where to serve gRPC, the HTTP API and the console
     #[arg(long, env = "OFTENER_LISTEN", value_name = "ADDR", default_value = DEFAULT_ADDRESS)]
     listen: String,
     /// Where to serve the console, /livez, /readyz and /metrics by HTTP
@@ -155,7 +156,7 @@ impl Serve {
     fn oracle(&self) -> Result<Arc<Oracle>> {
         let backend = match &self.oracle {
             Some(address) => Backend::Sidecar(Remote::new(address).map_err(anyhow::Error::msg)?),
-            None => Backend::Local(Runner::new(self.runtime.path())),
+            None => Backend::Local(Runner::beside_sketches(self.runtime.path())),
         };
         let cache = self.oracle_cache.unwrap_or(oracle::DEFAULT_CACHE_BYTES);
         let timeout = self.oracle_timeout.unwrap_or(oracle::DEFAULT_TIMEOUT);
@@ -215,11 +216,6 @@ impl Serve {
             .map(|(chain, key)| credentials::certificates(chain, key, self.tls_client_ca))
             .transpose()?;
 
-        let bind = async |address: &str, flag: &str| {
-            TcpListener::bind(address)
-                .await
-                .with_context(|| format!("cannot listen on {address}; choose another with {flag}"))
-        };
         let (listener, admin) =
             (bind(&self.listen, "--listen").await?, bind(&self.admin_listen, "--admin-listen").await?);
         let redis_listener = match &self.redis_listen {
@@ -254,9 +250,19 @@ impl Serve {
     }
 }
 
+/// `[::]` stands for every address of both families, and for those of IPv4 where the kernel has no IPv6.
+async fn bind(address: &str, flag: &str) -> Result<TcpListener> {
+    let bound = match (TcpListener::bind(address).await, address.strip_prefix("[::]:")) {
+        (Err(error), Some(port)) if Errno::from_io_error(&error) == Some(Errno::AFNOSUPPORT) => {
+            TcpListener::bind(format!("0.0.0.0:{port}")).await
+        }
+        (bound, _) => bound,
+    };
+    bound.with_context(|| format!("cannot listen on {address}; choose another with {flag}"))
+}
+
 fn default_max_memory() -> u64 {
-    const MEMORY_IF_UNKNOWN: u64 = 4 << 30;
-    crate::machine::memory().unwrap_or(MEMORY_IF_UNKNOWN) / 2
+    crate::machine::memory() / 2
 }
 
 pub fn default_config(data_dir: PathBuf) -> Config {

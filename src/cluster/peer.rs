@@ -22,8 +22,8 @@ use crate::engine::import::Import;
 use crate::engine::merge::OtherShards;
 use crate::error::{Error, Refusal};
 use crate::resource::{
-    CursorMove, ImportMode, Inserted, Listing, MergeMode, Name, NewSketch, STALE_READS, Shard, SketchInfo,
-    UpdateAndModel,
+    CursorMove, ImportMode, Inserted, Listing, MergeMode, Name, NameFilter, NewSketch, STALE_READS, Shard,
+    SketchInfo, UpdateAndModel,
 };
 use crate::sketch::{Batch, InnerProduct, Millis, Period, Point, Top, TopRequest};
 use crate::state::Cursors;
@@ -140,7 +140,7 @@ impl Peer {
     pub async fn list(
         &self,
         tenant: &Name,
-        prefix: &str,
+        filter: &NameFilter,
         after: Option<&Name>,
         limit: usize,
     ) -> Reply<(Listing, Option<Name>)> {
@@ -149,13 +149,14 @@ impl Peer {
             parent: tenant.to_string(),
             page_size: limit as i32,
             page_token,
-            prefix: prefix.into(),
+            prefix: filter.prefix.clone(),
+            contains: filter.contains.clone(),
         });
         let page = self.reply(self.sketches().list_sketches(request).await)?;
         let last =
             page::read_token(&page.next_page_token, |_| true).map_err(|invalid| self.unreadable(invalid))?;
         let mut listing = Listing::default();
-        wire::add_page(&mut listing, page, prefix).map_err(|invalid| self.unreadable(invalid))?;
+        wire::add_page(&mut listing, page, filter).map_err(|invalid| self.unreadable(invalid))?;
         Ok((listing, last))
     }
 

@@ -78,11 +78,17 @@ pub fn other_shards(cluster: &Cluster) -> Vec<Shard> {
         .collect()
 }
 
-/// Up to `limit` of a tenant's sketches on one shard whose names sort after `after`.
-pub fn sketches_on(cluster: &Cluster, shard: Shard, tenant: &str, after: &str, limit: usize) -> Vec<Name> {
+/// Up to `limit` of a tenant's sketches whose names sort after `after`, among those that are wanted by name and shard.
+pub fn sketches(
+    cluster: &Cluster,
+    tenant: &str,
+    after: &str,
+    limit: usize,
+    is_wanted: impl Fn(&Name, Shard) -> bool,
+) -> Vec<Name> {
     let cache = cluster.metadata.cache.read();
-    let there = cache.reservations(tenant, after).filter(|&(_, placed_on, _)| placed_on == shard);
-    there.take(limit).map(|(name, ..)| name.clone()).collect()
+    let wanted = cache.reservations(tenant, after).filter(|&(name, shard, _)| is_wanted(name, shard));
+    wanted.take(limit).map(|(name, ..)| name.clone()).collect()
 }
 
 /// Records that this shard is to have the sketch, if its tenant, its model and the quotas allow. Returns the revision.

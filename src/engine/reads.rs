@@ -7,14 +7,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::registry::Registry;
 use super::routing::routes_for_reading;
 use super::scoring::{self, Purpose};
+use super::slot::Slot;
 use super::{Engine, dependencies};
 use crate::blocking::off_thread;
 use crate::budget::Budget;
 use crate::error::Error;
-use crate::resource::{DamagedSketch, Listing, Name, SketchInfo};
+use crate::resource::{DamagedSketch, InsertedKeys, Listing, Name, NameFilter, SketchInfo};
 use crate::sketch::{
     Answers, Batch, Family, GroupChoice, Interval, MAX_KEY_TEXT, MAX_TOP_K, Period, Point, Route, Sketch,
     Top, TopQuery, TopRequest, View,
@@ -38,6 +38,8 @@ const MAX_GROUP_PAGE_BYTES: u64 = 6 << 20;
 const DISTINCT_READINGS: usize = 256;
 /// A survey takes about as long as going through this many bytes.
 const SURVEY_BYTES: u64 = 1 << 20;
+/// Going through the names of a tenant with many sketches takes about as long as going through this many bytes.
+const SCAN_BYTES: u64 = 16 << 20;
 /// A listing renews so many surveys. The others are at most as old as maintenance has left them.
 const MAX_SURVEYS_IN_LIST: usize = 16;
 /// The spec of a `meta` sketch holds its model's weights, and a page must stay within a client's 4 MiB.
@@ -45,7 +47,8 @@ pub const MAX_LISTED_NETWORKS: usize = 100;
 
 pub fn describe(engine: &Engine, sketch: &Authorized<Read>) -> Result<SketchInfo, Error> {
     let (name, now) = (sketch.name()?, engine.registry.now());
-    let mut info = engine.fresh_info(name, &engine.registry.slot(name)?.sketch(now)?, now);
+    let slot = engine.registry.slot(name)?;
+    let mut info = with_activity(engine.fresh_info(name, &slot.sketch(now)?, now), &slot);
     let missing =
         info.spec.model().and_then(|model| dependencies::model(&engine.registry, name.tenant(), model).err());
     info.warnings.extend(missing.map(|error| error.to_string()));
@@ -59,7 +62,8 @@ pub async fn describe_during(
     period: Period,
 ) -> Result<SketchInfo, Error> {
     let (name, now) = (sketch.name()?, engine.registry.now());
-    let stored = engine.registry.slot(name)?.sketch(now)?;
+    let slot = engine.registry.slot(name)?;
+    let stored = slot.sketch(now)?;
     let shared = stored.shared.clone();
     let surveying = move || {
         shared
@@ -70,21 +74,48 @@ pub async fn describe_during(
     let (total_weight, survey, interval) = sketch.account.shares.workers.run(SURVEY_BYTES, surveying).await?;
     let mut info = SketchInfo { interval, ..stored.info_with(name, total_weight, survey) };
     engine.log.annotate(&mut info);
-    Ok(info)
+    Ok(with_activity(info, &slot))
 }
 
-/// Up to `limit` of a tenant's sketches whose names have the prefix and sort after `after`, and the last of them if more follow.
+fn with_activity(info: SketchInfo, slot: &Slot) -> SketchInfo {
+    SketchInfo { inserted_keys: InsertedKeys(Some(slot.inserted_keys.load(Relaxed))), ..info }
+}
+
+/// The names of all that [`list`] gives from its first page to its last.
+pub async fn names(
+    engine: &Engine,
+    tenant: &Authorized<Read>,
+    filter: NameFilter,
+) -> Result<Vec<Name>, Error> {
+    let (registry, owner) = (engine.registry.clone(), tenant.name()?.clone());
+    let scanning = move || {
+        let now = registry.now();
+        let is_listed = |slot: &&Arc<Slot>| {
+            filter.matches(slot.name.id())
+                && !matches!(slot.state.lock().sketch(&slot.name, now), Err(Error::NotFound(_)))
+        };
+        registry.scan(owner.tenant(), owner.as_str(), |slots| {
+            let sketches = slots.take_while(|slot| slot.name.is_sketch());
+            sketches.filter(is_listed).map(|slot| slot.name.clone()).collect()
+        })
+    };
+    Ok(tenant.account.shares.workers.run(SCAN_BYTES, scanning).await)
+}
+
+/// Up to `limit` of a tenant's sketches whose names pass the filter and sort after `after`, and the last of them if more follow.
 pub fn list(
     engine: &Engine,
     tenant: &Authorized<Read>,
-    prefix: &str,
+    filter: &NameFilter,
     after: &str,
     limit: usize,
 ) -> Result<(Listing, Option<Name>), Error> {
     let (tenant, now) = (tenant.name()?.tenant(), engine.registry.now());
     let (mut listing, mut last, mut networks, mut surveys) = (Listing::default(), None, 0, 0);
     engine.registry.scan(tenant, &format!("{tenant}/{after}"), |slots| {
-        for slot in slots.take_while(|slot| slot.name.is_sketch() && slot.name.id().starts_with(prefix)) {
+        let sketches =
+            slots.take_while(|slot| slot.name.is_sketch() && slot.name.id().starts_with(&filter.prefix));
+        for slot in sketches.filter(|slot| filter.matches(slot.name.id())) {
             let is_full =
                 listing.sketches.len() + listing.damaged.len() == limit || networks == MAX_LISTED_NETWORKS;
             match slot.state.lock().sketch(&slot.name, now) {
@@ -96,7 +127,7 @@ pub fn list(
                         surveys += 1;
                         sketch.renew_survey(now);
                     }
-                    listing.sketches.push(engine.info(&slot.name, sketch, now));
+                    listing.sketches.push(with_activity(engine.info(&slot.name, sketch, now), slot));
                 }
                 Err(error) => listing
                     .damaged
@@ -281,34 +312,4 @@ pub async fn backup_section(
         engine.log.capture(&engine.registry, &is_wanted).charged_to(&kept).finish(is_last)
     })
     .await
-}
-
-/// How busy a sketch is, and how precise.
-pub struct Stats {
-    /// The keys inserted since the server started.
-    pub inserted_keys: u64,
-    /// How far apart a key's bounds are at most, for a kind that has one such figure.
-    pub spread: Option<i64>,
-}
-
-/// The stats of some of a tenant's sketches. One that is not on this server has none.
-pub async fn stats(
-    engine: &Engine,
-    tenant: &Authorized<Read>,
-    sketches: &[String],
-) -> Result<Vec<Option<Stats>>, Error> {
-    let (workers, registry) = (&tenant.account.shares.workers, engine.registry.clone());
-    let tenant = tenant.name()?.tenant();
-    let names: Vec<_> = sketches.iter().map(|sketch| Name::new(tenant, sketch).ok()).collect();
-    // The spread comes from a sample of some hundred counters.
-    let work_bytes = names.len() as u64 * 512 * READING_BYTES;
-    Ok(workers
-        .run(work_bytes, move || names.iter().map(|name| stats_of(&registry, name.as_ref()?)).collect())
-        .await)
-}
-
-fn stats_of(registry: &Registry, name: &Name) -> Option<Stats> {
-    let (slot, shared) = (registry.slot(name).ok()?, registry.sketch(name).ok()?);
-    let spread = shared.read().view(Period::default(), Some(registry.now())).ok()?.spread();
-    Some(Stats { inserted_keys: slot.inserted_keys.load(Relaxed), spread })
 }

@@ -6,6 +6,7 @@ mod batches;
 mod counts;
 mod cursors;
 mod failure;
+mod listing;
 mod openapi;
 mod params;
 mod prometheus;
@@ -49,8 +50,9 @@ use openapi::Api;
 
 static API: LazyLock<Api> = LazyLock::new(|| {
     Api::new(
+        OpenApiRouter::default().routes(routes!(listing::list_tenants)),
         OpenApiRouter::default()
-            .routes(routes!(sketches::list))
+            .routes(routes!(listing::list))
             .routes(routes!(sketches::create, sketches::describe, sketches::update, sketches::delete))
             .routes(routes!(sketches::reset))
             .routes(routes!(sketches::merge))
@@ -68,16 +70,23 @@ static API: LazyLock<Api> = LazyLock::new(|| {
     )
 });
 
+/// Marks a request that may only ask about sketches, and neither change nor export them.
+#[derive(Clone)]
+struct QuestionsOnly;
+
+#[derive(Clone)]
 pub struct Http {
     service: Arc<Service>,
     router: Router,
 }
 
 impl Http {
-    pub fn new(service: Arc<Service>, sites: Sites) -> Self {
+    /// `pages` are served beside the API, and need no token.
+    pub fn new(service: Arc<Service>, sites: Sites, pages: Router) -> Self {
         let router = (API.router.clone())
             .route_layer(middleware::from_fn_with_state(service.clone(), enter))
             .merge(API.document_route())
+            .merge(pages)
             .method_not_allowed_fallback(async || {
                 let message =
                     "this route does not take this method; the header Allow lists those that it does";
@@ -100,6 +109,12 @@ impl Http {
         let responding = self.router.clone().oneshot(request);
         responding.map(move |response| Ok(finish(&service, &origin, response?))).boxed()
     }
+
+    /// Like [`Http::respond`], and refuses to change or export anything.
+    pub fn respond_to_question(&self, mut request: http::Request<Frames>) -> Responding {
+        request.extensions_mut().insert(QuestionsOnly);
+        self.respond(request)
+    }
 }
 
 /// Lets the caller in, and measures the call.
@@ -116,13 +131,21 @@ async fn enter(
         "call",
         otel.name = operation,
         otel.kind = "server",
+        http.request.method = request.method().as_str(),
         http.route = route.as_str(),
+        "error.type" = Empty,
         http.response.status_code = Empty,
         otel.status_code = Empty,
     );
     trace_context::adopt(&span, request.headers());
     let (meter, (mut head, body)) = (Meter::start(operation, span.clone()), request.into_parts());
     let serving = async {
+        let is_question =
+            openapi::is_read(&head.method, route.as_str()) && !route.as_str().ends_with("/export");
+        if head.extensions.get::<QuestionsOnly>().is_some() && !is_question {
+            let message = "the admin port only answers questions about sketches; send this to the main port";
+            return Err(Refusal::plain(Code::PermissionDenied, message).into());
+        }
         let call = begin(&service, &origin, &head.headers, meter.clone()).await?;
         head.extensions.insert(call.clone());
         let mut response = next.run(Request::from_parts(head, body)).await;

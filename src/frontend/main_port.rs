@@ -2,12 +2,10 @@
 
 use std::sync::Arc;
 
-use axum::response::IntoResponse;
 use futures_util::{FutureExt, Stream};
 use http::{Request, Version, header};
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
-use tonic::body::Body;
 
 use super::connection::{self, Connection};
 use super::grpc::Grpc;
@@ -32,12 +30,9 @@ pub async fn refuse_all(
     connections: impl Stream<Item = Connection>,
     refusal: impl Fn() -> Refusal + Send + Sync + 'static,
 ) {
-    let handler: Handler = Arc::new(move |request| {
-        let response = match is_grpc(&request) {
-            true => Status::from(refusal()).into_http(),
-            false => Failure::from(refusal()).into_response().map(Body::new),
-        };
-        std::future::ready(Ok(response)).boxed()
+    let handler: Handler = Arc::new(move |request| match is_grpc(&request) {
+        true => std::future::ready(Ok(Status::from(refusal()).into_http())).boxed(),
+        false => Failure::from(refusal()).respond(),
     });
     let serve = |connection, shutdown| transport::serve(connection, handler.clone(), shutdown).boxed();
     connection::serve_all(connections, CancellationToken::new(), serve).await;

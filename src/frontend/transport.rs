@@ -1,4 +1,4 @@
-//! HTTP/1.1 and HTTP/2 on each connection of the main port, which gRPC and the HTTP API share.
+//! HTTP/1.1 and HTTP/2 on one connection. On the main port, gRPC and the HTTP API share it.
 
 use std::convert::Infallible;
 use std::pin::pin;

@@ -61,6 +61,16 @@ pub struct Sketch {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     interval: Option<Interval>,
+    /// With `stats`, the keys inserted since the server that holds it started. The difference of two readings gives a rate.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    inserted_keys: Option<u64>,
+}
+
+impl Sketch {
+    pub fn with_stats(info: &SketchInfo, has_stats: bool) -> Self {
+        Self { inserted_keys: info.inserted_keys.0.filter(|_| has_stats), ..info.into() }
+    }
 }
 
 /// Present if the sketch has too many keys for its memory.
@@ -164,6 +174,7 @@ impl From<&SketchInfo> for Sketch {
                 drift,
             }),
             routing: info.routing.as_ref().map(Routing::from),
+            inserted_keys: None,
         }
     }
 }

@@ -30,9 +30,9 @@ impl Buffers {
         Ok(())
     }
 
-    /// Like [`Buffers::hold_input`], for a buffer that only adds speed. It takes no room that others may soon need.
-    pub fn try_hold_input(&mut self, bytes: u64) -> bool {
-        self.input.budget().has_room(2 * bytes) && self.input.grow_to(bytes)
+    /// Adds to the room for input, for a buffer that only adds speed. It takes no room that others may soon need.
+    pub fn try_hold_more_input(&mut self, bytes: u64) -> bool {
+        self.input.budget().has_room(2 * bytes) && self.input.grow_to(self.input.amount() + bytes)
     }
 
     /// Counts the replies that are unsent, and says whether the tenant has room for as much again.

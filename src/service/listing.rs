@@ -6,9 +6,9 @@ use futures_util::future::join_all;
 
 use super::call::{Context, Request};
 use crate::cluster::{Peers, placement};
-use crate::engine::reads::{self, MAX_LISTED_NETWORKS, Stats};
+use crate::engine::reads::{self, MAX_LISTED_NETWORKS};
 use crate::error::Refusal;
-use crate::resource::{DamagedSketch, Listing, Name, Shard, SketchInfo};
+use crate::resource::{DamagedSketch, Listing, Name, NameFilter, Shard, SketchInfo};
 use crate::tenancy::Read;
 
 /// About what a sketch takes in a page.
@@ -17,10 +17,10 @@ const ROW_BYTES: u64 = 512;
 /// Some sketches, and the last of them if more follow.
 type Page = (Listing, Option<Name>);
 
+#[derive(Clone)]
 pub struct ListSketches {
     pub tenant: Name,
-    /// What the sketches' names begin with.
-    pub prefix: String,
+    pub filter: NameFilter,
     /// The last sketch of the page before.
     pub after: Option<Name>,
     pub limit: usize,
@@ -41,7 +41,7 @@ impl ListSketches {
     pub(super) async fn gather(&self, context: &Context) -> Result<Page, Refusal> {
         let tenant = context.authorize(&self.tenant).await?;
         context.await_backlogs(|busy| busy.tenant() == self.tenant.tenant()).await?;
-        let own = reads::list(context.engine(), &tenant, &self.prefix, &self.start(), self.limit)?;
+        let own = reads::list(context.engine(), &tenant, &self.filter, &self.start(), self.limit)?;
         let Some(peers) = context.peers() else { return Ok(own) };
         let shards = placement::other_shards(&peers.cluster);
         let mut pages = join_all(shards.into_iter().map(|shard| self.page_of(&peers, shard))).await;
@@ -69,25 +69,25 @@ enum Row {
 impl ListSketches {
     /// The page has the names that sort after this.
     fn start(&self) -> String {
-        text_before(&self.prefix).max(self.after.as_ref().map_or("", Name::id).into())
+        text_before(&self.filter.prefix).max(self.after.as_ref().map_or("", Name::id).into())
     }
 
     /// If the shard does not answer, the metadata still gives the names of its sketches.
     async fn page_of(&self, peers: &Peers, shard: Shard) -> Page {
-        let mut names = placement::sketches_on(
+        let is_wanted = |name: &Name, placed_on| placed_on == shard && self.filter.matches(name.id());
+        let names = placement::sketches(
             &peers.cluster,
-            shard,
             self.tenant.tenant(),
             &self.start(),
             self.limit + 1,
+            is_wanted,
         );
-        names.retain(|name| name.id().starts_with(&self.prefix));
         if names.is_empty() {
             return Page::default();
         }
         peers
             .on(shard)
-            .list(&self.tenant, &self.prefix, self.after.as_ref(), self.limit)
+            .list(&self.tenant, &self.filter, self.after.as_ref(), self.limit)
             .await
             .unwrap_or_else(|_| {
                 (
@@ -131,17 +131,33 @@ impl ListSketches {
     }
 }
 
-/// How busy and how precise some of a tenant's sketches are. Those of other shards have no stats here.
-pub struct GetStats {
-    pub tenant: Name,
-    pub sketches: Vec<String>,
+/// Finds where a page lies in its whole listing. The metadata has the names of other shards, so they are not asked.
+pub struct LocatePage(pub ListSketches);
+
+pub struct PagePosition {
+    /// The sketches on all pages.
+    pub total: usize,
+    /// The sketches on earlier pages.
+    pub offset: usize,
+    /// What the page before begins after. It is absent if that is the first page, or if there is none.
+    pub previous_after: Option<Name>,
 }
 
-impl Request for GetStats {
-    type Reply = Vec<Option<Stats>>;
+impl Request for LocatePage {
+    type Reply = PagePosition;
     const IS_READ: bool = true;
 
-    async fn run(self, context: Context) -> Result<Self::Reply, Refusal> {
-        Ok(reads::stats(context.engine(), &context.authorize(&self.tenant).await?, &self.sketches).await?)
+    async fn run(self, context: Context) -> Result<PagePosition, Refusal> {
+        let ListSketches { tenant, filter, after, limit } = self.0;
+        let mut names =
+            reads::names(context.engine(), &context.authorize(&tenant).await?, filter.clone()).await?;
+        if let Some(Peers { cluster, .. }) = context.peers() {
+            let is_wanted = |name: &Name, shard| shard != cluster.shard && filter.matches(name.id());
+            names.extend(placement::sketches(&cluster, tenant.tenant(), "", usize::MAX, is_wanted));
+            names.sort();
+        }
+        let offset = after.map_or(0, |after| names.partition_point(|name| *name <= after));
+        let previous_after = offset.checked_sub(limit + 1).map(|index| names[index].clone());
+        Ok(PagePosition { total: names.len(), offset, previous_after })
     }
 }

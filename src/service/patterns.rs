@@ -3,7 +3,7 @@
 use super::call::Context;
 use super::listing::ListSketches;
 use crate::error::{Error, Refusal};
-use crate::resource::{Listing, MAX_MERGE_SOURCES, Name, Source};
+use crate::resource::{Listing, MAX_MERGE_SOURCES, Name, NameFilter, Source};
 
 const PAGE_SKETCHES: usize = 1000;
 
@@ -28,7 +28,7 @@ pub async fn expand(
         loop {
             let list = ListSketches {
                 tenant: destination.of_its_tenant(),
-                prefix: pattern.prefix().into(),
+                filter: NameFilter::beginning_with(pattern.prefix()),
                 after,
                 limit: PAGE_SKETCHES,
             };

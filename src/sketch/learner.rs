@@ -216,9 +216,4 @@ impl Learner {
             },
         );
     }
-
-    /// How far apart a key's bounds are at most in this pane.
-    pub fn spread(&self, pane: &Contents) -> i64 {
-        self.counters.noise(pane).spread()
-    }
 }

@@ -109,16 +109,6 @@ impl<'a> View<'a> {
         self.sketch.spec.within_arrivals(self.panes().map(|(pane, _)| pane.totals.net()).sum())
     }
 
-    /// How far apart a key's bounds are at most, apart from what it has in a pane that is partly expired.
-    pub fn spread(&self) -> Option<i64> {
-        let Sketch { spec, counting, learner, .. } = self.sketch;
-        let of_pane = |pane| {
-            learner.as_ref().map_or_else(|| counting.spread(pane), |learner| Some(learner.spread(pane)))
-        };
-        let of_panes = || self.panes().try_fold(0, |sum, (pane, _)| Some(of_pane(pane)?.saturating_add(sum)));
-        spec.max_error().map(|error| error as i64).or_else(of_panes)
-    }
-
     /// Without routes, the answers of a learned kind are degraded.
     pub fn query<A: Answers>(&self, batch: &Batch, routes: &[Route]) -> A {
         let (mut answers, mut latest) =

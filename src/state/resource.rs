@@ -189,6 +189,7 @@ impl StoredSketch {
             learning: self.gauges.learning.as_deref().copied(),
             routing: self.gauges.routing(self.spec()),
             shard: None,
+            inserted_keys: Default::default(),
             create_time: system_time(self.attributes.created),
             expire_time: self.attributes.expires.map(system_time),
         }

@@ -7,8 +7,8 @@ use super::pb::{self, import_sketch_request::Mode, settings};
 use super::times::interval;
 use super::values::{duration, duration_message, kind, time, unknown};
 use crate::resource::{
-    DamagedSketch, Durability, ImportMode, Inserted, Listing, Name, NewSketch, SketchInfo, Update,
-    UpdateAndModel,
+    DamagedSketch, Durability, ImportMode, Inserted, InsertedKeys, Listing, Name, NameFilter, NewSketch,
+    SketchInfo, Update, UpdateAndModel,
 };
 use crate::sketch::{CONFIDENCE, Crowding, Learning, Rollup, Settings, Size, Spec, Tuning};
 
@@ -286,6 +286,7 @@ impl From<SketchInfo> for pb::Sketch {
             spec: spec.into(),
             max_error: info.spec.max_error(),
             shard: info.shard,
+            inserted_keys: info.inserted_keys.0,
         }
     }
 }
@@ -318,16 +319,21 @@ impl TryFrom<pb::Sketch> for SketchInfo {
                 drift,
             }),
             shard: sketch.shard,
+            inserted_keys: InsertedKeys(sketch.inserted_keys),
             warnings: sketch.warnings,
         })
     }
 }
 
-/// A sketch of a kind that came after this version must not hide the others. The prefix is checked here too, since
+/// A sketch of a kind that came after this version must not hide the others. The filter is checked here too, since
 /// release 0.1.0 lists every name.
-pub fn add_page(listing: &mut Listing, page: pb::ListSketchesResponse, prefix: &str) -> Result<(), Invalid> {
+pub fn add_page(
+    listing: &mut Listing,
+    page: pb::ListSketchesResponse,
+    filter: &NameFilter,
+) -> Result<(), Invalid> {
     let wanted_id = |resource: &str| {
-        sketch_name("name", resource).map(|name| name.id().starts_with(prefix).then(|| name.id().to_owned()))
+        sketch_name("name", resource).map(|name| filter.matches(name.id()).then(|| name.id().to_owned()))
     };
     for sketch in page.sketches {
         let Some(name) = wanted_id(&sketch.name)? else { continue };
@@ -393,7 +399,12 @@ mod tests {
         let sketches = vec![sketch("later", [&[200], &spec[1..]].concat()), sketch("known", spec)];
         let mut listing = Listing::default();
         assert!(
-            add_page(&mut listing, pb::ListSketchesResponse { sketches, ..Default::default() }, "").is_ok()
+            add_page(
+                &mut listing,
+                pb::ListSketchesResponse { sketches, ..Default::default() },
+                &NameFilter::default()
+            )
+            .is_ok()
         );
         assert_eq!(listing.unknown, ["later"]);
         assert_eq!(listing.sketches[0].name, "known");

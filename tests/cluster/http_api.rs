@@ -43,7 +43,17 @@ async fn every_route_reaches_its_shard_and_a_prefix_is_listed_across_shards() {
     assert_eq!([names(&first), names(&second)], [json!(["p-1", "p-2"]), json!(["p-3"])]);
     assert!(second["next_page_token"].is_null());
 
+    let filtered = "/v1/sketches?contains=-&page_size=2&stats";
+    let first = http.get(filtered).await.ok();
+    let second =
+        http.get(&format!("{filtered}&page_token={}", first["next_page_token"].as_str().unwrap())).await.ok();
+    assert_eq!([names(&first), names(&second)], [json!(["p-1", "p-2"]), json!(["p-3"])]);
+    assert_eq!(second["position"], json!({ "total": 3, "offset": 2, "previous_page_token": "" }));
+    assert_eq!(http.get("/v1/sketches?stats").await.ok()["sketches"][0]["inserted_keys"], 1);
+    assert_eq!(http.get("a?stats").await.ok()["inserted_keys"], 1);
+
     servers[1].kill();
+    assert_eq!(http.get(filtered).await.ok()["position"]["total"], 3);
     let lost = http.get("a/query?key=x").await;
     lost.refused(503, "SHARD_UNAVAILABLE");
     assert_eq!(lost.headers["retry-after"], "1");

@@ -64,6 +64,7 @@ async fn sketches_are_spread_and_stay_where_they_are_when_a_shard_is_added_or_lo
                 page_size,
                 page_token,
                 prefix: String::new(),
+                contains: String::new(),
             };
             let page = stub.list_sketches(request).await.unwrap().into_inner();
             assert_eq!(page.sketches.len(), (11 - names.len()).min(page_size as usize));
@@ -249,28 +250,6 @@ async fn an_import_that_is_refused_on_its_way_to_another_shard_changes_nothing_t
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_console_shows_the_sketches_of_every_shard() {
-    let nats = Nats::start_with(1, "", "");
-    let mut servers = nats.members([0, 1], &[]);
-    let client = servers[0].client().await;
-    for (sketch, shard) in [("far", 1), ("near", 0)] {
-        client.create(sketch, on(shard)).await.unwrap();
-        client.insert(sketch, &weighted("key", 7)).await.unwrap();
-    }
-    let read = |server: &Server, path: &str| -> serde_json::Value {
-        let reply = server.http(&format!("/api/tenants/default/sketches{path}"));
-        serde_json::from_str(reply.split_once("\r\n\r\n").unwrap().1).unwrap()
-    };
-    let listed = &read(&servers[0], "")["sketches"];
-    assert_eq!([&listed[0]["name"], &listed[1]["name"]], ["far", "near"]);
-    assert_eq!([0, 1].map(|row| listed[row]["inserted_keys"].as_u64()), [None, Some(1)]);
-    assert_eq!(read(&servers[0], "/far/top")["keys"][0]["estimate"], 7);
-
-    servers[1].kill();
-    assert_eq!(read(&servers[0], "")["damaged"][0]["name"], "far");
-}
-
-#[tokio::test(flavor = "multi_thread")]
 async fn a_single_servers_backup_restores_into_a_cluster_and_back() {
     let (nats, single) = (Nats::start(), Server::start());
     let (client, _) = single.tenant("t", Quotas::default().with(Quota::Sketches, 20)).await;
@@ -339,4 +318,15 @@ async fn a_restore_waits_while_nats_elects_a_leader() {
     nats.wait_until_whole();
     let [server] = nats.members([0], &[]);
     assert!(export(&server.client().await, "s").await == export(&client, "s").await);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_restore_can_leave_the_tokens_out() {
+    let (nats, single) = (Nats::start_with(1, "", ""), Server::start());
+    single.tenant("t", Quotas::default()).await;
+    let restore = format!("admin restore - --nats {} --nats-replicas 1 --without-tokens", nats.urls());
+    single.ok(&restore, single.run("admin backup -", "").stdout);
+    let [server] = nats.members([0], &[]);
+    assert_eq!(single.client().await.list_tokens("t").await.unwrap().len(), 1);
+    assert_eq!(server.client().await.list_tokens("t").await.unwrap(), []);
 }

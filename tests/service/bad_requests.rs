@@ -133,6 +133,7 @@ async fn wrong_pages_updates_and_questions_are_refused() {
     let mut stub = stub(&server).await;
     let list = |parent: &str, page_size, page_token: &str| pb::ListSketchesRequest {
         prefix: String::new(),
+        contains: String::new(),
         parent: parent.into(),
         page_size,
         page_token: page_token.into(),

@@ -130,6 +130,7 @@ async fn listing_goes_by_pages_within_one_tenant() {
             page_size: 2,
             page_token,
             prefix: String::new(),
+            contains: String::new(),
         };
         let page = stub.list_sketches(request).await.unwrap().into_inner();
         pages.push(page.sketches.into_iter().map(|sketch| sketch.name).collect::<Vec<_>>());

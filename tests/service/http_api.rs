@@ -293,3 +293,29 @@ async fn metrics_keep_each_key_in_one_label_and_say_when_the_list_is_too_short()
     let too_short = [all[4], r#"top_cutoff{sketch="s"} 1200"#, r#"top_incomplete{sketch="s"} 1"#];
     assert_eq!(samples("above=1000&k=2").await[2..], too_short);
 }
+
+#[tokio::test]
+async fn a_filtered_page_says_where_it_lies_and_leads_back() {
+    let (server, mut http) = start(&[]).await;
+    let all = Vec::from_iter((0..30).map(|number| format!("s{number:02}")));
+    for name in &all {
+        http.send(&format!("PUT {name}"), r#"{"memory": "2KiB"}"#).await.ok();
+    }
+    http.send("DELETE s11", "").await.ok();
+    let wanted = Vec::from_iter(all.into_iter().filter(|name| name.contains('1') && name != "s11"));
+    let (mut token, mut previous) = (json!(""), Value::Null);
+    for (page, names) in wanted.chunks(4).enumerate() {
+        let path =
+            format!("/v1/sketches?contains=1&page_size=4&stats&page_token={}", token.as_str().unwrap());
+        let reply = http.get(&path).await.ok();
+        assert_eq!(column(&reply, "sketches", "name"), json!(names));
+        assert_eq!(
+            reply["position"],
+            json!({ "total": 11, "offset": 4 * page, "previous_page_token": previous })
+        );
+        previous = std::mem::replace(&mut token, reply["next_page_token"].clone());
+    }
+    assert!(token.is_null());
+    assert_eq!(printed(&server, "list --contains 1").len(), 11);
+    assert_eq!(printed(&server, "list --contains 1 --prefix s2")[0]["name"], "s21");
+}

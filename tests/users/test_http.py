@@ -8,6 +8,7 @@ import yaml
 from conftest import ADMIN_TOKEN, ROOT, Server, certificate, get, run, wait_until
 
 MANUAL = (ROOT / "docs/http.md").read_text()
+RECIPE = (ROOT / "docs/recipes/alert.md").read_text()
 
 
 def test_the_manuals_commands(serve, tmp_path):
@@ -60,7 +61,7 @@ def test_schemathesis_finds_no_server_error_and_no_reply_outside_the_document(se
     common += ("--seed", "1", "--max-examples", "25", "--phases", "examples,coverage,fuzzing")
     common += ("--generation-database", "none", "--request-timeout", "20")
     # Deleting comes last, so that the other routes find the sketches.
-    assert "Tested: 38" in run(*common, "--exclude-method", "DELETE", cwd=tmp_path, timeout=600)
+    assert "Tested: 39" in run(*common, "--exclude-method", "DELETE", cwd=tmp_path, timeout=600)
     assert "Tested: 4" in run(*common, "--include-method", "DELETE", cwd=tmp_path, timeout=600)
     metrics = get(server.admin_port, "/metrics")
     for route in ("PUT /v1/sketches/{name}", "POST /v1/sketches/{name}/insert", "GET /v1/sketches/{name}/top"):
@@ -80,7 +81,7 @@ def test_prometheus_scrapes_a_sketch_and_the_manuals_rule_fires(serve, start, tm
     ):
         run("curl", "-sS", "--fail", "--oauth2-bearer", ADMIN_TOKEN, "--json", json.dumps(body), url)
 
-    settings, rules = re.findall(r"```yaml\n(.*?)```", MANUAL.replace("127.0.0.1:7411", server.address), re.DOTALL)
+    settings, rules = re.findall(r"```yaml\n(.*?)```", RECIPE.replace("127.0.0.1:7411", server.address), re.DOTALL)
     quick = {"global": {"scrape_interval": "1s", "evaluation_interval": "1s"}, "rule_files": ["rules.yaml"]}
     (tmp_path / "prometheus.yaml").write_text(yaml.dump(yaml.safe_load(settings) | quick))
     (tmp_path / "rules.yaml").write_text(rules)

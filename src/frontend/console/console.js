@@ -1,126 +1,141 @@
-// Follows the address, which is #/TENANT, #/TENANT//AFTER or #/TENANT/SKETCH, and shows it afresh every second.
+// Follows the address, and shows its view afresh every second.
 
-/** @import { Count, Listing, Sketch, Top } from "./api.js" */
+/** @import { Address } from "./address.js" */
+/** @import { Sketch } from "./api.js" */
+/**
+ * What to show. Each list of nodes goes into the element of the page that has its name.
+ * @typedef {{ address: Address, sketch?: Sketch, hasFilter?: boolean } & Partial<Record<typeof SLOTS[number], Node[]>>} View
+ */
 
-import { Refusal, ask, hasToken, setToken } from "./api.js";
+import { current } from "./address.js";
+import { Refusal, hasToken, setToken, tenantNames } from "./api.js";
+import { clearControls, listenToControls, showControls } from "./controls.js";
 import { byId, update } from "./dom.js";
-import * as views from "./views.js";
+import { sentence } from "./format.js";
+import { foreignView, listView } from "./list.js";
+import { forgetReadings } from "./readings.js";
+import { beginScroll, restoreScroll } from "./scroll.js";
+import { sketchView, title } from "./sketch.js";
 
 const REFRESH_MS = 1000;
-/** Rates are means over about this long. */
-const RATE_MS = 5000;
+/** After this long without an answer, the reader is told. */
+const SLOW_MS = 2000;
+/** A server may have thousands of tenants, so they are asked for less often. */
+const TENANTS_MS = 3000;
+const SLOTS = /** @type {const} */ (["title", "summary", "top", "more", "answer", "history"]);
 
-const [problem, summary, details, answer, signIn, signOut, lookUp, tenantLabel] = [
-  "problem",
-  "summary",
-  "details",
-  "answer",
-  "sign-in",
-  "sign-out",
-  "look-up",
-  "tenant-label",
-].map((id) => byId(id, HTMLElement));
-const [tokenField, keyField] = ["token", "key"].map((id) => byId(id, HTMLInputElement));
-const tenantField = byId("tenant", HTMLSelectElement);
+const [notice, signIn, signOut, lookUp] = ["problem", "sign-in", "sign-out", "look-up"].map((id) =>
+  byId(id, HTMLElement),
+);
+const tokenField = byId("token", HTMLInputElement);
 
-/** Each sketch's recent times and counts of inserted keys. @type {Map<string, [number, number][]>} */
-const readings = new Map();
 /** Counts the changes of address or token, so that an answer to an earlier one is dropped. */
 let visit = 0;
-/** @type {string[] | null} */
+/** The visit whose view is on the page. */
+let shownVisit = 0;
+/** @type {Address | null} */
+let previous = null;
+/** @type {{ names: string[], time: number } | null} */
 let tenants = null;
 
-/** @returns {string[]} */
-function address() {
-  try {
-    return location.hash.split("/").slice(1).map(decodeURIComponent);
-  } catch {
-    return [];
-  }
-}
-
-/** @type {views.Rates} */
-function rate({ tenant, name, inserted_keys }) {
-  if (inserted_keys === undefined) return null;
-  const [id, now] = [`${tenant}/${name}`, performance.now()];
-  // The count begins again when the server does.
-  const recent = (readings.get(id) ?? []).filter(([time, keys]) => now - time < RATE_MS && keys <= inserted_keys);
-  readings.set(id, [...recent, [now, inserted_keys]]);
-  const [time, keys] = recent[0] ?? [now, 0];
-  return now - time < REFRESH_MS / 2 ? null : (1000 * (inserted_keys - keys)) / (now - time);
-}
-
-/** @returns {Promise<{ tenant: string, names: string[], above: Node[], below: Node[], takesKeys: boolean }>} */
+/** @returns {Promise<{ view: View, known: NonNullable<typeof tenants> }>} */
 async function load() {
-  const names = tenants ?? /** @type {{ tenants: string[] }} */ (await ask(["tenants"])).tenants;
-  const [named, name, after] = address();
-  const tenant = named || (names.includes("default") ? "default" : (names[0] ?? "default"));
-  const path = ["tenants", tenant, "sketches"];
-  if (!name) {
-    const listing = /** @type {Listing} */ (await ask(path, { after }));
-    return { tenant, names, above: views.listing(tenant, listing, rate, !after), below: [], takesKeys: false };
-  }
-  const sketch = /** @type {Sketch} */ (await ask([...path, name]));
-  const top = sketch.top_k === 0 ? null : /** @type {Top} */ (await ask([...path, name, "top"]));
-  // The form has no field for a group.
-  const takesKeys = sketch.groups === null;
-  return { tenant, names, above: views.summary(sketch, rate), below: views.details(sketch, top), takesKeys };
-}
-
-/** @type {(failure: unknown) => string} */
-function sentence(failure) {
-  const text = failure instanceof Error ? failure.message : String(failure);
-  return `${text.startsWith("tenants/") ? text : text.charAt(0).toUpperCase() + text.slice(1)}.`;
+  const asked = current();
+  const isFresh =
+    tenants && Date.now() - tenants.time < TENANTS_MS && (!asked.tenant || tenants.names.includes(asked.tenant));
+  const known = isFresh && tenants ? tenants : { names: await tenantNames(), time: Date.now() };
+  const own = known.names.includes("default") ? "default" : known.names[0];
+  const address = { ...asked, tenant: asked.tenant || own };
+  if (!known.names.includes(address.tenant)) return { view: foreignView(address, own), known };
+  return { view: await (address.sketch ? sketchView(address) : listView(address)), known };
 }
 
 /** @type {(text: string) => void} */
 function complain(text) {
-  if (problem.textContent !== text) problem.textContent = text;
-  problem.hidden = text === "";
+  if (notice.textContent !== text) notice.textContent = text;
+  notice.hidden = text === "";
+  document.body.classList.toggle("stale", text !== "");
 }
 
-function clear() {
-  [summary, details, answer].forEach((part) => part.replaceChildren());
-  lookUp.hidden = true;
+/** @type {(view: Partial<View>) => void} */
+const fill = (view) => SLOTS.forEach((slot) => update(byId(slot, HTMLElement), view[slot] ?? []));
+
+/** @type {(view: View, names: string[]) => void} */
+function show(view, names) {
+  const isNew = shownVisit !== visit;
+  shownVisit = visit;
+  showControls(view, names, isNew);
+  fill(view);
+  complain("");
+  restoreScroll();
 }
 
-/** @param {number} ours The visit that this is for. */
-async function refresh(ours) {
+function askForToken() {
+  setToken(null);
+  forgetAll();
+  [signIn.hidden, signOut.hidden] = [false, true];
+  tokenField.focus();
+}
+
+/** @param {unknown} failure */
+function showFailure(failure) {
+  const text = sentence(failure instanceof Error ? failure.message : String(failure));
+  // What was shown stays, greyed, only while the server is away or too busy.
+  if (failure instanceof Refusal && (failure.isOutage || failure.status === 429))
+    return complain(`${text} Trying again.`);
+  const address = current();
+  clearControls(true);
+  fill(address.sketch ? { title: [title(address)] } : {});
+  shownVisit = 0;
+  complain(text);
+}
+
+/**
+ * @param {number} ours The visit that this is for.
+ * @param {boolean} [revealsKeys] Whether to bring the chosen keys into sight.
+ */
+async function refresh(ours, revealsKeys = false) {
+  const slow = setTimeout(() => ours === visit && complain("The server does not answer. Trying again."), SLOW_MS);
   const outcome = await load().catch((/** @type {unknown} */ failure) => ({ failure }));
+  clearTimeout(slow);
   if (ours !== visit) return;
-  document.body.classList.toggle("stale", "failure" in outcome);
-  if (!("failure" in outcome)) {
-    if (tenants === null) tenantField.replaceChildren(...outcome.names.map((name) => new Option(name)));
-    if (tenantField.value !== outcome.tenant) tenantField.value = outcome.tenant;
-    [tenants, tenantLabel.hidden, lookUp.hidden] = [outcome.names, outcome.names.length < 2, !outcome.takesKeys];
-    update(summary, outcome.above);
-    update(details, outcome.below);
-    complain("");
+  if ("view" in outcome) {
+    tenants = outcome.known;
+    show(outcome.view, tenants.names);
+    if (revealsKeys) lookUp.scrollIntoView({ block: "nearest" });
   } else if (outcome.failure instanceof Refusal && outcome.failure.status === 401) {
-    complain(hasToken() ? sentence(outcome.failure) : "");
-    setToken(null);
-    clear();
-    [signIn.hidden, signOut.hidden, tenantLabel.hidden] = [false, true, true];
-    tokenField.focus();
-    return;
+    complain(hasToken() ? sentence(outcome.failure.message) : "");
+    return askForToken();
   } else {
-    // What was shown stays, greyed, only while the server is away.
-    const isAway = outcome.failure instanceof Refusal && [0, 502, 503, 504].includes(outcome.failure.status);
-    if (!isAway) clear();
-    complain(sentence(outcome.failure) + (isAway ? " Trying again." : ""));
+    showFailure(outcome.failure);
   }
   do await new Promise((wake) => setTimeout(wake, REFRESH_MS));
   while (document.hidden && ours === visit);
   if (ours === visit) void refresh(ours);
 }
 
+/** Leaves nothing of the last token's tenant on the page. */
+function forgetAll() {
+  [previous, tenants, document.title] = [null, null, "oftener"];
+  forgetReadings();
+  clearControls(false);
+  fill({});
+}
+
 function begin() {
-  clear();
-  complain("");
-  readings.clear();
-  [tenants, signIn.hidden, signOut.hidden] = [null, true, !hasToken()];
-  document.title = [address()[1], "oftener"].filter(Boolean).join(" · ");
-  void refresh(++visit);
+  const address = current();
+  const isSameView = previous?.sketch === address.sketch && (previous.tenant || address.tenant) === address.tenant;
+  const hasNewKey = isSameView && address.keys.some((key) => !previous?.keys.includes(key));
+  beginScroll(isSameView && previous?.page === address.page);
+  if (!isSameView) {
+    forgetReadings();
+    clearControls(true);
+    fill({});
+    complain("");
+  }
+  [previous, signIn.hidden, signOut.hidden] = [address, true, !hasToken()];
+  document.title = [address.sketch, "oftener"].filter(Boolean).join(" · ");
+  void refresh(++visit, hasNewKey);
 }
 
 signIn.addEventListener("submit", (event) => {
@@ -131,18 +146,10 @@ signIn.addEventListener("submit", (event) => {
 });
 signOut.addEventListener("click", () => {
   setToken(null);
+  forgetAll();
   history.replaceState(null, "", "#/");
   begin();
 });
-lookUp.addEventListener("submit", async (event) => {
-  event.preventDefault();
-  const [ours, [, name]] = [visit, address()];
-  const asking = /** @type {Promise<Count>} */ (
-    ask(["tenants", address()[0] || tenantField.value, "sketches", name, "count"], { body: keyField.value })
-  );
-  const shown = await asking.then(views.answer, (failure) => views.problem(sentence(failure)));
-  if (ours === visit) answer.replaceChildren(shown);
-});
-tenantField.addEventListener("change", () => (location.hash = `#/${encodeURIComponent(tenantField.value)}`));
+listenToControls(begin);
 addEventListener("hashchange", begin);
 begin();

@@ -10,46 +10,88 @@
 export function element(name, ...children) {
   const [tag, ...classes] = name.split(".");
   const made = document.createElement(tag);
-  made.classList.add(...classes);
+  if (classes.length > 0) made.classList.add(...classes);
   made.append(...children.filter((child) => child !== null));
   return made;
 }
 
+/** @type {(tag: string, attributes: Record<string, string | number>, ...children: (Node | string)[]) => SVGElement} */
+export function shape(tag, attributes, ...children) {
+  const made = having(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes);
+  made.append(...children);
+  return made;
+}
+
 /**
- * @param {HTMLElement} target
- * @param {Record<string, string>} attributes
- * @returns {HTMLElement}
+ * @template {Element} T
+ * @param {T} target
+ * @param {Record<string, string | number>} attributes
+ * @returns {T}
  */
 export function having(target, attributes) {
-  Object.entries(attributes).forEach(([name, value]) => target.setAttribute(name, value));
+  Object.entries(attributes).forEach(([name, value]) => target.setAttribute(name, String(value)));
   return target;
 }
 
+/** Names an element, so that an update finds it again wherever it has moved. @type {(id: string, target: HTMLElement) => HTMLElement} */
+export const identified = (id, target) => having(target, { "data-id": id });
+
 /**
  * Changes only what differs, so that selections, focus and clicks survive an update.
- * @param {Element} parent
+ * @param {HTMLElement} parent It takes the focus if the element that had it is gone.
  * @param {Node[]} children
  */
 export function update(parent, children) {
-  const present = [...parent.childNodes];
-  present.slice(children.length).forEach((extra) => extra.remove());
-  children.forEach((next, index) => {
-    const old = present.at(index);
-    if (old === undefined) {
-      parent.append(next);
-    } else if (old instanceof HTMLElement && next instanceof HTMLElement && areAlike(old, next)) {
-      old.style.cssText = next.style.cssText;
-      update(old, [...next.childNodes]);
-    } else if (!old.isEqualNode(next)) {
-      old.replaceWith(next);
-    }
-  });
+  const focused = document.activeElement;
+  const hadFocus = focused instanceof HTMLElement && parent.contains(focused);
+  updateChildren(parent, children);
+  // An element loses the focus when it is moved.
+  if (hadFocus && document.activeElement !== focused) {
+    (focused.isConnected ? focused : parent).focus({ preventScroll: true });
+  }
 }
 
-/** @type {(left: HTMLElement, right: HTMLElement) => boolean} */
-function areAlike(left, right) {
-  const names = [...left.getAttributeNames(), ...right.getAttributeNames()].filter((name) => name !== "style");
-  return left.tagName === right.tagName && names.every((name) => left.getAttribute(name) === right.getAttribute(name));
+/** @type {(node: Node) => string} */
+const identity = (node) => `${node.nodeName} ${node instanceof Element ? node.getAttribute("data-id") : ""}`;
+
+/** @type {(parent: Element, children: Node[]) => void} */
+function updateChildren(parent, children) {
+  /** @type {Map<string, ChildNode[]>} */
+  const unused = new Map();
+  for (const old of parent.childNodes) {
+    const alike = unused.get(identity(old));
+    if (alike) alike.push(old);
+    else unused.set(identity(old), [old]);
+  }
+  const wanted = children.map((next) => {
+    const old = unused.get(identity(next))?.shift();
+    if (old && !old.isEqualNode(next)) updateNode(old, next);
+    return old ?? next;
+  });
+  [...unused.values()].flat().forEach((old) => old.remove());
+  let place = parent.firstChild;
+  for (const node of wanted) {
+    if (node === place) place = place.nextSibling;
+    else parent.insertBefore(node, place);
+  }
+}
+
+/** @type {(old: Node, next: Node) => void} */
+function updateNode(old, next) {
+  if (!(old instanceof Element && next instanceof Element)) {
+    old.nodeValue = next.nodeValue;
+    return;
+  }
+  for (const name of new Set([...old.getAttributeNames(), ...next.getAttributeNames()])) {
+    const value = next.getAttribute(name);
+    // Whether details are open is the reader's choice.
+    if (name === "open" || value === old.getAttribute(name)) continue;
+    // The page's policy forbids setting a style as an attribute.
+    if (name === "style" && old instanceof HTMLElement) old.style.cssText = value ?? "";
+    else if (value === null) old.removeAttribute(name);
+    else old.setAttribute(name, value);
+  }
+  updateChildren(old, [...next.childNodes]);
 }
 
 /**

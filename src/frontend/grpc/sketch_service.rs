@@ -5,7 +5,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use super::exchange::{Exchange, Exchanging, Reply, Streamed};
 use super::messages::Messages;
 use crate::error::{Error, Refusal};
-use crate::resource::{Inserted, Listing, MergeMode, Name, Source};
+use crate::resource::{Inserted, Listing, MergeMode, Name, NameFilter, Source};
 use crate::service::cursors::{DeleteCursor, ListCursors};
 use crate::service::inserts::{Insert, InsertBatch, InsertStream};
 use crate::service::listing::ListSketches;
@@ -104,10 +104,15 @@ async fn get_sketch(call: Call, request: pb::GetSketchRequest) -> Reply<pb::GetS
 }
 
 async fn list_sketches(call: Call, request: pb::ListSketchesRequest) -> Reply<pb::ListSketchesResponse> {
-    let pb::ListSketchesRequest { parent, page_size, page_token, prefix } = request;
+    let pb::ListSketchesRequest { parent, page_size, page_token, prefix, contains } = request;
     let tenant = wire::tenant_name("parent", &parent)?;
     let after = page::read_sketch_token(&page_token, &tenant)?;
-    let request = ListSketches { tenant, prefix, after, limit: page::size(page_size)? };
+    let request = ListSketches {
+        tenant,
+        filter: NameFilter { prefix, contains },
+        after,
+        limit: page::size(page_size)?,
+    };
     let (Listing { sketches, damaged, unreachable, .. }, last) = call.execute(request).await?;
     let resource = |id: String| format!("{parent}/sketches/{id}");
     let damaged = damaged.into_iter().map(|damaged| pb::list_sketches_response::Damaged {

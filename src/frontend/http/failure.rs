@@ -1,12 +1,15 @@
 //! A refusal as an HTTP status, with a JSON body.
 
 use axum::response::{IntoResponse, Response};
+use futures_util::FutureExt;
 use http::{HeaderValue, StatusCode, header};
 use serde::Serialize;
+use tonic::body::Body;
 use utoipa::ToSchema;
 
 use super::reply;
 use crate::error::{Code, Error, Reason, Refusal};
+use crate::frontend::transport::Responding;
 use crate::wire::{Invalid, code_name};
 
 /// A message may quote what the caller sent, which can be long.
@@ -69,6 +72,11 @@ impl Failure {
         Self::invalid("the body", Vec::from_iter(reason.split(' ').map(as_field)).join(" "))
     }
 
+    /// The reply to a request that is refused before it reaches the router.
+    pub fn respond(self) -> Responding {
+        std::future::ready(Ok(self.into_response().map(Body::new))).boxed()
+    }
+
     /// For a body in a form that the server does not read.
     pub fn unsupported(what: &'static str, reason: &str) -> Self {
         Self::with_status(StatusCode::UNSUPPORTED_MEDIA_TYPE, Invalid::new(what, reason).into())
@@ -126,12 +134,5 @@ impl IntoResponse for Failure {
         // The call's meter reads it from there.
         response.extensions_mut().insert(code);
         response
-    }
-}
-
-/// So that a handler, also one of the console, can return what the service gave it.
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        Failure::from(self).into_response()
     }
 }

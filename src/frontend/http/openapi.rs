@@ -56,9 +56,9 @@ pub struct Api {
 }
 
 impl Api {
-    /// `sketches` has the routes below a tenant's collection of sketches.
-    pub fn new(sketches: OpenApiRouter) -> Self {
-        let all = OpenApiRouter::with_openapi(Base::openapi());
+    /// `sketches` has the routes below a tenant's collection of sketches, and `others` have their whole paths.
+    pub fn new(others: OpenApiRouter, sketches: OpenApiRouter) -> Self {
+        let all = OpenApiRouter::with_openapi(Base::openapi()).merge(others);
         let (router, mut document) =
             all.nest(OWN_SKETCHES, sketches.clone()).nest(TENANTS_SKETCHES, sketches).split_for_parts();
         let mut operations: HashMap<_, Vec<_>> = HashMap::new();
@@ -66,11 +66,7 @@ impl Api {
             let methods = [Method::GET, Method::PUT, Method::POST, Method::PATCH, Method::DELETE];
             for (method, operation) in methods.into_iter().zip([get, put, post, patch, delete]) {
                 let Some(operation) = operation else { continue };
-                add_common_parts(
-                    operation,
-                    path,
-                    method == Method::GET || path.ends_with("/query") || path.ends_with("/series"),
-                );
+                add_common_parts(operation, path, is_read(&method, path));
                 let name = format!("{method} {path}");
                 operations.entry(path.clone()).or_default().push((method, name));
             }
@@ -89,6 +85,11 @@ impl Api {
         let reply = ([(header::CONTENT_TYPE, "application/json")], self.document.as_slice());
         Router::new().route(DOCUMENT_PATH, get(async move || reply))
     }
+}
+
+/// Whether a route changes nothing. `route` is its pattern, and not the path of a request.
+pub fn is_read(method: &Method, route: &str) -> bool {
+    method == Method::GET || route.ends_with("/query") || route.ends_with("/series")
 }
 
 fn add_common_parts(operation: &mut Operation, path: &str, is_read: bool) {

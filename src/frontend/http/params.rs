@@ -94,8 +94,6 @@ macro_rules! params {
 
 pub(super) use params;
 
-params!(PeriodParams [period] {});
-
 /// The list that was given under `field`, or under its name with `_base64`.
 pub fn either(
     field: &'static str,

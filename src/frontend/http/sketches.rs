@@ -1,4 +1,4 @@
-//! Creating, describing, listing, changing, merging and deleting sketches.
+//! Creating, describing, changing, merging and deleting sketches.
 
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
@@ -6,23 +6,19 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::failure::{Failure, Outcome};
-use super::params::PeriodParams;
+use super::params::params;
 use super::reply::{self, Deleted, work_on_text};
 use super::request::{NoParams, Target, sibling};
 use super::upload::Upload;
 use crate::json::{Sketch, TextKeys};
 use crate::options::{self, CreateOptions, UpdateOptions};
-use crate::resource::{DamagedSketch, Listing, MergeMode, SketchInfo, Source};
+use crate::resource::{MergeMode, SketchInfo, Source};
 use crate::service::MessageClass;
-use crate::service::listing::ListSketches;
 use crate::service::sketches::{
     CreateSketch, DeleteSketch, DescribePeriod, GetInnerProduct, MergeSketches, ResetSketch, UpdateSketch,
 };
 use crate::sketch::{self, CONFIDENCE, Sample};
-use crate::wire::page;
 
-/// How many times longer a page is in JSON than the service reckons.
-const PAGE_GROWTH: u64 = 2;
 /// Tallying a key of a sample takes about as long as reading this much text.
 const TALLYING_BYTES: usize = 64;
 
@@ -45,10 +41,17 @@ pub async fn create(Target { call, name, request_id, .. }: Target, body: Upload)
     Ok((StatusCode::CREATED, described(info)).into_response())
 }
 
+params!(DescribeParams [period] {
+    /// Also give `inserted_keys`
+    #[serde(default, deserialize_with = "options::fields::switch")]
+    stats: bool,
+});
+
 /// Describe a sketch
-#[utoipa::path(get, path = "/{name}", params(PeriodParams), responses((status = 200, description = "The sketch", body = Sketch)))]
-pub async fn describe(Target { call, name, params, .. }: Target<PeriodParams>) -> Outcome {
-    Ok(described(call.execute(DescribePeriod(name, params.period())).await?))
+#[utoipa::path(get, path = "/{name}", params(DescribeParams), responses((status = 200, description = "The sketch", body = Sketch)))]
+pub async fn describe(Target { call, name, params, .. }: Target<DescribeParams>) -> Outcome {
+    let info = call.execute(DescribePeriod(name, params.period())).await?;
+    Ok(reply::json(&Sketch::with_stats(&info, params.stats)))
 }
 
 /// Change a sketch's durability, time to live, memory or top-k
@@ -75,55 +78,6 @@ pub async fn reset(Target { call, name, request_id, .. }: Target, body: Upload) 
     // A caller who names keys here must not lose all the others.
     body.json::<NoParams>(MessageClass::Small).await?;
     Ok(described(call.execute(ResetSketch { name, request_id }).await?))
-}
-
-#[derive(Deserialize, IntoParams)]
-#[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
-pub struct ListParams {
-    /// Only the sketches whose names begin with this
-    #[serde(default)]
-    prefix: String,
-    /// Up to 1,000 [default: 100]
-    page_size: Option<i32>,
-    /// The `next_page_token` of the page before
-    #[serde(default)]
-    page_token: String,
-}
-
-/// Some of a tenant's sketches, in order of name.
-#[derive(Serialize, ToSchema)]
-struct Page {
-    sketches: Vec<Sketch>,
-    /// It is null on the last page.
-    next_page_token: Option<String>,
-    /// Those that are not served, because their stored data is damaged.
-    damaged: Vec<Damaged>,
-    /// In a cluster, the names of those whose shard does not answer.
-    unreachable: Vec<String>,
-}
-
-#[derive(Serialize, ToSchema)]
-struct Damaged {
-    name: String,
-    reason: String,
-}
-
-/// List the tenant's sketches
-#[utoipa::path(get, path = "/", params(ListParams), responses((status = 200, description = "A page", body = Page)))]
-pub async fn list(Target { call, name: tenant, params, .. }: Target<ListParams>) -> Outcome {
-    let ListParams { prefix, page_size, page_token } = params;
-    let (after, limit) =
-        (page::read_sketch_token(&page_token, &tenant)?, page::size(page_size.unwrap_or(0))?);
-    call.admission().widen_replies(PAGE_GROWTH, 0);
-    let (Listing { sketches, damaged, unreachable, .. }, last) =
-        call.execute(ListSketches { tenant, prefix, after, limit }).await?;
-    Ok(reply::json(&Page {
-        sketches: sketches.iter().map(Sketch::from).collect(),
-        next_page_token: last.as_ref().map(page::token),
-        damaged: damaged.into_iter().map(|DamagedSketch { name, reason }| Damaged { name, reason }).collect(),
-        unreachable,
-    }))
 }
 
 /// The arguments of `oftener merge`.

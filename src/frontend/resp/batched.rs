@@ -244,10 +244,9 @@ fn decode(verb: Batched, group: &Commands<'_>) -> Outcome<Batch> {
         let mut words = args.from(2).iter();
         while let Some(item) = words.next() {
             let weight = match verb {
-                Batched::CmsIncrBy => match words.next() {
-                    Some(b"1") => 1,
-                    weight => weight.and_then(args::integer).ok_or("CMS: Cannot parse number")?,
-                },
+                Batched::CmsIncrBy => {
+                    words.next().and_then(args::integer).ok_or("CMS: Cannot parse number")?
+                }
                 Batched::TopIncrBy => {
                     let weight = words.next().and_then(args::integer);
                     weight

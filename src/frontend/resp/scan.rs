@@ -47,8 +47,12 @@ impl<'a> Pages<'a> {
     async fn next(&mut self) -> Outcome<Option<Vec<Key>>> {
         let Some(after) = self.after.take() else { return Ok(None) };
         tokio::task::yield_now().await;
-        let request =
-            ListSketches { tenant: self.tenant.clone(), prefix: String::new(), after, limit: PAGE_SKETCHES };
+        let request = ListSketches {
+            tenant: self.tenant.clone(),
+            filter: Default::default(),
+            after,
+            limit: PAGE_SKETCHES,
+        };
         let (Listing { sketches, damaged, unreachable, unknown }, last) = self.call.execute(request).await?;
         self.after = last.map(Some);
         let served = sketches.into_iter().map(|info| (info.name, type_name(&info.spec), info.expire_time));

@@ -172,7 +172,7 @@ impl Socket {
     async fn read_in_bulk(&mut self, session: &Session, reader: &mut Reader) -> io::Result<()> {
         let (bytes, buffer) = ((1 + MAX_LIST_BYTES_PER_BYTE) * BULK_READ_BYTES, reader.buffer());
         if buffer.len() >= BULK_READ_BYTES
-            || !self.buffers(session).await.is_ok_and(|buffers| buffers.try_hold_input(bytes as u64))
+            || !self.buffers(session).await.is_ok_and(|buffers| buffers.try_hold_more_input(bytes as u64))
         {
             return Ok(());
         }

@@ -256,10 +256,6 @@ impl Counting for Compact {
         self.read_chunk(contents, hashes, estimates);
     }
 
-    fn spread(&self, contents: &Contents) -> Option<i64> {
-        Some(self.noise(contents).spread())
-    }
-
     fn merge(
         &self,
         contents: &mut Contents,

@@ -288,10 +288,6 @@ impl Counting for Learned {
         self.noise(contents, 0).too_low
     }
 
-    fn spread(&self, contents: &Contents) -> Option<i64> {
-        (0..self.grids.len()).map(|partition| self.noise(contents, partition).spread()).max()
-    }
-
     fn merge(
         &self,
         contents: &mut Contents,

@@ -148,11 +148,6 @@ pub(crate) trait Counting: Send + Sync {
         0
     }
 
-    /// How far apart a key's bounds are at most, if one figure says that for all keys.
-    fn spread(&self, _contents: &Contents) -> Option<i64> {
-        None
-    }
-
     /// The most that a key may have which is not listed.
     ///
     /// The table knows only what keys read when it last saw them. After negative weights a key can rise unseen: a

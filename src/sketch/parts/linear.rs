@@ -339,10 +339,6 @@ impl<E: Estimator> Counting for Linear<E> {
         self.noise(contents).too_low
     }
 
-    fn spread(&self, contents: &Contents) -> Option<i64> {
-        Some(self.noise(contents).spread())
-    }
-
     /// It takes a pass over all counters.
     ///
     /// An unlisted key shows in each of its cells that it does not share with a listed key. So the cells of the heaviest

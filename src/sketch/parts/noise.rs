@@ -25,10 +25,6 @@ pub(crate) struct Noise {
 }
 
 impl Noise {
-    pub fn spread(self) -> i64 {
-        self.too_high.saturating_add(self.too_low)
-    }
-
     /// Appends the bounded estimates of `len` keys, at most one chunk, which `read` gives.
     #[inline]
     pub fn answer(self, totals: Totals, len: usize, read: impl FnOnce(&mut [i64]), out: &mut Columns) {

@@ -16,7 +16,7 @@ mod keys;
 #[cfg(target_arch = "x86_64")]
 mod wide;
 
-pub use keys::{KeyCounters, add_to_keys, read_keys};
+pub use keys::{KeyCounters, add_to_keys, read_key, read_keys};
 
 use super::kernel::Cpu;
 use super::words::{Pause, in_blocks, pausing};

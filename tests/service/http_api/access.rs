@@ -175,3 +175,37 @@ async fn on_an_open_server_another_sites_page_can_neither_read_nor_write() {
     }
     server.fails("serve --cors-origin good.example", "", &["such as https://"]);
 }
+
+#[tokio::test]
+async fn a_caller_sees_only_the_tenants_that_it_may_use() {
+    let server = Server::start_secured(&[]);
+    server.tenant("ours", Quotas::default()).await;
+    server.tenant("theirs", Quotas::default()).await;
+    let token = server.admin().await.create_token("ours", Role::Read, "").await.unwrap().secret;
+    Http::connect(&server.address).await.get("/v1/tenants").await.refused(401, "UNAUTHENTICATED");
+    for (token, names) in [(&token[..], json!(["ours"])), (ADMIN_TOKEN, json!(["default", "ours", "theirs"]))]
+    {
+        let reply = Http::connect(&server.address).await.with_token(token).get("/v1/tenants").await.ok();
+        assert_eq!(column(&reply, "tenants", "name"), names);
+    }
+}
+
+#[tokio::test]
+async fn the_admin_port_answers_questions_and_neither_changes_nor_exports() {
+    let (server, mut main) = start(&[]).await;
+    main.send("PUT export", "").await.ok();
+    let (mut admin, before) =
+        (Http::connect(&server.admin_address).await, main.get("/v1/sketches").await.ok());
+    for (line, body) in every_request(&server).await {
+        let line = line.replace("{tenant}", "default");
+        let reply = admin.send(&line, body).await;
+        let is_read = line.starts_with("GET") || line.ends_with("query") || line.ends_with("series");
+        if is_read && !line.ends_with("export") {
+            assert_eq!(reply.body, main.send(&line, body).await.body, "{line}");
+        } else {
+            reply.refused(403, "main port");
+        }
+    }
+    assert_eq!(admin.get("/v1/sketches").await.ok(), before);
+    assert_eq!(admin.get("export").await.ok()["name"], "export");
+}

@@ -1,11 +1,11 @@
 //! `compact`'s counters without a key table, for a sketch that keeps its lists in another way.
 
-use super::{Compact, DEFAULT_DEPTH, value_at};
+use super::{Compact, DEFAULT_DEPTH};
 use crate::sketch::parts::chunk;
 use crate::sketch::parts::kernel::{Cpu, prefetch_all};
 use crate::sketch::parts::key_table::Entry;
 use crate::sketch::parts::noise::{ListNoise, Noise};
-use crate::sketch::parts::packed::KeyCounters;
+use crate::sketch::parts::packed::{KeyCounters, read_key};
 use crate::sketch::parts::rows::{MAX_DEPTH, Place, Rows};
 use crate::sketch::parts::{Contents, Dimensions, Words};
 
@@ -94,8 +94,7 @@ impl Counters {
     }
 
     pub fn read(&self, contents: &Contents, hash: u64) -> i64 {
-        let places = (0..self.0.rows.depth).map(|row| self.0.rows.place(hash, row));
-        places.map(|place| value_at(Cpu::PORTABLE, contents.words.get(), place)).min().unwrap_or(0)
+        read_key(Cpu::PORTABLE, contents.words.get(), self.0.rows, hash)
     }
 
     pub fn read_all(&self, contents: &Contents, hashes: &[u64], readings: &mut [i64]) {

@@ -142,10 +142,6 @@ impl Counting for WithHeap {
         Some(self.heap(contents))
     }
 
-    fn spread(&self, contents: &Contents) -> Option<i64> {
-        self.0.spread(contents)
-    }
-
     fn merge(
         &self,
         contents: &mut Contents,

@@ -78,11 +78,18 @@ pub fn read_keys(cpu: Cpu, cells: &[u64], rows: Rows, hashes: &[u64], least: &mu
         return;
     }
     for (least, &hash) in least.iter_mut().zip(hashes) {
-        *least = i64::MAX;
-        for place in (0..rows.depth).map(|row| rows.place(hash, row)) {
-            *least = Counter::read(cpu, cells[place.cell()], place.slot(SLOTS)).value.min(*least);
-        }
+        *least = read_key(cpu, cells, rows, hash);
     }
+}
+
+/// One key's smallest counter.
+#[inline(always)]
+pub fn read_key(cpu: Cpu, cells: &[u64], rows: Rows, hash: u64) -> i64 {
+    let mut least = i64::MAX;
+    for place in (0..rows.depth).map(|row| rows.place(hash, row)) {
+        least = Counter::read(cpu, cells[place.cell()], place.slot(SLOTS)).value.min(least);
+    }
+    least
 }
 
 /// Raises each key's counters in turn to its smallest one plus its weight, which is 1 if there are no weights.
