@@ -4,10 +4,9 @@
 name: oftener-cluster
 
 x-container: &container
-  image: oftener:0.1.0
-  build:
-    context: ..
-    dockerfile: docker/Dockerfile
+  image: oftener:0.2.0
+  # The service oracle-1 builds the image for all. Several builds of one tag at once can fail.
+  pull_policy: never
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
@@ -45,6 +44,7 @@ services:
     depends_on: { oracle-1: { condition: service_healthy } }
   oracle-1:
     <<: *oracle
+    build: { context: .., dockerfile: docker/Dockerfile }
     volumes: ["socket-1:/run/oftener"]
 
   server-2:

@@ -2,10 +2,9 @@
 name: oftener
 
 x-container: &container
-  image: oftener:0.1.0
-  build:
-    context: ..
-    dockerfile: docker/Dockerfile
+  image: oftener:0.2.0
+  # The service oracle builds the image for all. Several builds of one tag at once can fail.
+  pull_policy: never
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
@@ -30,6 +29,7 @@ services:
 
   oracle:
     <<: *container
+    build: { context: .., dockerfile: docker/Dockerfile }
     command: [oracle]
     environment:
       OFTENER_ORACLE_LISTEN: unix:/run/oftener/oracle.sock

@@ -54,11 +54,13 @@ resources:
   limits: { memory: 2Gi }
 
 persistence:
+  # After a change, `helm upgrade` prints the commands that grow the existing volumes.
   size: 20Gi
   # The cluster's default, if empty.
   storageClassName: ""
 
 # The sidecar that runs models. Without it they run in the server's container.
+# Models may take half of its memory limit: 64 MiB each for most, and 256 or 512 MiB for large ones.
 oracle:
   enabled: true
   resources:
@@ -72,6 +74,12 @@ service:
   type: ClusterIP
   port: 7411
   annotations: {}
+  # PreferDualStack gives the Service an address of each family. The pods always listen on both.
+  ipFamilyPolicy: ""
+  # For a LoadBalancer, the callers' addresses, such as 192.0.2.0/24. If empty, anyone may connect.
+  loadBalancerSourceRanges: []
+  # Local keeps a caller's own address, which an ipBlock in networkPolicy.clients needs.
+  externalTrafficPolicy: ""
 
 # Redis's protocol, on the same Service and with the same tokens and TLS.
 redis:
@@ -84,6 +92,7 @@ redis:
 networkPolicy:
   enabled: true
   # Peers that may reach the Service, and the admin port. By default those are the pods of the same namespace.
+  # A LoadBalancer or a NodePort may be reached by anyone, unless one of the clients is an ipBlock.
   clients:
     - podSelector: {}
   monitoring:

@@ -3,18 +3,25 @@
 import json
 import os
 import re
+import shutil
 import signal
+import socket
 import subprocess
 
 import pytest
 import yaml
-from conftest import CHART, ROOT, certificate, get, run, wait_until
+from conftest import CHART, ROOT, VERSION, certificate, get, run, wait_until
 from containers import IMAGE, USER, Container, volume
 
 TOKEN = "0123456789abcdef0123456789abcdef"
 HOST = "prod-oftener.counts.svc"
 NATS_HOST = "nats.queues.svc"
 PEERS = [{"namespaceSelector": {"matchLabels": {"team": "search"}}}]
+OUTSIDE = {
+    "ipFamilyPolicy": "PreferDualStack",
+    "externalTrafficPolicy": "Local",
+    "loadBalancerSourceRanges": ["192.0.2.0/24"],
+}
 VALUES = {
     "default": {},
     "open": {
@@ -25,12 +32,17 @@ VALUES = {
     "everything": {
         "auth": {"existingSecret": "admins", "key": "list"},
         "tls": {"existingSecret": "certificate", "mutual": True},
-        "config": {"max-memory": "1GiB", "stall-timeout": "10s", "log": "info", "log-format": "text"},
+        "config": {"max-memory": "1GiB", "stall-timeout": "10s", "log": "info", "log-format": "text"}
+        | {"erase-within": "5m", "cors-origin": "https://a.example,https://b.example", "console": False},
         "redis": {"enabled": True},
         "extraEnv": [{"name": "OTEL_SERVICE_NAME", "value": "counts"}],
         "persistence": {"size": "1Ti", "storageClassName": "fast"},
-        "service": {"type": "LoadBalancer", "annotations": {"a": "b"}},
-        "networkPolicy": {"clients": PEERS, "monitoring": [], "egress": [{"to": PEERS}]},
+        "service": {"type": "LoadBalancer", "annotations": {"a": "b"}, **OUTSIDE},
+        "networkPolicy": {
+            "clients": [*PEERS, {"ipBlock": {"cidr": "192.0.2.0/24"}}],
+            "monitoring": [],
+            "egress": [{"to": PEERS}],
+        },
         **{part: {"enabled": True} for part in ["serviceMonitor", "prometheusRule", "dashboard"]},
         "imagePullSecrets": [{"name": "pull"}],
         "podAnnotations": {"a": "b"},
@@ -85,8 +97,27 @@ def test_the_chart_renders_what_kubernetes_takes(name, tmp_path):
         assert only(objects, "ServiceMonitor")["spec"]["endpoints"][0]["port"] == "admin"
         assert all(rule["from"] for rule in only(objects, "NetworkPolicy")["spec"]["ingress"])
         assert {"port": "redis"} in only(objects, "NetworkPolicy")["spec"]["ingress"][0]["ports"]
+        assert OUTSIDE.items() <= only(objects, "Service")["spec"].items()
     ports = {port["targetPort"]: port["port"] for port in only(objects, "Service")["spec"]["ports"]}
     assert ports.get("redis") == {"open": 6380, "everything": 6379}.get(name)
+
+
+@pytest.mark.parametrize("kind", ["ClusterIP", "NodePort", "LoadBalancer"])
+def test_the_network_policy_lets_in_those_who_reach_the_service_and_never_opens_the_admin_port(kind):
+    service, admin = only(render({"service": {"type": kind}}), "NetworkPolicy")["spec"]["ingress"]
+    assert service["ports"] == [{"port": "grpc"}] and ("from" in service) == (kind == "ClusterIP")
+    assert admin == {"ports": [{"port": "admin"}], "from": [{"podSelector": {}}]}
+
+
+def test_a_parent_chart_can_turn_it_on_and_off(tmp_path):
+    shutil.copytree(CHART, tmp_path / "charts/oftener")
+    dependency = {"name": "oftener", "version": "*", "condition": "oftener.enabled"}
+    parent = {"apiVersion": "v2", "name": "parent", "version": "1.0.0", "dependencies": [dependency]}
+    (tmp_path / "Chart.yaml").write_text(yaml.safe_dump(parent))
+    for is_enabled in (True, False):
+        values = json.dumps({"oftener": {"enabled": is_enabled}, "global": {"a": "b"}})
+        rendered = run(*(tmp_path if word == CHART else word for word in TEMPLATE), input=values)
+        assert ("kind: StatefulSet" in rendered) == is_enabled
 
 
 def test_each_shard_has_its_own_pods_and_disruption_budget_and_may_reach_nats():
@@ -178,6 +209,10 @@ def test_the_rendered_pod_starts_passes_its_probes_and_its_test_and_stops(name, 
                 f"{probe} passes", lambda probe=probe, spec=spec, container=container: passes(probe, spec, container)
             )
 
+    for port in spec["ports"]:
+        for host in ("127.0.0.1", "::1"):
+            socket.create_connection((host, port["containerPort"])).close()
+
     test = only(objects, "Pod")["spec"]
     test["containers"][0].setdefault("volumeMounts", []).append({"name": "data", "mountPath": "/var/lib/oftener"})
     [(spec, container)] = containers_of(test, objects, secrets, tmp_path / "test")
@@ -219,6 +254,10 @@ def test_the_compose_services_start_and_count_together(file, servers, tmp_path, 
     compose = json.loads(
         run("docker-compose", "-f", ROOT / "docker" / file, "config", "--format", "json", env=os.environ | nats)
     )
+    assert sum("build" in service for service in compose["services"].values()) == 1
+    assert {(service["image"], service["pull_policy"]) for service in compose["services"].values()} == {
+        (f"oftener:{VERSION}", "never")
+    }
     if servers > 1:
         start_nats(start, tmp_path, "")
     services, volumes = compose["services"], {name: volume(tmp_path / f"volume-{name}") for name in compose["volumes"]}

@@ -60,6 +60,9 @@ def test_the_manuals_configuration_carries_long_streams_and_imports(serve, nginx
     assert json.loads(through("describe", "b", "--json"))["total_weight"] == 200
     curl, url = ("curl", "-sS", "--fail", "--http2-prior-knowledge"), f"http://{PROXY}/v1/sketches/c"
     assert json.loads(run(*curl, "--data-binary", f"@{tmp_path}/a.sketch", f"{url}/import"))["total_weight"] == 200
+    assert "<title>oftener" in run(*curl, f"http://{PROXY}/")
+    # A browser names the page's origin when it posts.
+    assert '"estimate":0' in run(*curl, "-H", f"Origin: http://{PROXY}", "--json", '{"keys": ["a"]}', f"{url}/query")
     assert "[error]" not in log.read_text()
 
 

@@ -36,6 +36,29 @@ helm.sh/chart: {{ .Chart.Name }}-{{ .Chart.Version }}
 {{ if (.Values.redis).enabled }}true{{ end }}
 {{- end }}
 
+{{/*
+The size in a StatefulSet's claim template. Kubernetes refuses any change to that template, so one that exists keeps its size,
+and NOTES.txt says how to grow its volumes. It takes the root context and the StatefulSet's name.
+*/}}
+{{- define "oftener.claimedSize" -}}
+{{- $existing := lookup "apps/v1" "StatefulSet" .root.Release.Namespace .name }}
+{{- with ($existing.spec).volumeClaimTemplates }}
+{{- (first .).spec.resources.requests.storage }}
+{{- else }}
+{{- .root.Values.persistence.size }}
+{{- end }}
+{{- end }}
+
+{{/* Kubernetes respells a quantity, as 1024Mi to 1Gi, so sizes are compared in bytes. */}}
+{{- define "oftener.bytes" -}}
+{{- $unit := regexFind "[A-Za-z]*$" . }}
+{{- $bytes := trimSuffix $unit . | float64 }}
+{{- range until (get (dict "K" 1 "M" 2 "G" 3 "T" 4 "P" 5) (trunc 1 $unit | upper) | int) }}
+{{- $bytes = mulf $bytes (ternary 1024 1000 (hasSuffix "i" $unit)) }}
+{{- end }}
+{{- int64 $bytes }}
+{{- end }}
+
 {{- define "oftener.adminSecret" -}}
 {{ .Values.auth.existingSecret | default (printf "%s-admin" (include "oftener.fullname" .)) }}
 {{- end }}
@@ -87,7 +110,8 @@ securityContext:
 {{- end }}
 
 {{- define "oftener.config" -}}
-{{- $own := dict "data-dir" "/var/lib/oftener/data" "listen" "0.0.0.0:7411" "admin-listen" "0.0.0.0:7412" }}
+{{- /* [::] takes both IPv6 and IPv4, and the server falls back to IPv4 on a node that has no IPv6. */}}
+{{- $own := dict "data-dir" "/var/lib/oftener/data" "listen" "[::]:7411" "admin-listen" "[::]:7412" }}
 {{- if .Values.auth.allowAnonymous }}
 {{- $_ := set $own "allow-anonymous" true }}
 {{- else }}
@@ -104,7 +128,7 @@ securityContext:
 {{- $_ := set $own "oracle" "unix:/run/oftener/oracle.sock" }}
 {{- end }}
 {{- if include "oftener.hasRedis" . }}
-{{- $_ := merge $own (dict "redis-listen" "0.0.0.0:6379" "redis-kind" (.Values.redis.kind | default "compact") "redis-durability" (.Values.redis.durability | default "sync")) }}
+{{- $_ := merge $own (dict "redis-listen" "[::]:6379" "redis-kind" (.Values.redis.kind | default "compact") "redis-durability" (.Values.redis.durability | default "sync")) }}
 {{- end }}
 {{- with .Values.cluster }}
 {{- if .nats }}

@@ -1,4 +1,7 @@
 {{- if .Values.networkPolicy.enabled }}
+{{- /* A caller from outside the cluster is no pod, so only an ipBlock or a rule without peers can let it in. */}}
+{{- $isOpen := ne .Values.service.type "ClusterIP" }}
+{{- range .Values.networkPolicy.clients }}{{ if .ipBlock }}{{ $isOpen = false }}{{ end }}{{ end }}
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -10,10 +13,12 @@ spec:
   policyTypes: [Ingress, Egress]
   ingress:
     - ports: [{ port: grpc }{{ if include "oftener.hasRedis" . }}, { port: redis }{{ end }}]
+      {{- if not $isOpen }}
       from:
         - podSelector:
             matchLabels: {{- include "oftener.testSelector" . | nindent 14 }}
         {{- with .Values.networkPolicy.clients }}{{ toYaml . | nindent 8 }}{{ end }}
+      {{- end }}
     {{- /* A rule with no peers would let everybody in. */}}
     {{- with .Values.networkPolicy.monitoring }}
     - ports: [{ port: admin }]

@@ -6,6 +6,11 @@ metadata:
   annotations: {{ toJson .Values.service.annotations }}
 spec:
   type: {{ .Values.service.type }}
+  {{- range $key := list "ipFamilyPolicy" "externalTrafficPolicy" "loadBalancerSourceRanges" }}
+  {{- with get $.Values.service $key }}
+  {{ $key }}: {{ toJson . }}
+  {{- end }}
+  {{- end }}
   selector: {{- include "oftener.selector" . | nindent 4 }}
   ports:
     - name: grpc

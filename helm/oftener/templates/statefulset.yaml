@@ -140,6 +140,6 @@ spec:
         storageClassName: {{ quote . }}
         {{- end }}
         resources:
-          requests: { storage: {{ .Values.persistence.size | quote }} }
+          requests: { storage: {{ include "oftener.claimedSize" (dict "root" $ "name" $name) | quote }} }
 {{- end }}
 {{- end }}
