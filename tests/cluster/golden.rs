@@ -9,7 +9,9 @@ use super::*;
 #[ignore = "it writes the files of a new release"]
 fn store_this_release() {
     let mut nats = Nats::start_with(1, "", "");
-    let [mut server] = nats.members([0], &["--checkpoint-after", "64KiB"]);
+    let mut server = nats.member(0, &[]).with_redis();
+    server.flags.extend(["--checkpoint-after".into(), "64KiB".into()]);
+    server.restart();
     let found = fill(&mut server, |server| {
         // Until only a shared snapshot has the first writes.
         server.ok("create filler --memory 2KiB", "");

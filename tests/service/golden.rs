@@ -17,7 +17,8 @@ const FEW: &str = "key-1\nkey-20\nkey-900\nabsent\n";
 #[test]
 #[ignore = "it writes the files of a new release"]
 fn store_this_release() {
-    let mut server = Server::start();
+    let mut server = Server::stopped(&[]).with_redis();
+    server.restart();
     let found = fill(&mut server, |server| {
         assert!(server.stop().success());
         server.restart();

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::server::wait_until;
-use super::stored::{MODELS, SKETCHES, ask, releases};
+use super::stored::{MODELS, SKETCHES, ask, releases, scope_of};
 use super::web::Http;
 use super::*;
 
@@ -139,15 +139,16 @@ fn a_new_sketch_merges_both_ways_with_one_that_a_release_made_by_the_same_flags(
         }
         let keys = (1..=1000).flat_map(|turn| 1..=1000 / turn).map(|rank| format!("key-{rank}\n"));
         std::fs::write(server.home.path().join("keys"), String::from_iter(keys)).unwrap();
-        for (name, flags) in
-            SKETCHES.into_iter().filter(|(name, _)| !name.contains("wcss") && *name != "large")
-        {
-            server.ok(
-                &format!("import old-{name} {}", release.join(format!("exports/{name}.sketch")).display()),
-                "",
-            );
+        for (path, _) in server::files(&release.join("exports")) {
+            let (name, flags) =
+                SKETCHES.into_iter().find(|(name, _)| path.file_stem().unwrap() == *name).unwrap();
+            if name.contains("wcss") {
+                continue;
+            }
+            server.ok(&format!("import old-{name} {}", path.display()), "");
             server.ok(&format!("create new-{name} --top-k 5 {flags}"), "");
-            let at = if name == "window" { " --at 2026-01-31T12:00:00Z" } else { "" };
+            let (at, group) = scope_of(name);
+            let at = &(at + group);
             let stored = estimate(&server, &format!("old-{name}"), at);
             server.ok(&format!("merge new-{name} old-{name}"), "");
             server.ok(&format!("merge old-{name} new-{name}"), "");

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Map, Value};
 
+use super::resp::Connection;
 use super::server::Server;
 
 const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/golden");
@@ -21,7 +22,7 @@ pub const MODELS: [(&str, &str); 4] = [
 ];
 
 /// Each sketch's name, with its flags. Every kind is among the names.
-pub const SKETCHES: [(&str, &str); 15] = [
+pub const SKETCHES: [(&str, &str); 21] = [
     ("compact", "--memory 2KiB --seed 7"),
     ("cms", "--kind cms --memory 4KiB --durability async"),
     ("count-sketch", "--kind count-sketch --width 100 --depth 5"),
@@ -36,12 +37,20 @@ pub const SKETCHES: [(&str, &str); 15] = [
     ("window", "--memory 8KiB --window 1h --panes 3"),
     ("cms.heavy", "--kind cms --memory 4KiB"),
     ("compact.heavy", "--memory 2KiB"),
+    ("cms.distinct", "--kind cms --memory 32KiB --distinct"),
+    ("grouped", "--memory 16KiB --groups 3"),
+    ("window.grouped", "--memory 64KiB --window 1h --panes 3 --groups 3"),
+    ("window.rollups", "--memory 128KiB --window 1h --panes 6 --rollup 1h:6h"),
+    ("window.learning", "--kind lcms --memory 32KiB --window 1h --panes 12"),
+    ("window.advised", "--kind lcms --memory 32KiB --window 1h --panes 12 --model oracle"),
     ("large", "--kind cms --memory 3MiB"),
 ];
 
+/// The first is 0.1.0.
 pub fn releases() -> Vec<PathBuf> {
-    let releases: Vec<_> = fs::read_dir(ROOT).unwrap().map(|entry| entry.unwrap().path()).collect();
+    let mut releases: Vec<_> = fs::read_dir(ROOT).unwrap().map(|entry| entry.unwrap().path()).collect();
     assert!(!releases.is_empty());
+    releases.sort();
     releases
 }
 
@@ -68,22 +77,57 @@ fn ranks() -> impl Iterator<Item = u32> {
     (1..=1000).flat_map(|turn| 1..=1000 / turn)
 }
 
+/// Counts every key in every sketch. In most windows that takes the ten minutes from `minute` on, so that keys recur.
 fn count_all(server: &Server, minute: u32) {
     for (name, _) in SKETCHES {
-        let (flags, cell) = match name {
-            "window" => (" --column 1 --time-column 2 --no-header", format!(",2026-01-31T11:{minute}:00Z")),
-            _ if name.ends_with(".heavy") => {
-                (" --column 1 --weight-column 2 --no-header", ",1000000007".into())
-            }
-            _ => ("", String::new()),
+        let (is_timed, is_grouped) = (name.starts_with("window"), name.ends_with("grouped"));
+        let weight = if name.ends_with(".heavy") { 1_000_000_007 } else { 1 };
+        let row = |(index, rank): (usize, u32)| {
+            format!(
+                "key-{rank},{weight},2026-01-31T11:{}:00Z,group-{}\n",
+                minute + index as u32 / 710,
+                rank % 4
+            )
         };
-        let rows: String = ranks().map(|rank| format!("key-{rank}{cell}\n")).collect();
-        server.ok(&format!("insert {name}{flags}"), rows);
+        let flags = [
+            (weight > 1, " --weight-column 2"),
+            (is_timed, " --time-column 3"),
+            (is_grouped, " --group-column 4"),
+        ];
+        let flags = String::from_iter(flags.map(|(is_given, flag)| if is_given { flag } else { "" }));
+        let rows = String::from_iter(ranks().enumerate().map(row));
+        server.ok(&format!("insert {name} --column 1 --no-header{flags}"), rows);
     }
 }
 
+/// Makes sketches of their own by the writes that `count_all` does not use. Returns the questions about them.
+fn write_otherwise(server: &Server, suffix: &str) -> Vec<String> {
+    let lines = [
+        "create resized@ --memory 16KiB --top-k 5",
+        "insert resized@ keys --cursor file",
+        "update resized@ --memory 32KiB --top-k 8",
+        "forget resized@ key-2",
+        "merge replaced@ resized@",
+        "merge replaced@ replaced@ resized@ --replace",
+        "create swapped@ --kind lwcss --memory 8KiB --window 3000 --model next-arrival",
+        "insert swapped@ keys",
+        "update swapped@ --model next-arrival-copy",
+    ];
+    lines.iter().for_each(|line| drop(server.ok(&line.replace('@', suffix), "")));
+    let script = "CMS.INITBYDIM {cms}@ 200 4 => +OK
+        CMS.INCRBY {cms}@ key-1 7 key-2 3 => [7 3]
+        TOPK.RESERVE topk@ 2 => +OK
+        TOPK.ADD topk@ key-1 key-2 key-2 key-3 key-3 => [...
+        EXPIRE topk@ 3000000000 => 1";
+    Connection::open(&server.redis_address).unwrap().check(&script.replace('@', suffix));
+    let names = ["resized", "replaced", "swapped", "%7Bcms%7D", "topk"].map(|name| format!("{name}{suffix}"));
+    let questions =
+        names.into_iter().flat_map(|name| [format!("query {name} {KEYS}"), format!("top {name}")]);
+    questions.chain([format!("cursors resized{suffix}")]).collect()
+}
+
 /// Makes every sort of write, before and after `save`, so that some are in snapshots and some only in the log.
-/// Returns each question with its answer.
+/// Returns each question with its answer. The server must speak Redis's protocol.
 pub fn fill(server: &mut Server, save: impl FnOnce(&mut Server)) -> Value {
     let keys: String = ranks().map(|rank| format!("key-{rank}\n")).collect();
     fs::write(server.home.path().join("keys"), keys).unwrap();
@@ -96,10 +140,13 @@ pub fn fill(server: &mut Server, save: impl FnOnce(&mut Server)) -> Value {
     }
     server.ok("tenant create team --max-memory 1GiB --max-sketches 9 --max-streams 8", "");
     server.ok("create deleted --memory 2KiB", "");
+    server.ok("model push next-arrival-copy next-arrival.onnx", "");
     count_all(server, 15);
+    let mut questions = write_otherwise(server, ".saved");
 
     save(server);
     count_all(server, 45);
+    questions.extend(write_otherwise(server, ".logged"));
     for line in [
         "tenant update team --max-keys-per-second 70000",
         "create own --memory 2KiB --tenant team",
@@ -112,14 +159,24 @@ pub fn fill(server: &mut Server, save: impl FnOnce(&mut Server)) -> Value {
     }
     let token = server.ok("token create team --role read --description golden", "");
 
-    let mut questions =
-        Vec::from(["list", "model list", "tenant describe team", "token list team"].map(String::from));
+    questions.extend(["list", "model list", "tenant describe team", "token list team"].map(String::from));
+    questions.extend([
+        "groups grouped".into(),
+        format!("series window.rollups key-1 --from 2026-01-31T08:00:00Z --to {NOON}"),
+        format!("series window.rollups --from 2026-01-31T11:00:00Z --to {NOON}"),
+    ]);
     questions.push(format!("list --tenant team --token {}", token.trim()));
     for name in SKETCHES.map(|(name, _)| name).into_iter().chain(["merged"]) {
-        let at = if name == "window" { format!(" --at {NOON}") } else { String::new() };
-        questions.extend([format!("query {name} {KEYS}{at}"), format!("top {name}{at}")]);
+        let (at, group) = scope_of(name);
+        questions.extend([format!("query {name} {KEYS}{at}{group}"), format!("top {name}{at}")]);
     }
     questions.into_iter().map(|line| (line.clone(), ask(server, &line))).collect()
+}
+
+/// The flags that a query of this sketch needs for its time and for its group.
+pub fn scope_of(name: &str) -> (String, &'static str) {
+    let at = if name.starts_with("window") { format!(" --at {NOON}") } else { String::new() };
+    (at, if name.ends_with("grouped") { " --group group-1" } else { "" })
 }
 
 pub fn ask(server: &Server, line: &str) -> Value {

@@ -1,5 +1,7 @@
 //! The public surface, line by line beside the lists in this folder. A line may be added there, and never taken away.
 
+#[path = "../support/resp.rs"]
+mod resp;
 #[path = "../support/server.rs"]
 mod server;
 #[path = "../support/http.rs"]
@@ -174,6 +176,43 @@ async fn http_routes_and_fields() {
         found.extend(members(&schema["properties"]).keys().map(|field| format!("{name}.{field}")));
     }
     hold("http.txt", found);
+}
+
+#[test]
+fn redis_commands_and_fields() {
+    let mut server = Server::stopped(&[]).with_redis();
+    server.restart();
+    let mut redis = resp::Connection::open(&server.redis_address).unwrap();
+    let items =
+        |reply| if let resp::Reply::Array(items) = reply { items } else { panic!("{reply} is no array") };
+    let name = |reply: &resp::Reply| reply.to_string().trim_start_matches('+').to_owned();
+    let commands = items(redis.call(["COMMAND"])).into_iter();
+    let mut found = BTreeSet::from_iter(commands.map(|command| name(&items(command)[0]).to_uppercase()));
+    // Each line has every option of its command.
+    for line in [
+        "OFTENER.CREATE own KIND compact MEMORY 1MiB TOPK 10 WINDOW 1h PANES 6 ROLLUP 1h:1d TTL 1d DURABILITY async",
+        "OFTENER.QUERY own SPAN 5m ITEMS a",
+        "OFTENER.QUERY own FROM -2h TO -1h ITEMS a",
+        "OFTENER.TOP own K 3 SPAN 5m",
+        "OFTENER.TOP own FROM -2h TO -1h",
+        "CMS.INITBYDIM cms 100 4 CELL_SIZE 4",
+        "CMS.INITBYPROB other 0.01 0.01 CELL_SIZE 4",
+        "CMS.MERGE cms 1 cms WEIGHTS 2",
+        "TOPK.RESERVE topk 3",
+        "TOPK.LIST topk WITHCOUNT",
+    ] {
+        let (reply, (command, arguments)) = (redis.say(line), line.split_once(' ').unwrap());
+        assert!(!reply.starts_with('-'), "{line}: {reply}");
+        let options = arguments.split(' ').filter(|word| word.starts_with(char::is_uppercase));
+        found.extend(options.map(|option| format!("{command} {option}")));
+    }
+    for (command, key) in
+        [("OFTENER.INFO", "own"), ("OFTENER.TOP", "own"), ("CMS.INFO", "cms"), ("TOPK.INFO", "topk")]
+    {
+        let fields = items(redis.call([command, key])).into_iter().step_by(2);
+        found.extend(fields.map(|field| format!("{command} .{}", name(&field))));
+    }
+    hold("redis.txt", found);
 }
 
 #[test]
