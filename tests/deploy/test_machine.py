@@ -114,3 +114,11 @@ def test_the_sidecars_workers_together_stay_within_half_of_its_limit(serve, star
         list(pool.map(lambda name: server.run("insert", name, keys), [*models] * 3))
     assert all(server.send("GET", f"{name}/query?key=7")["keys"][0]["estimate"] == 6 for name in models)
     assert sum(worker_limits(sidecar)) <= memory_limit // 2
+
+
+def test_a_server_that_is_to_listen_on_both_families_takes_ipv4_where_the_kernel_has_no_ipv6(start, tmp_path):
+    without_ipv6 = ("strace", "-D", "-f", "-o", tmp_path / "calls", "-e", "trace=socket")
+    without_ipv6 += ("-e", "inject=socket:error=EAFNOSUPPORT:when=1")
+    server = Server(lambda *command: start(*without_ipv6, *command), tmp_path, "--allow-anonymous", host="[::]")
+    assert re.search(r"AF_INET6.*INJECTED", (tmp_path / "calls").read_text())
+    server.run("create", "s")

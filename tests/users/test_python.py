@@ -128,7 +128,7 @@ def test_series_periods_and_trends(connect, serve):
 
 
 def test_the_descriptors_are_those_of_the_proto_files(tmp_path):
-    (command,) = re.findall(r"`(buf build [^`]*api\.binpb)`.*Python", (ROOT / "docs/development.md").read_text())
+    (command,) = re.findall(r"`(buf build [^`]*python[^`]*api\.binpb)`", (ROOT / "docs/development.md").read_text())
     run(*command.split()[:-1], tmp_path / "api.binpb", cwd=ROOT)
     assert (tmp_path / "api.binpb").read_bytes() == (Path(oftener.__file__).parent / "api.binpb").read_bytes(), command
 
