@@ -9,7 +9,7 @@ mod tenant;
 use std::time::{Duration, SystemTime};
 
 pub use cursor::CursorMove;
-pub use name::{Name, check_tenant};
+pub use name::{MAX_TENANT_BYTES, Name, check_tenant};
 pub use source::Source;
 #[cfg(feature = "server")]
 pub use spelling::{MAX_REDIS_KEY_BYTES, redis_key_of};

@@ -19,7 +19,7 @@ use rand::{RngExt, SeedableRng};
 pub use counts::Counts;
 pub use loss::Loss;
 pub use meta::{MetaRecipe, Tasks};
-pub use next_arrival::Arrivals;
+pub use next_arrival::{Arrivals, MAX_EVENTS};
 
 use crate::oracle::lstm::Lstm;
 use crate::oracle::ngram::Ngram;

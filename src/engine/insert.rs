@@ -7,7 +7,7 @@ use prost::Message;
 
 use super::log::{AcceptedInsert, CommitBatch};
 use super::queue::{Insert, InsertJob, Job, Wanted};
-use super::replies::{self, InsertReply};
+use super::replies::{self, ReplySender};
 use super::routing::{self, Scored};
 use super::scoring::{self, Purpose};
 use super::slot::Slot;
@@ -57,7 +57,7 @@ pub async fn submit(
     let bytes = insert.batch.bytes() + estimate_bytes + score_bytes + cursor_bytes;
     engine
         .submit(slot, bytes, |reply| {
-            Job::Insert(InsertJob { insert, scored, reply: InsertReply::new(reply) })
+            Job::Insert(InsertJob { insert, scored, reply: ReplySender::new(reply) })
         })
         .await
 }
@@ -99,7 +99,7 @@ struct Plan<'a> {
 }
 
 impl<'a> Plan<'a> {
-    fn new(slot: &'a Slot, jobs: Vec<InsertJob>, now: Millis) -> (Self, Vec<InsertReply>) {
+    fn new(slot: &'a Slot, jobs: Vec<InsertJob>, now: Millis) -> (Self, Vec<ReplySender>) {
         let sketch = slot.sketch(now);
         let totals = sketch.as_ref().map(|sketch| sketch.gauges.totals).unwrap_or_default();
         let (accepted, moved, new_cursors) = Default::default();
@@ -242,8 +242,8 @@ impl Checker<'_> {
 
 /// Answers the inserts of one commit in their order.
 struct Answers<'a> {
-    waiting: VecDeque<((&'a Plan<'a>, &'a Checked), InsertReply)>,
-    ready: Vec<(InsertReply, Result<Inserted, Error>)>,
+    waiting: VecDeque<((&'a Plan<'a>, &'a Checked), ReplySender)>,
+    ready: Vec<(ReplySender, Result<Inserted, Error>)>,
     counted_keys: usize,
 }
 

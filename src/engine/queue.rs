@@ -9,7 +9,7 @@ use futures_util::future::OptionFuture;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::replies::InsertReply;
+use super::replies::ReplySender;
 use super::routing::Scored;
 use crate::budget::{Budget, Permit};
 use crate::error::Error;
@@ -67,7 +67,7 @@ impl Insert {
 pub struct InsertJob {
     pub insert: Insert,
     pub scored: Option<Box<Scored>>,
-    pub reply: InsertReply,
+    pub reply: ReplySender,
 }
 
 pub enum Job {

@@ -11,13 +11,13 @@ use crate::resource::Inserted;
 
 pub type Reply<T> = oneshot::Sender<Result<T, Error>>;
 
-/// The reply to an insert, and the runtime that waits for it.
-pub struct InsertReply {
+/// Where the reply to an insert goes, and the runtime that waits for it.
+pub struct ReplySender {
     sender: Reply<Inserted>,
     home: Handle,
 }
 
-impl InsertReply {
+impl ReplySender {
     /// It must be called on the caller's runtime.
     pub fn new(sender: Reply<Inserted>) -> Self {
         Self { sender, home: Handle::current() }
@@ -25,8 +25,8 @@ impl InsertReply {
 }
 
 /// Sends these outcomes, and leaves the list empty. Those for one runtime keep their order.
-pub fn send_all(outcomes: &mut Vec<(InsertReply, Result<Inserted, Error>)>) {
-    let send = |(reply, outcome): (InsertReply, _)| drop(reply.sender.send(outcome));
+pub fn send_all(outcomes: &mut Vec<(ReplySender, Result<Inserted, Error>)>) {
+    let send = |(reply, outcome): (ReplySender, _)| drop(reply.sender.send(outcome));
     while let [(first, _), _, ..] = &outcomes[..] {
         let home = first.home.clone();
         let theirs: Vec<_> = outcomes.extract_if(.., |(reply, _)| reply.home.id() == home.id()).collect();

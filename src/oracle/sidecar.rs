@@ -10,13 +10,12 @@ use tower::limit::GlobalConcurrencyLimitLayer;
 
 use super::remote::status;
 use super::{MAX_CALL_KEYS, MAX_TIMEOUT, Runner};
-use crate::resource::MAX_MODEL_BYTES;
+use crate::resource::{MAX_MODEL_BYTES, MAX_TENANT_BYTES};
 use crate::wire::pb::oracle_service_server::{OracleService, OracleServiceServer};
 use crate::wire::{DESCRIPTORS, pb};
 
 /// Others wait, so messages in memory are bounded.
 const MAX_CALLS: usize = 32;
-const MAX_TENANT_BYTES: usize = 63;
 
 struct Sidecar(Runner);
 

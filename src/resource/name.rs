@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::spelling::{self, MAX_REDIS_KEY_BYTES};
 
-const MAX_TENANT_BYTES: usize = 63;
+pub const MAX_TENANT_BYTES: usize = 63;
 /// The limit on a model's name, and in release 0.1.0 on a sketch's.
 const MAX_ID_BYTES: usize = 128;
 

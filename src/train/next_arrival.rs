@@ -11,8 +11,8 @@ use crate::oracle;
 use crate::resource::Task;
 use crate::sketch::{Batch, Tally};
 
-/// Each takes 8 bytes.
-const MAX_EVENTS: usize = 250_000_000;
+/// The limit on a stream that is held whole, at 8 bytes a key, because its split is known only at its end.
+pub const MAX_EVENTS: usize = 250_000_000;
 /// For the tables to grow, and for what training makes of them.
 const BYTES_PER_KEY: u64 = 112;
 const MIN_LABELLED: usize = 100;

@@ -50,7 +50,7 @@ def test_a_look_up_follows_the_count_through_inserts_a_reset_and_an_expiry(serve
     server.send("PUT", "w", window="20s", panes=20)
     page.goto(f"{server.console}#/default/w?key=a")
     expect(counts).to_have_text(["0"] * 3)
-    server.send("POST", "w/insert", keys=["a"], times=[time.time() - 16])
+    server.send("POST", "w/insert", keys=["a"], times=[time.time() - 11])
     expect(counts.first).to_have_text("1")
     expect(page.get_by_text("Nothing in the last 20 s.")).to_be_visible()
     expect(counts).to_have_text(["0"] * 3)

@@ -16,10 +16,9 @@ use crate::progress::note;
 use crate::resource::Task;
 use crate::sketch::{Batch, Tally};
 use crate::text::grouped;
+use crate::train::MAX_EVENTS;
 use crate::train::quality::{COVERAGE_AT, Quality, SCREENED_BANDS};
 
-/// The stream is held at 8 bytes a key, since its middle is known only at its end.
-const MAX_EVENTS: usize = 250_000_000;
 /// For the tally to grow, and for each key's counts, scores and ranks.
 const BYTES_PER_KEY: u64 = 160;
 const KEYS_PER_BATCH: usize = 8192;

@@ -5,6 +5,10 @@
 
 use std::sync::LazyLock;
 
+/// The lowest and the highest bit of each byte, for working on eight bytes in one word.
+pub const ONES: u64 = 0x0101_0101_0101_0101;
+pub const HIGH: u64 = ONES << 7;
+
 /// An instruction set that this processor was seen to have.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Cpu(Level);
@@ -76,8 +80,6 @@ impl Cpu {
 /// Finds the byte by a running count of bits in each, then the bit by table (Vigna, WEA 2008).
 #[inline(always)]
 fn portable_select(bits: u64, rank: u32) -> u32 {
-    const ONES: u64 = 0x0101_0101_0101_0101;
-    const HIGH: u64 = ONES << 7;
     static IN_BYTE: [[u8; 8]; 256] = {
         let mut table = [[0; 8]; 256];
         let mut entry = 0;

@@ -4,11 +4,9 @@
 //! key, causes constant branch mispredictions. This table branches only on rare events.
 
 use super::chunk::{Entries, MAX_CHUNK};
-use super::kernel::Cpu;
+use super::kernel::{Cpu, HIGH, ONES};
 
 const WIDTH: usize = 8;
-const ONES: u64 = 0x0101_0101_0101_0101;
-const HIGH: u64 = ONES << 7;
 
 /// Its places are taken from the first on. A key lies in its home bucket, or in the next one that had room.
 #[derive(Clone, Copy, Default)]

@@ -9,6 +9,8 @@
 
 use std::hint::select_unpredictable as select;
 
+use crate::sketch::parts::kernel::ONES;
+
 pub(super) type Bucket = [u64; 2];
 
 pub(super) const SLOTS: usize = 5;
@@ -120,7 +122,6 @@ pub(super) fn add(all: &mut [Bucket], pair: [usize; 2], id: u32, weight: i64) ->
     }
 
     // The lowest set bit marks the first of the eight fingerprints that matches.
-    const ONES: u64 = u64::MAX / 0xff;
     let differences = (left[1] >> 32 | right[1] >> 32 << 32) ^ (ONES * fingerprint);
     let matches = differences.wrapping_sub(ONES) & !differences & (ONES << 7);
     if matches != 0 {
