@@ -16,7 +16,7 @@ mod runner;
 mod screen;
 pub mod sidecar;
 pub mod worker;
-mod workers;
+mod worker_pool;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -178,7 +178,7 @@ impl Oracle {
             let scores = call(probe::keys(0..probe::KEYS)).await?;
             Ok::<_, Error>((began.elapsed() <= limit).then_some(scores))
         };
-        // Nor is a restart of its worker with more memory, which the first large call may need.
+        // The first large call may restart the model's worker with more memory, so a slow call gets a second try.
         let all = match timed().await? {
             Some(scores) => scores,
             None => timed().await?.ok_or_else(too_slow)?,

@@ -179,11 +179,11 @@ pub struct SketchInfo {
     pub(crate) inserted_keys: InsertedKeys,
 }
 
-/// The keys that the server which described a sketch has inserted into it since it started, if it said so.
+/// How many keys a server has inserted into a sketch since the server started. Only `describe` and `list` report it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct InsertedKeys(pub Option<u64>);
 
-/// The figure is about a server and not about the sketch, so two descriptions are equal whatever it is.
+/// The count differs between replicas and restarts, so it is left out when two descriptions of a sketch are compared.
 impl PartialEq for InsertedKeys {
     fn eq(&self, _: &Self) -> bool {
         true

@@ -50,10 +50,10 @@ pub struct Telemetry {
     pub registry: Option<Registry>,
 }
 
-/// It tells this process from the other servers of a cluster, and is the same in its traces and its metrics.
+/// The `service.instance.id`, which tells this process from the other servers of a cluster. Traces and metrics share it.
 static INSTANCE_ID: LazyLock<String> = LazyLock::new(|| format!("{:032x}", rand::random::<u128>()));
 
-/// The standard variables go before the name and the id that are given here.
+/// `OTEL_SERVICE_NAME` and `OTEL_RESOURCE_ATTRIBUTES` override the service's name and the instance's id.
 fn resource(service: &'static str) -> Resource {
     let stated = variable("OTEL_RESOURCE_ATTRIBUTES").unwrap_or_default();
     let is_stated =

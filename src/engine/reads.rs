@@ -48,7 +48,7 @@ pub const MAX_LISTED_NETWORKS: usize = 100;
 pub fn describe(engine: &Engine, sketch: &Authorized<Read>) -> Result<SketchInfo, Error> {
     let (name, now) = (sketch.name()?, engine.registry.now());
     let slot = engine.registry.slot(name)?;
-    let mut info = with_activity(engine.fresh_info(name, &slot.sketch(now)?, now), &slot);
+    let mut info = with_inserted_keys(engine.fresh_info(name, &slot.sketch(now)?, now), &slot);
     let missing =
         info.spec.model().and_then(|model| dependencies::model(&engine.registry, name.tenant(), model).err());
     info.warnings.extend(missing.map(|error| error.to_string()));
@@ -74,14 +74,14 @@ pub async fn describe_during(
     let (total_weight, survey, interval) = sketch.account.shares.workers.run(SURVEY_BYTES, surveying).await?;
     let mut info = SketchInfo { interval, ..stored.info_with(name, total_weight, survey) };
     engine.log.annotate(&mut info);
-    Ok(with_activity(info, &slot))
+    Ok(with_inserted_keys(info, &slot))
 }
 
-fn with_activity(info: SketchInfo, slot: &Slot) -> SketchInfo {
+fn with_inserted_keys(info: SketchInfo, slot: &Slot) -> SketchInfo {
     SketchInfo { inserted_keys: InsertedKeys(Some(slot.inserted_keys.load(Relaxed))), ..info }
 }
 
-/// The names of all that [`list`] gives from its first page to its last.
+/// The names of all sketches that [`list`] would give, on all of its pages.
 pub async fn names(
     engine: &Engine,
     tenant: &Authorized<Read>,
@@ -127,7 +127,7 @@ pub fn list(
                         surveys += 1;
                         sketch.renew_survey(now);
                     }
-                    listing.sketches.push(with_activity(engine.info(&slot.name, sketch, now), slot));
+                    listing.sketches.push(with_inserted_keys(engine.info(&slot.name, sketch, now), slot));
                 }
                 Err(error) => listing
                     .damaged

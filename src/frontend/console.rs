@@ -52,7 +52,7 @@ pub fn pages(main_url: &str) -> Router {
     routes.layer(axum::middleware::map_response(async |response: Response| (HEADERS, response)))
 }
 
-/// Whose questions the admin port answers. It has no TLS, so it must not be a way around what the main port demands.
+/// Who may use the console on the admin port. That port has no TLS, so it must not be a way around what the main port demands.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Audience {
     Anyone,

@@ -140,9 +140,7 @@ async fn enter(
     trace_context::adopt(&span, request.headers());
     let (meter, (mut head, body)) = (Meter::start(operation, span.clone()), request.into_parts());
     let serving = async {
-        let is_question =
-            openapi::is_read(&head.method, route.as_str()) && !route.as_str().ends_with("/export");
-        if head.extensions.get::<QuestionsOnly>().is_some() && !is_question {
+        if head.extensions.get::<QuestionsOnly>().is_some() && !is_question(&head.method, route.as_str()) {
             let message = "the admin port only answers questions about sketches; send this to the main port";
             return Err(Refusal::plain(Code::PermissionDenied, message).into());
         }
@@ -156,6 +154,11 @@ async fn enter(
     meter.note(response.extensions().get().copied().unwrap_or(Code::Ok));
     span.record("http.response.status_code", response.status().as_u16());
     response
+}
+
+/// Whether a route only asks about sketches. An export changes nothing either, but gives a whole sketch away.
+fn is_question(method: &http::Method, route: &str) -> bool {
+    openapi::is_read(method, route) && !route.ends_with("/export")
 }
 
 async fn begin(

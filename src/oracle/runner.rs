@@ -1,4 +1,4 @@
-//! Keeps models ready to run: those that oftener trained in this process, and any other in one of the [`Workers`].
+//! Keeps models ready to run: those that oftener trained in this process, and any other in a worker of the [`WorkerPool`].
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use tokio::sync::Semaphore;
 
 use super::lstm::Lstm;
 use super::ngram::Ngram;
-use super::workers::{Place, Workers};
+use super::worker_pool::{WorkerPool, WorkerSlot};
 use super::{Digest, Error, contract, run_guarded};
 use crate::machine;
 use crate::sketch::Batch;
@@ -19,7 +19,7 @@ use crate::sketch::Batch;
 const MAX_LOADED: usize = 32;
 
 pub struct Runner {
-    workers: Workers,
+    workers: WorkerPool,
     /// Whether even our own models go to ONNX Runtime.
     prefers_runtime: bool,
     loaded: Mutex<LruCache<Digest, Entry>>,
@@ -36,7 +36,7 @@ struct Entry {
 enum Loaded {
     Own(Arc<Own>),
     /// The worker is started when needed.
-    Foreign(Arc<Place>),
+    Foreign(Arc<WorkerSlot>),
 }
 
 enum Own {
@@ -84,7 +84,7 @@ impl Runner {
     fn new(onnx_runtime: Option<PathBuf>, worker_bytes: u64) -> Self {
         let cores = Semaphore::new(machine::cores());
         Self {
-            workers: Workers::new(onnx_runtime, worker_bytes),
+            workers: WorkerPool::new(onnx_runtime, worker_bytes),
             prefers_runtime: false,
             loaded: LruCache::new_unbounded().into(),
             cores: cores.into(),
@@ -147,7 +147,7 @@ impl Runner {
                 self.compute(move || Ok(model.score(&keys.iter().map(|(key, _)| key).collect::<Vec<_>>())))
                     .await
             }
-            Loaded::Foreign(place) => self.workers.score(place, &file, &keys).await,
+            Loaded::Foreign(slot) => self.workers.score(slot, &file, &keys).await,
         }
     }
 }

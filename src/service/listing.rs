@@ -139,7 +139,7 @@ pub struct PagePosition {
     pub total: usize,
     /// The sketches on earlier pages.
     pub offset: usize,
-    /// What the page before begins after. It is absent if that is the first page, or if there is none.
+    /// The `after` of the previous page. It is absent if the previous page is the first, or if there is no previous page.
     pub previous_after: Option<Name>,
 }
 

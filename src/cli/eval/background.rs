@@ -2,7 +2,7 @@
 
 use bytesize::ByteSize;
 
-use super::wording::{COLUMNS, word};
+use super::wording::{COLUMNS, input_flags};
 use crate::eval::report::{Background, Definitions};
 use crate::eval::{Job, Score, Window};
 use crate::input::Format;
@@ -59,9 +59,8 @@ fn question(job: &Job, goal: Goal, format: &Format) -> Definitions {
         Queries::Uniform => "Every distinct key alike, so the mean error decides.",
         Queries::Weighted => "Each key as often as it occurs, so the weighted error decides.",
     };
-    let flags: Vec<_> = format.flags().iter().map(|flag| word(flag.as_bytes())).collect();
-    let reading =
-        if flags.is_empty() { "A key on each line.".into() } else { format!("With {}.", flags.join(" ")) };
+    let flags = input_flags(format);
+    let reading = if flags.is_empty() { "A key on each line.".into() } else { format!("With{flags}.") };
     let models = match job.trains {
         true => "Trained on the first half of the stream. All kinds are judged on the second half.",
         false => "None were trained.",

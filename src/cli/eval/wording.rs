@@ -47,12 +47,17 @@ pub struct Wording<'a> {
 }
 
 /// As a shell takes it.
-pub fn word(text: &[u8]) -> String {
+fn word(text: &[u8]) -> String {
     let escaped = escape(text);
     match escaped.as_bytes() == text {
         true => shlex::try_quote(&escaped).map_or(String::new(), Into::into),
         false => format!("$'{}'", escaped.replace('\'', r"\'")),
     }
+}
+
+/// The flags that say how the files were read, quoted for a shell. Each has a space before it.
+pub fn input_flags(format: &Format) -> String {
+    format.flags().iter().map(|flag| format!(" {}", word(flag.as_bytes()))).collect()
 }
 
 /// Exactly, unlike [`ByteSize`].
@@ -106,8 +111,7 @@ impl<'a> Wording<'a> {
         if contestant.model.is_none() {
             return vec![create];
         }
-        let flags: String =
-            self.format.flags().iter().map(|flag| format!(" {}", word(flag.as_bytes()))).collect();
+        let flags = input_flags(self.format);
         let files: Vec<_> = self.files.iter().map(|path| word(path.as_os_str().as_bytes())).collect();
         let (task, layout) = match kind {
             Kind::Meta => ("meta --adapt".into(), String::new()),

@@ -17,7 +17,7 @@ import { normalise } from "./keys.js";
  * @property {string} [rank] `rising` or `falling`, in place of the top keys.
  */
 
-/** There is a colour for each. */
+/** The most keys that can be compared. The style has a colour for each. */
 const MAX_KEYS = 6;
 const FIELDS = /** @type {const} */ (["name", "page", "span", "from", "to", "group", "rank"]);
 
@@ -51,7 +51,7 @@ export function href(address) {
   return `#/${path}${params.size > 0 ? `?${params}` : ""}`;
 }
 
-/** If there are too many keys then, the one that was chosen first goes. @type {(address: Address, key: string) => Address} */
+/** Adds a key to the comparison. If that makes too many, the oldest is dropped. @type {(address: Address, key: string) => Address} */
 export const withKey = (address, key) =>
   address.keys.includes(key) ? address : { ...address, keys: [...address.keys, key].slice(-MAX_KEYS) };
 

@@ -3,10 +3,10 @@
 /** @import { Question, Sketch } from "./api.js" */
 
 import { hasToken, request } from "./api.js";
-import { byId, element, identified } from "./dom.js";
+import { byId, element, withId } from "./dom.js";
 import { isPlain, spell, splitAtEscapes } from "./keys.js";
 
-/** The command line has no flags for these. */
+/** Parameters of the HTTP API for which the command line has no flags. */
 const ONLY_BY_HTTP = ["stats", "page_token"];
 
 /** The main port. On the admin port, the server says where that listens. @returns {URL} */
@@ -78,7 +78,7 @@ const bothWays = (commands, curls) => [
 export function asCommands(...questions) {
   const commands = questions.map(command).filter((line) => line !== null);
   const curls = questions.map((question) => curl(request(question)));
-  return identified(
+  return withId(
     "commands",
     element("details", element("summary", "As a command, and as curl"), ...bothWays(commands, curls)),
   );

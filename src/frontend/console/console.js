@@ -51,7 +51,7 @@ async function load() {
 }
 
 /** @type {(text: string) => void} */
-function complain(text) {
+function showNotice(text) {
   if (notice.textContent !== text) notice.textContent = text;
   notice.hidden = text === "";
   document.body.classList.toggle("stale", text !== "");
@@ -66,7 +66,7 @@ function show(view, names) {
   shownVisit = visit;
   showControls(view, names, isNew);
   fill(view);
-  complain("");
+  showNotice("");
   restoreScroll();
 }
 
@@ -82,12 +82,12 @@ function showFailure(failure) {
   const text = sentence(failure instanceof Error ? failure.message : String(failure));
   // What was shown stays, greyed, only while the server is away or too busy.
   if (failure instanceof Refusal && (failure.isOutage || failure.status === 429))
-    return complain(`${text} Trying again.`);
+    return showNotice(`${text} Trying again.`);
   const address = current();
   clearControls(true);
   fill(address.sketch ? { title: [title(address)] } : {});
   shownVisit = 0;
-  complain(text);
+  showNotice(text);
 }
 
 /**
@@ -95,7 +95,7 @@ function showFailure(failure) {
  * @param {boolean} [revealsKeys] Whether to bring the chosen keys into sight.
  */
 async function refresh(ours, revealsKeys = false) {
-  const slow = setTimeout(() => ours === visit && complain("The server does not answer. Trying again."), SLOW_MS);
+  const slow = setTimeout(() => ours === visit && showNotice("The server does not answer. Trying again."), SLOW_MS);
   const outcome = await load().catch((/** @type {unknown} */ failure) => ({ failure }));
   clearTimeout(slow);
   if (ours !== visit) return;
@@ -104,7 +104,7 @@ async function refresh(ours, revealsKeys = false) {
     show(outcome.view, tenants.names);
     if (revealsKeys) lookUp.scrollIntoView({ block: "nearest" });
   } else if (outcome.failure instanceof Refusal && outcome.failure.status === 401) {
-    complain(hasToken() ? sentence(outcome.failure.message) : "");
+    showNotice(hasToken() ? sentence(outcome.failure.message) : "");
     return askForToken();
   } else {
     showFailure(outcome.failure);
@@ -131,7 +131,7 @@ function begin() {
     forgetReadings();
     clearControls(true);
     fill({});
-    complain("");
+    showNotice("");
   }
   [previous, signIn.hidden, signOut.hidden] = [address, true, !hasToken()];
   document.title = [address.sketch, "oftener"].filter(Boolean).join(" · ");

@@ -5,7 +5,7 @@
 /** @import { View } from "./console.js" */
 
 import { href, withKey } from "./address.js";
-import { byId, element, having, identified, update } from "./dom.js";
+import { byId, element, withAttributes, withId, update } from "./dom.js";
 import { secondsOf, spanText, windowText } from "./format.js";
 import { normalise } from "./keys.js";
 
@@ -28,7 +28,7 @@ const [tenantLabel, periodPart, fromPart, toPart, groupPart, show] = [
 let shown = { tenant: "", sketch: "", keys: [] };
 
 /** @type {(value: string, text: string) => HTMLElement} */
-const option = (value, text) => identified(value, having(element("option", text), { value }));
+const option = (value, text) => withId(value, withAttributes(element("option", text), { value }));
 
 /** @type {(sketch: Sketch, chosen: string | undefined) => HTMLElement[]} */
 function periods(sketch, chosen) {

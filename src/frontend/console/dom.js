@@ -17,7 +17,7 @@ export function element(name, ...children) {
 
 /** @type {(tag: string, attributes: Record<string, string | number>, ...children: (Node | string)[]) => SVGElement} */
 export function shape(tag, attributes, ...children) {
-  const made = having(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes);
+  const made = withAttributes(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes);
   made.append(...children);
   return made;
 }
@@ -28,13 +28,13 @@ export function shape(tag, attributes, ...children) {
  * @param {Record<string, string | number>} attributes
  * @returns {T}
  */
-export function having(target, attributes) {
+export function withAttributes(target, attributes) {
   Object.entries(attributes).forEach(([name, value]) => target.setAttribute(name, String(value)));
   return target;
 }
 
 /** Names an element, so that an update finds it again wherever it has moved. @type {(id: string, target: HTMLElement) => HTMLElement} */
-export const identified = (id, target) => having(target, { "data-id": id });
+export const withId = (id, target) => withAttributes(target, { "data-id": id });
 
 /**
  * Changes only what differs, so that selections, focus and clicks survive an update.

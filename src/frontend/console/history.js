@@ -9,7 +9,7 @@ import { asCommands } from "./commands.js";
 import { element } from "./dom.js";
 import { duration } from "./format.js";
 import { card, problem } from "./parts.js";
-import { watched } from "./readings.js";
+import { recordHistory } from "./readings.js";
 
 export const NO_HISTORY =
   "This sketch has no time window, so it keeps no history. The chart shows what this page has seen.";
@@ -26,7 +26,7 @@ export function seriesChart(what, { points }, lines) {
 
 /** @type {(sketch: Sketch) => HTMLElement[]} */
 function sinceOpened({ tenant, name, total_weight }) {
-  const steps = watched(["total", tenant, name], { estimate: total_weight });
+  const steps = recordHistory(["total", tenant, name], { estimate: total_weight });
   return [
     chart("Total weight of the sketch", [{ name: "Total weight", steps }], false),
     element("p.quiet", NO_HISTORY),

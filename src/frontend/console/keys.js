@@ -1,4 +1,4 @@
-// Keys and groups are any bytes. The page holds each as its spelling: text that shows all of it, and that can be read back.
+// Keys and groups are any bytes. The page holds each as a spelling: escaped text from which the bytes can be read back.
 //
 // A spelling is the key's own text, with `\xNN` for each byte that is invisible or is not UTF-8. A backslash stands for
 // itself, as in `C:\Users`, unless it would be taken for such an escape. It is then `\x5c`.

@@ -7,7 +7,7 @@
 
 import { ask, hasToken } from "./api.js";
 import { asCommands, howToBegin } from "./commands.js";
-import { element, having, identified } from "./dom.js";
+import { element, withAttributes, withId } from "./dom.js";
 import { expiry, memory, whole, windowText } from "./format.js";
 import { card, link, table } from "./parts.js";
 import { rate } from "./readings.js";
@@ -22,7 +22,7 @@ const HEADINGS = [
 /** @type {(sketch: Sketch) => { id: string, cells: Child[] }} */
 function row(sketch) {
   const { tenant, name, warnings } = sketch;
-  const sign = having(element("span.warned", " ⚠"), {
+  const sign = withAttributes(element("span.warned", " ⚠"), {
     title: warnings.join("\n"),
     role: "img",
     "aria-label": "has a warning",
@@ -46,7 +46,7 @@ function pager({ tenant, name }, { sketches, damaged, unreachable, position, nex
     shown === total ? "" : shown === 0 ? "None of " : `${whole(offset + 1)} to ${whole(offset + shown)} of `;
   /** @type {(text: string, token: string | null) => Child} */
   const page = (text, token) =>
-    token === null ? null : identified(text, link(text, { tenant, name, page: token || undefined }));
+    token === null ? null : withId(text, link(text, { tenant, name, page: token || undefined }));
   return element(
     "nav.pager",
     element("span.quiet", `${range}${whole(total)} ${total === 1 ? "sketch" : "sketches"}`),

@@ -7,11 +7,11 @@ import { withoutKey } from "./address.js";
 import { Refusal, attempt } from "./api.js";
 import { chart } from "./chart.js";
 import { asCommands } from "./commands.js";
-import { element, having } from "./dom.js";
+import { element, withAttributes } from "./dom.js";
 import { NO_HISTORY, seriesChart, stepOf } from "./history.js";
 import { keyText, shorten } from "./keys.js";
 import { COUNT_HEADINGS, countCells, link, problem, table } from "./parts.js";
-import { watched } from "./readings.js";
+import { recordHistory } from "./readings.js";
 
 const HINT =
   "Click a key in the list, or type one. Write a byte that cannot be typed as the list shows it, such as \\x00.";
@@ -20,7 +20,7 @@ const BANDS = "A line is the estimate, and its band lies between the bounds.";
 /** @type {(address: Address, counts: Count[]) => HTMLElement} */
 function countTable(address, counts) {
   const rows = address.keys.map((key, index) => {
-    const remove = having(link("×", withoutKey(address, key)), { "aria-label": `Remove ${shorten(key)}` });
+    const remove = withAttributes(link("×", withoutKey(address, key)), { "aria-label": `Remove ${shorten(key)}` });
     const name = element("div.opened", element(`span.swatch.colour-${index}`), keyText(key));
     return { id: key, cells: [name, ...(counts[index] ? countCells(counts[index]) : [null, null, null]), remove] };
   });
@@ -41,7 +41,7 @@ function keyHistory(keys, series) {
 function sinceOpened({ tenant, sketch, group, keys }, counts) {
   const lines = keys.map((key, index) => ({
     name: shorten(key),
-    steps: watched(["key", tenant, sketch, group, key], counts[index]),
+    steps: recordHistory(["key", tenant, sketch, group, key], counts[index]),
   }));
   return chart("Count", lines, false);
 }

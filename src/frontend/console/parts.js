@@ -4,7 +4,7 @@
 /** @import { Child } from "./dom.js" */
 
 import { href } from "./address.js";
-import { element, having, identified } from "./dom.js";
+import { element, withAttributes, withId } from "./dom.js";
 import { sentence, whole } from "./format.js";
 
 export const COUNT_HEADINGS = ["Estimate.number", "Lower.number", "Upper.number"];
@@ -13,13 +13,13 @@ export const COUNT_HEADINGS = ["Estimate.number", "Lower.number", "Upper.number"
 export const countCells = ({ estimate, lower, upper }) => [estimate, lower, upper].map(whole);
 
 /** @type {(text: Child, address: Parameters<typeof href>[0]) => HTMLElement} */
-export const link = (text, address) => having(element("a", text), { href: href(address) });
+export const link = (text, address) => withAttributes(element("a", text), { href: href(address) });
 
 /** @type {(failure: Error) => HTMLElement} */
 export const problem = ({ message }) => element("p.notice.problem", sentence(message));
 
 /** @type {(name: string, ...children: Child[]) => HTMLElement} */
-export const card = (name, ...children) => identified(name, element(`section.card.${name}`, ...children));
+export const card = (name, ...children) => withId(name, element(`section.card.${name}`, ...children));
 
 /** @type {(facts: [string, string][]) => HTMLElement} */
 export const factList = (facts) =>
@@ -36,11 +36,11 @@ export function table(headings, rows) {
   /** @type {(tag: string, cell: Child, index: number) => HTMLElement} */
   const cellAt = (tag, cell, index) => {
     const [heading, ...classes] = columns[index];
-    return having(element([tag, ...classes].join("."), cell), { "data-heading": heading });
+    return withAttributes(element([tag, ...classes].join("."), cell), { "data-heading": heading });
   };
   const head = element("tr", ...columns.map(([heading], index) => cellAt("th", heading, index)));
   const body = rows.map(({ id, cells }) =>
-    identified(id, element("tr", ...cells.map((cell, index) => cellAt("td", cell, index)))),
+    withId(id, element("tr", ...cells.map((cell, index) => cellAt("td", cell, index)))),
   );
   return element("table", element("thead", head), element("tbody", ...body));
 }
@@ -59,7 +59,7 @@ export function bar(from, to, mark) {
     if (right !== undefined) made.style.width = `${within(right) - within(left)}%`;
     return made;
   };
-  return having(element("div.bar", part("sure", 0, from), part("range", from, to), part("mark", mark)), {
+  return withAttributes(element("div.bar", part("sure", 0, from), part("range", from, to), part("mark", mark)), {
     "aria-hidden": "true",
   });
 }

@@ -25,14 +25,14 @@ function record(id, count, keptMs) {
 export function rate({ tenant, name, inserted_keys }) {
   if (inserted_keys === undefined) return null;
   const recent = record(["inserted", tenant, name], { estimate: inserted_keys }, RATE_MS);
-  // The figure begins again when the server does.
+  // The count of inserted keys starts from 0 when the server restarts.
   const first = recent.find(({ count }) => count.estimate <= inserted_keys) ?? recent[0];
   const elapsed = Date.now() - first.time;
   return elapsed < MIN_RATE_MS ? null : (1000 * (inserted_keys - Number(first.count.estimate))) / elapsed;
 }
 
-/** Adds a reading, and gives all so far. Each lasts until the next. @type {(id: unknown[], count: Count) => Step[]} */
-export const watched = (id, count) =>
+/** Records a count, and returns the counts so far as a chart's steps. @type {(id: unknown[], count: Count) => Step[]} */
+export const recordHistory = (id, count) =>
   record(id, count, KEPT_MS).map(({ time, count }, index, all) => ({
     ...count,
     start: time,

@@ -17,7 +17,7 @@ import { card, factList, link, problem } from "./parts.js";
 import { rate } from "./readings.js";
 import { heaviestGroups, topKeys } from "./top.js";
 
-/** It comes from the rows that are shown, so it always fits them. @type {(counts: Count[]) => string} */
+/** The error figure: the widest gap between bounds among the rows that are shown, so that it always fits them. @type {(counts: Count[]) => string} */
 function widestBounds(counts) {
   if (counts.length === 0) return NONE;
   const gaps = counts.flatMap(({ lower, upper }) =>
@@ -57,8 +57,8 @@ function facts(sketch, during, counts) {
   return factList(all.flatMap(([name, value]) => (value === null ? [] : [[name, value]])));
 }
 
-/** Drops what this sketch cannot be asked, as after it was created anew. @type {(address: Address, sketch: Sketch) => Address} */
-function fitted(address, { window_seconds, groups }) {
+/** Drops a period, a ranking or a group that this sketch does not have, as in an old address. @type {(address: Address, sketch: Sketch) => Address} */
+function withoutUnsupported(address, { window_seconds, groups }) {
   const rank = ["rising", "falling"].find((known) => known === address.rank);
   const timeless = { span: undefined, from: undefined, to: undefined, rank: undefined };
   return {
@@ -83,7 +83,7 @@ export function title(address) {
 export async function sketchView(asked) {
   const name = { tenant: asked.tenant, sketch: asked.sketch };
   const sketch = /** @type {Sketch} */ (await ask({ ...name, verb: "describe", options: { stats: true } }));
-  const address = fitted(asked, sketch);
+  const address = withoutUnsupported(asked, sketch);
   const about = { ...name, options: periodOf(address), group: address.group };
   /** @type {Question} */
   const describe = { ...name, verb: "describe", options: about.options };

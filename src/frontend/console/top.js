@@ -7,7 +7,7 @@
 import { withKey } from "./address.js";
 import { Refusal, attempt } from "./api.js";
 import { asCommands, howToInsert } from "./commands.js";
-import { element, having } from "./dom.js";
+import { element, withAttributes } from "./dom.js";
 import { between, signed, spanText, whole, windowText } from "./format.js";
 import { keyText, shorten, spell } from "./keys.js";
 import { COUNT_HEADINGS, bar, card, countCells, link, problem, table } from "./parts.js";
@@ -26,7 +26,7 @@ const RANKINGS = [
 /** @type {(address: Address) => HTMLElement} */
 function tabs(address) {
   const tab = (/** @type {[string | undefined, string]} */ [rank, title]) =>
-    having(link(title, { ...address, rank }), { "aria-current": String(rank === address.rank) });
+    withAttributes(link(title, { ...address, rank }), { "aria-current": String(rank === address.rank) });
   return element("nav.tabs", ...RANKINGS.map(tab));
 }
 
@@ -141,7 +141,7 @@ export async function heaviestGroups(address, about) {
   const most = Math.max(1, ...answer.groups.map((row) => Number(row.total_weight)));
   const rows = answer.groups.map((row) => {
     const [group, share] = [spell(row.group, row.group_base64), Number(row.total_weight) / most];
-    const name = having(link(keyText(shorten(group), "group"), { ...address, group }), {
+    const name = withAttributes(link(keyText(shorten(group), "group"), { ...address, group }), {
       "aria-current": String(group === address.group),
     });
     return { id: group, cells: [name, bar(share, share, share), whole(row.total_weight)] };

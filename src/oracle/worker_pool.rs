@@ -14,31 +14,32 @@ use super::Error;
 use super::worker::{self, Worker};
 use crate::sketch::Batch;
 
-/// A worker starts with the least of these that may do, and again with the next if it runs out. Most need only the first.
+/// The memory limits that a worker can have. It starts with the smallest that may hold its model, and is restarted with
+/// the next if it runs out. Most models need only the first.
 const LIMITS_MIB: [u32; 3] = [64, 256, 512];
 /// A worker holds about this many copies of a model's file while it loads it.
 const COPIES_OF_FILE: usize = 4;
 
-pub(super) struct Workers {
+pub(super) struct WorkerPool {
     onnx_runtime: Option<PathBuf>,
     /// A permit for each MiB that no worker has.
     memory: Arc<Semaphore>,
     total_mib: u32,
-    /// The places of the workers that have no call, with the longest idle first.
-    idle: Mutex<Vec<Weak<Place>>>,
+    /// The slots of the workers that have no call, with the longest idle first.
+    idle: Mutex<Vec<Weak<WorkerSlot>>>,
     /// The calls that wait for memory. While there are any, a worker ends with its call.
     waiting: AtomicUsize,
 }
 
 /// Where one model's worker is kept between its calls. The worker ends when this is dropped.
 #[derive(Default)]
-pub(super) struct Place {
+pub(super) struct WorkerSlot {
     /// The limit with which the model last ran, or 0. A call holds this lock, so that a model has one worker.
     limit_mib: tokio::sync::Mutex<u32>,
     worker: Mutex<Option<Worker>>,
 }
 
-/// Counts a call as waiting, also if it is given up.
+/// A guard that takes a call off the count of waiting ones when it is dropped, as when the call is cancelled.
 struct Waiting<'a>(&'a AtomicUsize);
 
 impl Drop for Waiting<'_> {
@@ -47,7 +48,7 @@ impl Drop for Waiting<'_> {
     }
 }
 
-impl Workers {
+impl WorkerPool {
     /// However little `total_bytes` is, there is room for one worker of the least size.
     pub fn new(onnx_runtime: Option<PathBuf>, total_bytes: u64) -> Self {
         let total_mib = u32::try_from(total_bytes >> 20).unwrap_or(u32::MAX).max(LIMITS_MIB[0]);
@@ -61,12 +62,12 @@ impl Workers {
     }
 
     /// Dropping this future ends the worker.
-    pub async fn score(&self, place: &Arc<Place>, file: &[u8], keys: &Batch) -> Result<Vec<f32>, Error> {
-        let mut last_limit = place.limit_mib.lock().await;
+    pub async fn score(&self, slot: &Arc<WorkerSlot>, file: &[u8], keys: &Batch) -> Result<Vec<f32>, Error> {
+        let mut last_limit = slot.limit_mib.lock().await;
         let for_file = ((COPIES_OF_FILE * file.len()) >> 20) as u32;
         let mut limit = if *last_limit > 0 { *last_limit } else { self.limit_above(for_file) };
         loop {
-            match self.score_within(limit, place, file, keys).await {
+            match self.score_within(limit, slot, file, keys).await {
                 Err(error) if worker::lacked_memory(&error) && self.limit_above(limit) > limit => {
                     limit = self.limit_above(limit)
                 }
@@ -75,7 +76,7 @@ impl Workers {
         }
     }
 
-    /// The least limit above this one, or else the greatest that there is room for.
+    /// The next larger of [`LIMITS_MIB`], or the largest if there is none. It is never more than the whole pool.
     fn limit_above(&self, mib: u32) -> u32 {
         let [.., greatest] = LIMITS_MIB;
         LIMITS_MIB.into_iter().find(|&limit| limit > mib).unwrap_or(greatest).min(self.total_mib)
@@ -84,27 +85,27 @@ impl Workers {
     async fn score_within(
         &self,
         limit_mib: u32,
-        place: &Arc<Place>,
+        slot: &Arc<WorkerSlot>,
         file: &[u8],
         keys: &Batch,
     ) -> Result<Vec<f32>, Error> {
-        let kept = place.worker.lock().take().and_then(Worker::if_alive);
+        let kept = slot.worker.lock().take().and_then(Worker::if_alive);
         let mut worker = match kept {
             Some(worker) => worker,
             None => self.start(limit_mib).await?.load(file).await?,
         };
         let scores = worker.score(keys).await?;
-        self.keep(place, worker);
+        self.keep(slot, worker);
         Ok(scores)
     }
 
-    fn keep(&self, place: &Arc<Place>, worker: Worker) {
+    fn keep(&self, slot: &Arc<WorkerSlot>, worker: Worker) {
         let mut idle = self.idle.lock();
-        idle.retain(|other| other.strong_count() > 0 && other.as_ptr() != Arc::as_ptr(place));
+        idle.retain(|other| other.strong_count() > 0 && other.as_ptr() != Arc::as_ptr(slot));
         // A call that begins to wait after this check then finds the worker in the list.
         if self.waiting.load(SeqCst) == 0 {
-            *place.worker.lock() = Some(worker);
-            idle.push(Arc::downgrade(place));
+            *slot.worker.lock() = Some(worker);
+            idle.push(Arc::downgrade(slot));
         }
     }
 
@@ -123,8 +124,8 @@ impl Workers {
                 self.waiting.fetch_add(1, SeqCst);
                 break Waiting(&self.waiting);
             }
-            if let Some(place) = idle.remove(0).upgrade() {
-                place.worker.lock().take();
+            if let Some(slot) = idle.remove(0).upgrade() {
+                slot.worker.lock().take();
             }
         };
         self.memory.clone().acquire_many_owned(mib).await.expect("the semaphore is never closed")
